@@ -1,0 +1,1 @@
+"""Feature normalization and speaker adaptation for speech, in JAX."""

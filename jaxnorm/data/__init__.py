@@ -1,0 +1,1 @@
+"""Corpora, noise, synthesis, batching and sharding."""

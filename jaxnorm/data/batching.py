@@ -1,0 +1,95 @@
+"""Turn ragged data into a few fixed shapes, since every new shape compiles."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxnorm.data.sharding import map_batches, whole_shards
+
+_BATCH_FRAMES = 2**14
+
+
+def bucket(size: int, *, least: int = 64, fine: bool = False) -> int:
+    """`size` rounded up to a power of two or, if `fine`, also to one and a half times one."""
+    power = 1 << (max(size, least) - 1).bit_length()
+    return power * 3 // 4 if fine and power * 3 >= 4 * max(size, least) else power
+
+
+def pad_stack(arrays: Sequence[np.ndarray], rows: int, length: int) -> np.ndarray:
+    """The arrays as the first rows of a zero array of shape `[rows, length, ...]`."""
+    stacked = np.zeros((rows, length, *arrays[0].shape[1:]), arrays[0].dtype)
+    for row, array in zip(stacked, arrays, strict=False):
+        row[: len(array)] = array
+    return stacked
+
+
+def plan_batches(
+    lengths: Sequence[int], *, frames: int = _BATCH_FRAMES, least: int = 64, fine: bool = False
+) -> Iterator[tuple[Int[np.ndarray, " members"], int, int]]:
+    """The members, rows and padded length of batches of about `frames` frames.
+
+    An item's shape depends on its own length alone, so its result does not depend on its company.
+    """
+    padded = np.array([bucket(length, least=least, fine=fine) for length in lengths], int)
+    for length in np.unique(padded)[::-1].tolist():
+        members, rows = np.flatnonzero(padded == length), whole_shards(frames // length)
+        for start in range(0, len(members), rows):
+            yield members[start : start + rows], rows, length
+
+
+def map_padded(
+    function: Callable[..., Any],
+    items: Sequence[Any],
+    *,
+    shared: Any = None,
+    settings: Any = None,
+    least: int = 256,
+    **static: Any,
+) -> list[Any]:
+    """`function(shared, item, mask, setting, **static)` for each item, vmapped over batches.
+
+    An item is an array with a leading frame axis, or a pytree of such. `settings` is a pytree of
+    arrays with one row per item. Outputs keep their padding. `function` keys the compilation
+    cache, so it must not be a fresh closure.
+    """
+    lengths = [len(jax.tree.leaves(item)[0]) for item in items]
+    plan = list(plan_batches(lengths, least=least))
+
+    def build(members: np.ndarray, rows: int, length: int) -> Any:
+        chosen = [items[member] for member in members]
+        mask = pad_stack([np.ones(lengths[member], bool) for member in members], rows, length)
+        return (
+            jax.tree.map(lambda *arrays: pad_stack(arrays, rows, length), *chosen),
+            mask,
+            jax.tree.map(lambda leaf: np.asarray(leaf)[np.resize(members, rows)], settings),
+        )
+
+    batches = (build(*entry) for entry in plan)
+    outputs = map_batches(_map_rows, shared, batches, function=function, **static)
+    results: list[Any] = [None] * len(items)
+    for (members, _, _), output in zip(plan, outputs, strict=True):
+        leaves, structure = jax.tree.flatten(output)
+        for row, member in enumerate(members):
+            results[member] = structure.unflatten([leaf[row] for leaf in leaves])
+    return results
+
+
+def _map_rows(shared: Any, batch: Any, *, function: Callable[..., Any], **static: Any) -> Any:
+    return jax.vmap(partial(function, shared, **static))(*batch)
+
+
+def group_runs(
+    keys: Int[np.ndarray, " entries"], length: int
+) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, "runs length"]]:
+    """Sort entries into runs that share a key. Returns each run's key, and its entries or -1."""
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
+    counts = np.bincount(keys)
+    runs = -(-counts // length)
+    shift = (np.cumsum(runs) - runs) * length - (np.cumsum(counts) - counts)
+    entries = np.full(runs.sum() * length, -1)
+    entries[np.arange(len(keys)) + np.repeat(shift, counts)] = order
+    return np.repeat(np.arange(len(counts), dtype=np.int32), runs), entries.reshape(-1, length)

@@ -1,0 +1,1 @@
+"""Recipes, sweeps, gradient checks and the report."""

@@ -1,0 +1,1 @@
+"""Gaussian mixtures: densities, statistics and updates."""

@@ -1,0 +1,1 @@
+"""Viterbi and forward-backward on any log-likelihoods."""

@@ -1,0 +1,1 @@
+"""Moment and CDF normalizers, and temporal smoothing."""

@@ -1,0 +1,1 @@
+"""Linear algebra, normal tails and the precision policy."""

@@ -1,0 +1,1 @@
+"""Graphs, state tying, training stages, decoding passes and scoring."""

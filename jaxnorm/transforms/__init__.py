@@ -1,0 +1,1 @@
+"""Linear transforms of features and of models."""
