@@ -1,0 +1,181 @@
+"""Features for many waveforms of any lengths.
+
+Each waveform is cut into pieces of a fixed number of frames, so one compiled shape serves a whole
+corpus, and an hour of audio needs no more working memory than a minute.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxnorm.data.batching import map_padded, pad_stack
+from jaxnorm.data.seeding import generator
+from jaxnorm.data.sharding import Kernel, map_batches, whole_shards
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.features.cepstra import from_spectra
+from jaxnorm.features.config import FeatureConfig
+from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
+from jaxnorm.numerics.precision import matmul
+
+_PIECE_FRAMES = 32
+_BATCH_PIECES = 32
+_LEAST_WARP, _MOST_WARP = 0.5, 2.0
+# Far above 32-bit audio, and low enough that powers fit in float32.
+_LOUDEST = 1e12
+
+
+def extract_all(
+    waves: Sequence[np.ndarray],
+    keys: Sequence[str],
+    rate: int,
+    config: FeatureConfig,
+    *,
+    warps: Sequence[float] | np.ndarray | None = None,
+    seed: int = 0,
+) -> list[Float[np.ndarray, "frames dims"]]:
+    """The features of each waveform, under its own warp. Samples are on the 16-bit scale.
+
+    Dither depends on `seed` and the key alone. Audio shorter than a window gives no frames.
+    """
+    own = np.ones(len(waves)) if warps is None else np.asarray(warps)
+    if own.shape != (len(waves),):
+        raise InputError(f"{own.size} warps for {len(waves)} waveforms; give one for each")
+    return [warped[0] for warped in _extract(waves, keys, rate, config, own[:, None], seed)]
+
+
+def extract_warped(
+    waves: Sequence[np.ndarray],
+    keys: Sequence[str],
+    rate: int,
+    config: FeatureConfig,
+    warps: Sequence[float] | np.ndarray,
+    *,
+    seed: int = 0,
+) -> list[Float[np.ndarray, "warps frames dims"]]:
+    """The features of each waveform under every warp, from one spectrum."""
+    return _extract(waves, keys, rate, config, np.tile(warps, (len(waves), 1)), seed)
+
+
+def _extract(
+    waves: Sequence[np.ndarray],
+    keys: Sequence[str],
+    rate: int,
+    config: FeatureConfig,
+    warps: Float[np.ndarray, "waves warps"],
+    seed: int,
+) -> list[Float[np.ndarray, "warps frames dims"]]:
+    config.check_rate(rate)
+    if not np.all((warps >= _LEAST_WARP) & (warps <= _MOST_WARP)):
+        raise InputError(f"warp factors must lie between {_LEAST_WARP} and {_MOST_WARP}")
+    pieces = _Pieces(waves, keys, rate, config, seed)
+    if short := [key for key, frames in zip(keys, pieces.frames, strict=True) if not frames]:
+        warn(f"no frames in audio shorter than {config.frame_length_ms:g} ms: {some(short)}")
+    if not pieces.frames.any():
+        return [np.zeros((warps.shape[1], 0, config.dims), np.float32) for _ in waves]
+    noise = _noise_spectra(pieces) if config.subtract_noise else None
+    features = pieces.map(_features, (warps.astype(np.float32), noise), pieces.owners)
+    return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
+
+
+class _Pieces:
+    """Waveforms as one sequence of equally long pieces."""
+
+    def __init__(
+        self,
+        waves: Sequence[np.ndarray],
+        keys: Sequence[str],
+        rate: int,
+        config: FeatureConfig,
+        seed: int,
+    ) -> None:
+        if len(keys) != len(waves):
+            raise InputError(f"{len(keys)} keys for {len(waves)} waveforms; give one for each")
+        self.waves = [_checked(wave, key) for wave, key in zip(waves, keys, strict=True)]
+        self.keys, self.rate, self.config, self.seed = keys, rate, config, seed
+        self.frames = np.array([config.frames(len(wave), rate) for wave in self.waves], int)
+        self.counts = -(-self.frames // _PIECE_FRAMES)
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.owners = np.repeat(np.arange(len(waves)), self.counts)
+        self.step = _PIECE_FRAMES * config.shift(rate)
+        self.length = self.step - config.shift(rate) + config.window(rate)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for wave, key, count in zip(self.waves, self.keys, self.counts, strict=True):
+            random = generator(self.seed, "dither", key) if self.config.dither else None
+            for start in range(0, count * self.step, self.step):
+                piece = wave[start : start + self.length]
+                if random is not None:
+                    piece = piece + self.config.dither * random.standard_normal(len(piece), "f")
+                yield piece
+
+    def map(self, function: Kernel, table: Any = None, rows: Any = None) -> np.ndarray:
+        """`function(piece, row, rate, config)` for each piece, given its row of `table`."""
+        size, total = whole_shards(_BATCH_PIECES), len(self.owners)
+
+        def batches() -> Iterator[Any]:
+            pieces = iter(self)
+            for start in range(0, total, size):
+                own = np.minimum(np.arange(start, start + size), total - 1)
+                taken = jax.tree.map(lambda leaf, own=own: leaf[rows[own]], table)
+                yield pad_stack(list(islice(pieces, size)), size, self.length), taken
+
+        outputs = map_batches(
+            _map_pieces, None, batches(), function=function, rate=self.rate, config=self.config
+        )
+        return np.concatenate(list(outputs))[:total]
+
+    def join(self, values: Float[np.ndarray, "pieces frames ..."]) -> list[np.ndarray]:
+        """Each waveform's frames."""
+        flat = values.reshape(-1, *values.shape[2:])
+        starts = self.starts * _PIECE_FRAMES
+        return [flat[start : start + n] for start, n in zip(starts, self.frames, strict=True)]
+
+
+def _checked(wave: np.ndarray, key: str) -> np.ndarray:
+    wave = np.asarray(wave, np.float32)
+    if wave.ndim != 1:
+        raise InputError(f"{key}: audio has shape {wave.shape}; give one channel, as a vector")
+    if not -_LOUDEST < wave.min(initial=0) <= wave.max(initial=0) < _LOUDEST:
+        bad = np.argmin(np.abs(wave) < _LOUDEST)
+        raise InputError(f"{key}: sample {bad} is {wave[bad]}; repair or remove the audio")
+    return wave
+
+
+def _noise_spectra(pieces: _Pieces) -> Float[np.ndarray, "waves lines"]:
+    """The mean spectrum of each waveform's quietest frames."""
+    weights = np.zeros((len(pieces.owners), _PIECE_FRAMES), np.float32)
+    found = map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
+    for into, padded in zip(pieces.join(weights), found, strict=True):
+        into[:] = padded[: len(into)]
+    parts = pieces.map(_weighted_power, weights, np.arange(len(weights)))
+    noise = np.zeros((len(pieces.waves), parts.shape[1]), parts.dtype)
+    np.add.at(noise, pieces.owners, parts)
+    return noise
+
+
+def _map_pieces(_: None, batch: Any, *, function: Kernel, rate: int, config: Any) -> Array:
+    return jax.vmap(lambda piece, row: function(piece, row, rate, config))(*batch)
+
+
+def _features(piece: Array, row: Any, rate: int, config: FeatureConfig) -> Array:
+    warps, noise = row
+    heard = spectra(piece, rate, config)
+    if noise is not None:
+        heard = subtract_noise(heard, noise)
+    return jax.vmap(lambda warp: from_spectra(heard, rate, config, warp), out_axes=1)(warps)
+
+
+def _energy(piece: Array, _: None, rate: int, config: FeatureConfig) -> Array:
+    return spectra(piece, rate, config).energy
+
+
+def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Array:
+    return noise_weights(energy, mask)
+
+
+def _weighted_power(piece: Array, weights: Array, rate: int, config: FeatureConfig) -> Array:
+    return matmul(weights, spectra(piece, rate, config).power)

@@ -1,0 +1,206 @@
+"""Normalize lists and dicts of NumPy matrices of any lengths. Padding stays inside."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxnorm.data.batching import bucket, map_padded, pad_stack
+from jaxnorm.data.utterances import Each, Ragged, Utterances
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.normalize import smoothing
+from jaxnorm.normalize.fitted import Normalizer, apply_masked
+from jaxnorm.normalize.methods import METHODS, find_method
+
+_MOST_STEPS = 1000
+_MOST_COMPONENTS = 256
+_APPLY_FRAMES = 4096
+
+
+def normalize_utterances(
+    features: Ragged,
+    method: str,
+    *,
+    speakers: Each | None = None,
+    per: str | None = None,
+    reference: Any = None,
+    fit_masks: Each | None = None,
+    arma: int | Each = 0,
+    steps: int | Each = 5,
+    components: int = 2,
+    window: int = 600,
+) -> Any:
+    """Normalize a list or dict of `[frames, dims]` matrices, and return the same kind.
+
+    Args:
+        method: a name in `normalize.methods.METHODS`.
+        speakers: each utterance's speaker, in order or by key.
+        per: "utterance", "speaker" or "global"; by default speaker if `speakers` is given.
+            "sliding-mvn" always works within an utterance.
+        reference: what "heq" and "transport" map to, from `fit_reference`; by default, all of
+            `features` pooled.
+        fit_masks: for each utterance, the frames to fit on. All frames are normalized.
+        arma: the order of ARMA smoothing afterwards, for all utterances or for each.
+        steps: the EM steps of "double-gaussian", for all utterances or for each.
+        components: the Gaussians of "double-gaussian".
+        window: the frames in the window of "sliding-mvn".
+    """
+    form, data = find_method(method), Utterances(features)
+    sizes = _sizes(method, components=components, window=window)
+    orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
+    own_steps = data.counts(steps, "steps", _MOST_STEPS)
+    if fit_masks is not None and not form.fit:
+        raise InputError(f"{method} has no fitted form; leave out fit_masks")
+    masks = None if fit_masks is None else data.masks(fit_masks)
+    groups = data.groups(speakers, per if form.fit else "utterance")
+    _warn_of_empty(data)
+    groups = [(name, own) for name, own in groups if any(len(data.matrices[i]) for i in own)]
+    if not groups:
+        return data.like_input(data.matrices)
+    if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
+        raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
+    items = [(_pool(data.matrices, own), masks and _pool(masks, own)) for _, own in groups]
+    if masks and (unfitted := [g[0] for g, i in zip(groups, items, strict=True) if not i[1].any()]):
+        warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
+    if form.fit_reference and reference is None:
+        reference = fit_reference(data.matrices, method)
+    outputs = map_padded(
+        _normalize,
+        items,
+        shared=_checked_reference(reference, method, data.dims),
+        settings=own_steps[[own[0] for _, own in groups]],
+        method=method,
+        **sizes,
+    )
+    results = list(data.matrices)
+    for (_, own), output in zip(groups, outputs, strict=True):
+        for index, part in zip(own, _split(output, [results[i] for i in own]), strict=True):
+            results[index] = part
+    return data.like_input(_smooth(results, orders))
+
+
+def fit_reference(features: Ragged, method: str) -> Any:
+    """What "heq" or "transport" maps to, from all frames pooled. None for other methods."""
+    describe = find_method(method).fit_reference
+    return describe and jax.device_get(describe(*_pooled_frames(Utterances(features))))
+
+
+def fit_normalizer(
+    features: Ragged, method: str, *, reference: Any = None, steps: int = 5, components: int = 2
+) -> Normalizer:
+    """One normalizer for all frames pooled, to save or to give to `apply_normalizer`."""
+    form, data = find_method(method), Utterances(features)
+    if not form.fit:
+        raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
+    if form.fit_reference and reference is None:
+        raise InputError(f"fitting {method} needs a reference to map to; fit one on other data")
+    x, mask = _pooled_frames(data)
+    options = _options(
+        method,
+        reference=_checked_reference(reference, method, data.dims),
+        steps=data.counts(steps, "steps", _MOST_STEPS)[0],
+        **_sizes(method, components=components),
+    )
+    return jax.device_get(form.fit(x, mask, **options))
+
+
+def apply_normalizer(normalizer: Normalizer, features: Ragged, *, arma: int | Each = 0) -> Any:
+    """Apply a fitted normalizer to a list or dict of matrices, and return the same kind."""
+    data = Utterances(features)
+    orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
+    _warn_of_empty(data)
+    if not any(map(len, data.matrices)):
+        return data.like_input(data.matrices)
+    _check_width(normalizer, "normalizer", data.dims)
+    frames = np.concatenate(data.matrices)
+    blocks = np.split(frames, range(_APPLY_FRAMES, len(frames), _APPLY_FRAMES))
+    outputs = map_padded(_apply, blocks, shared=normalizer, least=_APPLY_FRAMES)
+    return data.like_input(_smooth(_split(np.concatenate(outputs), data.matrices), orders))
+
+
+def _options(method: str, **given: Any) -> dict[str, Any]:
+    """Those of the options that the method takes, so that the others cause no compilation."""
+    return {name: value for name, value in given.items() if name in METHODS[method].options}
+
+
+def _sizes(method: str, **sizes: int) -> dict[str, Any]:
+    for name, size in sizes.items():
+        most = _MOST_COMPONENTS if name == "components" else 2**30
+        if not isinstance(size, int | np.integer) or not 1 <= size <= most:
+            raise InputError(f"{name} is {size!r}; it must be a whole number from 1 to {most}")
+    return _options(method, **sizes)
+
+
+def _checked_reference(reference: Any, method: str, dims: int) -> Any:
+    describe = METHODS[method].fit_reference
+    if describe is None:
+        if reference is not None:
+            raise InputError(f"{method} maps to no reference; leave it out")
+        return None
+    wanted = type(jax.eval_shape(describe, np.zeros((1, dims), np.float32)))
+    if not isinstance(reference, wanted):
+        raise InputError(
+            f"{method} needs a {wanted.__name__} as its reference, not a "
+            f"{type(reference).__name__}; fit the reference with the same method"
+        )
+    _check_width(reference, "reference", dims)
+    return reference
+
+
+def _check_width(fitted: Any, what: str, dims: int) -> None:
+    width = jax.tree.leaves(fitted)[0].shape[-1]
+    if width != dims:
+        raise InputError(
+            f"the {what} is for {width} dimensions but the features have {dims}; "
+            "fit it on the same kind of features"
+        )
+
+
+def _warn_of_empty(data: Utterances) -> None:
+    if empty := [name for name, x in zip(data.names, data.matrices, strict=True) if not len(x)]:
+        warn(f"no frames, so kept empty: {some(empty)}")
+
+
+def _pool(arrays: Sequence[np.ndarray], members: Sequence[int]) -> np.ndarray:
+    return arrays[members[0]] if len(members) == 1 else np.concatenate([arrays[i] for i in members])
+
+
+def _split(pooled: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Writable parts of `pooled`, without its padding, as long as those of `like`."""
+    return [part.copy() for part in np.split(pooled, np.cumsum([len(x) for x in like]))[:-1]]
+
+
+def _pooled_frames(data: Utterances) -> tuple[np.ndarray, np.ndarray]:
+    frames = sum(map(len, data.matrices))
+    if not frames:
+        raise InputError("there are no frames to fit on; give at least one")
+    length = bucket(frames, fine=True)
+    return pad_stack([np.concatenate(data.matrices)], 1, length)[0], np.arange(length) < frames
+
+
+def _smooth(matrices: list[np.ndarray], orders: np.ndarray) -> list[np.ndarray]:
+    if not orders.any():
+        return matrices
+    outputs = map_padded(_arma, matrices, settings=orders)
+    return [y[: len(x)].copy() for x, y in zip(matrices, outputs, strict=True)]
+
+
+def _normalize(
+    reference: Any, item: Any, mask: Array, steps: Array, *, method: str, **sizes: int
+) -> Array:
+    form, (x, fit_mask) = METHODS[method], item
+    options = _options(method, reference=reference, steps=steps, **sizes)
+    if fit_mask is None or form.fit is None:
+        return form.normalize(x, mask, **options)
+    y = apply_masked(form.fit(x, fit_mask, **options), x, mask)
+    return jax.numpy.where(fit_mask.any(), y, x)
+
+
+def _apply(normalizer: Normalizer, x: Array, _mask: Array, _setting: None) -> Array:
+    return normalizer.apply(x)
+
+
+def _arma(_shared: None, x: Array, mask: Array, order: Array) -> Array:
+    return smoothing.arma(x, mask, order=order)

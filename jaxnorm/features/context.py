@@ -1,0 +1,54 @@
+"""Temporal context: deltas and splicing. The first and last real frames repeat past the ends."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxnorm.numerics.masking import masked
+from jaxnorm.numerics.precision import einsum
+
+
+@partial(jax.jit, static_argnames=("order", "window"))
+def add_deltas(
+    x: Float[Array, "frames dims"],
+    mask: Bool[Array, " frames"] | None = None,
+    *,
+    order: int = 2,
+    window: int = 2,
+) -> Float[Array, "frames (order+1)*dims"]:
+    """`x` beside its first `order` derivatives: d_t = sum_n n x_(t+n) / sum_n n^2, |n| <= window.
+
+    As in Kaldi, a higher derivative is one long filter on `x`, which matters only at the ends.
+    """
+    ramp = np.arange(-window, window + 1)
+    filters = [np.ones(1)]
+    for _ in range(order):
+        filters.append(np.convolve(filters[-1], ramp / (ramp @ ramp)))
+    taps = np.stack([np.pad(one, order * window - len(one) // 2) for one in filters])
+    near = _neighbours(x, mask, order * window)
+    deltas = einsum("on,tnd->tod", taps.astype(near.dtype), near)
+    return deltas.reshape(len(x), (order + 1) * x.shape[1])
+
+
+@partial(jax.jit, static_argnames="context")
+def splice(
+    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None = None, *, context: int = 4
+) -> Float[Array, "frames (2*context+1)*dims"]:
+    """Frames t - context to t + context, side by side."""
+    return _neighbours(x, mask, context).reshape(len(x), (2 * context + 1) * x.shape[1])
+
+
+def _neighbours(
+    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None, reach: int
+) -> Float[Array, "frames near dims"]:
+    """The real frames around each real frame, as if the masked ones were not there."""
+    x, weights = masked(x, mask)
+    real = weights != 0
+    if not len(x):
+        return jnp.zeros((0, 2 * reach + 1, x.shape[1]), x.dtype)
+    place = jnp.cumsum(real) - 1
+    near = jnp.clip(place[:, None] + jnp.arange(-reach, reach + 1)[None], 0, place[-1])
+    return jnp.where(real[:, None, None], x[jnp.flatnonzero(real, size=len(x))[near]], 0)

@@ -1,0 +1,42 @@
+"""The normalizers by name."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.normalize.fitted import Normalizer
+from jaxnorm.normalize.moments import Standardizer, cmn, fit_cmn, fit_mvn, mvn
+
+
+class Method(NamedTuple):
+    """The forms of one normalizer. Each is called as `form(x, mask, **options)`.
+
+    Attributes:
+        normalize: fits on the frames and returns them normalized.
+        fit: returns the fitted form; None for a method that follows time within an utterance.
+        options: the names of the options that `normalize` and `fit` take.
+        fit_reference: describes the data that the option `reference` maps to; takes no options.
+    """
+
+    normalize: Callable[..., Array]
+    fit: Callable[..., Normalizer] | None
+    options: tuple[str, ...] = ()
+    fit_reference: Callable[..., Any] | None = None
+
+
+METHODS = {
+    "cmn": Method(cmn, fit_cmn),
+    "mvn": Method(mvn, fit_mvn),
+}
+
+# The classes of fitted forms and references, for loading them from a file.
+STORED_TYPES = (Standardizer,)
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        remedy = suggest(name, METHODS) or f"; choose from {', '.join(METHODS)}"
+        raise InputError(f"there is no normalizer {name!r}{remedy}")
+    return METHODS[name]
