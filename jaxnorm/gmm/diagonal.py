@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxnorm.numerics.masking import divide
+from jaxnorm.numerics.masking import LOG_ZERO, divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
 
 LOG_2PI = math.log(2 * math.pi)
-# Stands for log 0. Unlike -inf it keeps differences and gradients finite.
-LOG_ZERO = -1e30
 
 
 class Gmm(NamedTuple):

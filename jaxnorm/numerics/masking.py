@@ -6,6 +6,9 @@ from jaxtyping import Array, Float, Shaped
 
 from jaxnorm.numerics.precision import as_float
 
+# Stands for log 0. Unlike -inf it keeps differences and gradients finite.
+LOG_ZERO = -1e30
+
 
 def masked(
     x: Float[Array, "frames dims"], weights: Shaped[Array, " frames"] | None

@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pytest
+from sklearn.mixture import GaussianMixture
+
+from jaxnorm.data.batching import group_runs
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.em import em_update, split_components
+from jaxnorm.gmm.statistics import accumulate_moments, accumulate_runs
+
+
+def random_gmm(rng, states, components=3, dims=4):
+    shape = (states, components, dims)
+    weights = rng.dirichlet(np.full(components, 5), states)
+    return Gmm(weights, rng.normal(size=shape), rng.uniform(0.5, 2, shape))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_em_agrees_with_scikit_learn(offset):
+    rng = np.random.default_rng(0)
+    gmm, x = random_gmm(rng, 1), rng.normal(offset, 2, (500, 4))
+    gmm = gmm._replace(means=gmm.means + offset)
+    start = {"weights_init": gmm.weights[0], "means_init": gmm.means[0]}
+    start["precisions_init"] = 1 / gmm.variances[0]
+    peer = GaussianMixture(3, covariance_type="diag", reg_covar=0, max_iter=3, tol=0, **start).fit(
+        x
+    )
+    for _ in range(3):
+        gmm = em_update(gmm, accumulate_moments(gmm, x, np.zeros(500, int)))
+    for ours, theirs in zip(gmm, (peer.weights_, peer.means_, peer.covariances_), strict=True):
+        np.testing.assert_allclose(ours[0], theirs, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(gmm.log_likelihoods(x)[:, 0], peer.score_samples(x), atol=2e-3)
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_runs_give_the_same_moments_as_frames(full, x64):
+    rng = np.random.default_rng(1)
+    gmm, x = random_gmm(rng, 5), rng.normal(size=(90, 4))
+    states, weights = rng.integers(4, size=90), rng.random(90)
+    keys, entries = group_runs(states, 8)
+    real = entries >= 0
+    runs = np.where(real[..., None], x[entries], np.nan), keys, weights[entries] * real
+    expected = accumulate_moments(gmm, x, states, weights, full=full)
+    for ours, theirs in zip(accumulate_runs(gmm, *runs, full=full), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_a_state_that_no_frame_visits_keeps_its_parameters():
+    rng = np.random.default_rng(2)
+    gmm = jax.tree.map(np.float32, random_gmm(rng, 2))
+    moments = accumulate_moments(gmm, rng.normal(size=(50, 4)), np.zeros(50, int))
+    updated = em_update(gmm, moments, smoothing=5.0, min_count=3.0, variance_floor=0.1)
+    for new, old in zip(updated, gmm, strict=True):
+        np.testing.assert_array_equal(new[1], old[1])
+        assert not np.allclose(new[0], old[0])
+
+
+def test_a_constant_column_keeps_the_model_finite():
+    rng = np.random.default_rng(3)
+    gmm, x = random_gmm(rng, 1), rng.normal(size=(200, 4))
+    x[:, 2] = 7.3
+    for _ in range(5):
+        gmm = em_update(gmm, accumulate_moments(gmm, x, np.zeros(200, int)), variance_floor=0.01)
+    assert np.isfinite(gmm.log_likelihoods(x)).all()
+    assert gmm.variances.min() > 1e-3
+
+
+def test_splitting_keeps_the_mean_and_reaches_the_target():
+    gmm = random_gmm(np.random.default_rng(4), 3, components=4)
+    gmm = gmm._replace(weights=np.array([[0, 1, 0, 0], [0.3, 0, 0.7, 0], [0.5, 0.5, 0, 0]]))
+    split = split_components(gmm, np.array([4, 3, 1]))
+    np.testing.assert_allclose(
+        np.sort(split.weights), [[0, 0, 0.5, 0.5], [0, 0.3, 0.35, 0.35], [0, 0, 0.5, 0.5]]
+    )
+    before, after = (np.einsum("sm,smd->sd", g.weights, g.means) for g in (gmm, split))
+    np.testing.assert_allclose(after, before, atol=1e-6)
