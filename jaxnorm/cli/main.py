@@ -1,0 +1,87 @@
+"""The `jaxnorm` command.
+
+Each command is a module with `HELP`, `add_arguments(parser)` and `run(args)`. It imports NumPy and
+JAX inside `run`, so that `--help` and mistakes in arguments are answered at once.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from jaxnorm.cli.console import plain_warnings, say
+from jaxnorm.errors import InputError, suggest
+
+COMMANDS: list[str] = [
+    # In the order that --help shows them.
+]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later must not change what a script means.
+    parser = _Parser(
+        prog="jaxnorm",
+        description="Feature normalization and speaker adaptation for speech.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name in commands:
+        module = import_module(f"jaxnorm.cli.{name}")
+        command = subparsers.add_parser(
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser(argv[:1] if argv and argv[0] in COMMANDS else COMMANDS)
+    if argv and argv[0] not in COMMANDS and not argv[0].startswith("-"):
+        parser.error(f"no command {argv[0]!r}{suggest(argv[0], COMMANDS)}")
+    args = parser.parse_args(argv)
+    if args.version:
+        print("jaxnorm", import_module("importlib.metadata").version("jaxnorm"))
+        return 0
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    # As an exception, a request to end removes unfinished output on its way out.
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        return _run(args)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _run(args: argparse.Namespace) -> int:
+    try:
+        with plain_warnings():
+            status = args.run(args) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # The reader has left. Python would otherwise complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("jaxnorm: interrupted")
+        return 130
+    except InputError as error:
+        say(f"jaxnorm: error: {error}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        say(f"jaxnorm: error: {place}{error.strerror or error}")
+    except MemoryError:
+        say("jaxnorm: error: out of memory; split the largest speaker or recording")
+    return 1

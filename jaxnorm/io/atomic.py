@@ -1,0 +1,106 @@
+"""Output that appears whole or not at all: it is built beside its place, then renamed."""
+
+import ctypes
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from jaxnorm.errors import InputError
+from jaxnorm.io.streams import PathLike
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def hidden_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.partial")
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` if the block succeeds. Missing folders are made."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file to write")
+    if path.exists() and not path.is_file():  # a device or pipe has nothing to protect
+        with path.open("wb") as file:
+            yield file
+        return
+    with _staged(path) as (target, draft):
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+
+
+@contextmanager
+def atomic_directory(path: PathLike, *, drop: Collection[str] = ()) -> Iterator[Path]:
+    """An empty folder that takes the place of `path` if the block succeeds.
+
+    Entries of an earlier folder that were not written again are kept, unless named in `drop`.
+    """
+    path = Path(path)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file; give the name of a folder to write")
+    if Path.cwd().is_relative_to(path.resolve()):
+        raise InputError(f"{path} holds the working folder; write to a folder of its own")
+    with _staged(path) as (target, draft):
+        draft.mkdir()
+        yield draft
+        if not target.exists():
+            draft.rename(target)
+            return
+        written = {entry.name for entry in draft.iterdir()}
+        shutil.copytree(
+            target,
+            draft,
+            symlinks=True,
+            ignore=lambda folder, _: {*written, *drop} if Path(folder) == target else (),
+            copy_function=link_or_copy,
+            dirs_exist_ok=True,
+        )
+        _exchange(draft, target)
+
+
+def link_or_copy(source: PathLike, target: PathLike) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
+
+
+@contextmanager
+def _staged(path: Path) -> Iterator[tuple[Path, Path]]:
+    """The real place of `path`, and a name beside it that is cleared afterwards."""
+    target = path.resolve()
+    draft = hidden_beside(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield target, draft
+    except OSError as error:
+        if error.filename is None or str(error.filename).startswith(str(draft)):
+            error.filename = str(path)
+        raise
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def _exchange(draft: Path, target: Path) -> None:
+    """Swap two folders: in one step where Linux and the file system can, else in three."""
+    swap = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
+    if swap and swap(_AT_FDCWD, bytes(draft), _AT_FDCWD, bytes(target), _RENAME_EXCHANGE) == 0:
+        return
+    earlier = target.rename(draft.with_suffix(".earlier"))
+    try:
+        draft.rename(target)
+    finally:
+        earlier.rename(draft if target.exists() else target)

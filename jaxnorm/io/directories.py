@@ -1,0 +1,166 @@
+"""The tables of a Kaldi data directory, and the files of a plain folder."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+from functools import lru_cache
+from pathlib import Path
+
+from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.io.audio import FileAudio
+from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.streams import (
+    PathLike,
+    check_command,
+    exists,
+    is_command,
+    locate,
+    open_input,
+    shown,
+)
+from jaxnorm.io.text import Row, read_table
+
+
+def is_data_directory(path: Path) -> bool:
+    return (path / "wav.scp").exists() or (path / "feats.scp").exists()
+
+
+def read_utt2spk(path: PathLike) -> dict[str, str]:
+    speakers = {}
+    for key, row in read_table(path).items():
+        if len(row.value.split()) == 1:
+            speakers[key] = row.value
+        else:
+            problem(f"{row.where}: expected UTTERANCE SPEAKER, found {_start(key, row)}")
+    return speakers
+
+
+def find_speakers(
+    keys: Collection[str], folder: Path | None, utt2spk: PathLike | None
+) -> dict[str, str] | None:
+    """Each key's speaker from `utt2spk`, or else from the tables in `folder`, if it has any."""
+    if utt2spk is None and folder and (folder / "utt2spk").exists():
+        utt2spk = folder / "utt2spk"
+    if utt2spk is not None:
+        speakers = read_utt2spk(utt2spk)
+    elif folder and (utt2spk := folder / "spk2utt").exists():
+        speakers = _read_spk2utt(utt2spk)
+    else:
+        return None
+    require_keys(keys, speakers, f"{shown(utt2spk)}: no speaker for")
+    return {key: speakers.get(key, key) for key in keys}
+
+
+def require_keys(keys: Collection[str], known: Collection[str], complaint: str) -> None:
+    if missing := [key for key in keys if key not in known]:
+        hint = suggest(missing[0], sorted(set(known).difference(keys))[:2000])
+        problem(f"{complaint} {some(map(repr, missing))}{hint or '; add what is missing'}")
+
+
+def read_recordings(
+    table: dict[str, Row], listing: PathLike, *, allow_commands: bool
+) -> dict[str, FileAudio]:
+    """The audio of a wav.scp."""
+
+    @lru_cache(maxsize=2)  # the segments of a recording follow each other
+    def output(command: str) -> bytes:
+        with open_input(command, allow_commands=allow_commands) as stream:
+            return stream.read()
+
+    recordings = {}
+    for key, row in table.items():
+        with survivable():
+            if not row.value:
+                raise InputError(f"{row.where}: expected KEY FILE, found {_start(key, row)}")
+            if is_command(row.value):
+                check_command(row.value, allow_commands, row.where)
+                recordings[key] = FileAudio(row.value, fetch=output)
+            elif exists(path := locate(row.value, listing)):
+                recordings[key] = FileAudio(str(path))
+            else:
+                raise InputError(f"{row.where}: the audio of {key!r} is missing: no file {path}")
+    return recordings
+
+
+def read_directory_audio(folder: Path, *, allow_commands: bool) -> dict[str, FileAudio]:
+    """Each utterance of a data directory, cut from its recording if there are segments."""
+    table = read_table(folder / "wav.scp")
+    recordings = read_recordings(table, folder / "wav.scp", allow_commands=allow_commands)
+    if not (folder / "segments").exists():
+        return recordings
+    utterances = {}
+    for key, row in read_table(folder / "segments").items():
+        with survivable():
+            name, start, end, channel = _parse_segment(key, row)
+            if name not in table:
+                hint = suggest(name, table)
+                raise InputError(f"{row.where}: recording {name!r} is not in wav.scp{hint}")
+            if whole := recordings.get(name):
+                utterances[key] = FileAudio(whole.name, start, end, channel, whole.fetch)
+    return utterances
+
+
+def list_files(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, Path]:
+    """The wanted files at any depth, keyed by name less extension, with "_" for spaces.
+
+    If names repeat, every key starts with its subfolders, joined by "-".
+    """
+    paths = [path for path in _walk(folder, set()) if wanted(path)]
+    nested = max(Counter(_stem(path) for path in paths).values(), default=1) > 1
+    files: dict[str, Path] = {}
+    for path in paths:
+        parents = path.relative_to(folder).parts[:-1] if nested else ()
+        key = "_".join("-".join([*parents, _stem(path)]).split())
+        if files.setdefault(key, path) != path:
+            problem(f"{files[key]} and {path} would share the key {key!r}; move or rename one")
+    return dict(sorted(files.items()))
+
+
+def file_key(path: Path) -> str:
+    return "_".join(_stem(path).split())
+
+
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def _walk(folder: Path, visited: set[Path]) -> Iterable[Path]:
+    visited.add(folder.resolve())  # links may form a loop
+    for entry in sorted(folder.iterdir()):
+        if entry.name.startswith("."):
+            continue
+        if entry.is_file():
+            yield entry
+        elif entry.is_dir() and entry.resolve() not in visited:
+            yield from _walk(entry, visited)
+
+
+def _read_spk2utt(path: Path) -> dict[str, str]:
+    speakers: dict[str, str] = {}
+    for speaker, row in read_table(path).items():
+        for key in row.value.split():
+            if speakers.setdefault(key, speaker) != speaker:
+                problem(f"{row.where}: {key!r} already belongs to {speakers[key]!r}")
+    return speakers
+
+
+def _parse_segment(key: str, row: Row) -> tuple[str, float, float | None, int | None]:
+    try:
+        name, first, last, *rest = row.value.split()
+        start, end = float(first), float(last)
+        (channel,) = [int(field) for field in rest] or [None]
+    except ValueError:
+        raise InputError(
+            f"{row.where}: expected UTTERANCE RECORDING START END [CHANNEL] with times such as "
+            f"1.25, found {_start(key, row)}"
+        ) from None
+    if not (0 <= start < (math.inf if end == -1 else end) and end < math.inf) or (channel or 0) < 0:
+        raise InputError(
+            f"{row.where}: {key!r} runs from {first} to {last}; START and CHANNEL cannot be "
+            "negative, and END must be later than START, or -1 for the recording's end"
+        )
+    return name, start, None if end == -1 else end, channel
+
+
+def _start(key: str, row: Row) -> str:
+    return repr(f"{key} {row.value}".strip()[:60])

@@ -1,0 +1,36 @@
+"""Pronunciation lexicons, in the styles of the CMU dictionary and of Kaldi."""
+
+import re
+
+from jaxnorm.errors import InputError
+from jaxnorm.io.problems import problem
+from jaxnorm.io.streams import PathLike
+from jaxnorm.io.text import numbered_lines, read_text, split_words
+
+Lexicon = dict[str, tuple[tuple[str, ...], ...]]
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_PROBABILITY = re.compile(r"[01]?\.\d+|1\.?|\d(\.\d+)?e-\d+")
+
+
+def read_lexicon(path: PathLike) -> Lexicon:
+    """Each word's pronunciations, sorted, from lines of `WORD PHONE...`.
+
+    A word may come again, plain or as `WORD(2)`. A column of probabilities, `;;;` lines and
+    comments after ` # ` are passed over.
+    """
+    entries = [
+        (number, split_words(line.partition(" # ")[0]))
+        for number, line in numbered_lines(read_text(path))
+        if not line.startswith(";;;")
+    ]
+    weighted = all(len(fields) > 2 and _PROBABILITY.fullmatch(fields[1]) for _, fields in entries)
+    found: dict[str, set[tuple[str, ...]]] = {}
+    for number, (word, *phones) in entries:
+        if phones:
+            found.setdefault(_VARIANT.sub("", word), set()).add(tuple(phones[weighted:]))
+        else:
+            problem(f"{path}, line {number}: {word!r} has no phones; expected WORD PHONE...")
+    if not found:
+        raise InputError(f"{path}: the lexicon is empty; expected lines of WORD PHONE...")
+    return {word: tuple(sorted(found[word])) for word in sorted(found)}

@@ -1,0 +1,97 @@
+"""Text files as people save them: any Unicode encoding, any line ending, gzipped or not."""
+
+import codecs
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxnorm.errors import InputError
+from jaxnorm.io.limits import MAX_TEXT_BYTES
+from jaxnorm.io.problems import problem
+from jaxnorm.io.streams import PathLike, length, open_input, shown
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class Row(NamedTuple):
+    """What follows a key in a table, and the file and line to name in a message."""
+
+    value: str
+    where: str
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark gives away, or the zeros of unmarked UTF-16."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:8:2], head[1:8:2]
+    if odd and all(even) and not any(odd):
+        return "utf-16-le"
+    return "utf-16-be" if odd and all(odd) and not any(even) else None
+
+
+def decode(data: bytes, name: str) -> str:
+    """The text with "\\n" line endings. Code pages are refused, as they cannot be told apart."""
+    encoding = marked_encoding(data[:8]) or "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name}, line {line}: byte 0x{data[error.start]:02x} is not {encoding.upper()} text; "
+            "save the file as UTF-8 (for example: iconv -f cp1252 -t utf-8)"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{name}: expected a text file, but this one holds binary data")
+    # Joining files leaves byte-order marks in the middle, and DOS tools end with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: PathLike) -> str:
+    with open_input(path) as stream:
+        if length(stream) > MAX_TEXT_BYTES:
+            raise InputError(f"{shown(path)}: text files are limited to {MAX_TEXT_BYTES} bytes")
+        return decode(stream.read(), shown(path))
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, stripped, with their numbers."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if line := line.strip():
+            yield number, line
+
+
+def read_lines(path: PathLike) -> list[str]:
+    """The lines that are not blank, stripped."""
+    return [line for _, line in numbered_lines(read_text(path))]
+
+
+def parse_table(text: str, name: str) -> dict[str, Row]:
+    """Lines of `KEY VALUE`, where the value may be empty or hold spaces."""
+    table: dict[str, Row] = {}
+    for number, line in numbered_lines(text):
+        key, *rest = line.split(None, 1)
+        where = f"{name}, line {number}"
+        if key in table:
+            first = table[key].where.rpartition(", ")[2]
+            problem(f"{where}: duplicate key {key!r}, first on {first}; remove or rename one")
+        else:
+            table[key] = Row("".join(rest), where)
+    return table
+
+
+def read_table(path: PathLike) -> dict[str, Row]:
+    return parse_table(read_text(path), shown(path))
+
+
+def split_words(text: str) -> list[str]:
+    """Words in composed form, so that an accent matches however it was typed."""
+    return unicodedata.normalize("NFC", text).split()
