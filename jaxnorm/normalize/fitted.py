@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import jax
 from jaxtyping import Array, Float, Shaped
 
 from jaxnorm.numerics.masking import masked
@@ -18,6 +19,7 @@ class Normalizer(Protocol):
         """log dy/dx. Its sum over dimensions is the log-determinant of the Jacobian."""
 
 
+@jax.jit
 def apply_masked(
     normalizer: Normalizer, x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None
 ) -> Float[Array, "frames dims"]:

@@ -7,7 +7,17 @@ from jaxtyping import Array
 
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.normalize.fitted import Normalizer
+from jaxnorm.normalize.mixture import MixtureCdf, double_gaussianize, fit_double_gaussianize
 from jaxnorm.normalize.moments import Standardizer, cmn, fit_cmn, fit_mvn, mvn
+from jaxnorm.normalize.quantiles import (
+    Equalizer,
+    QuantileMap,
+    equalize,
+    fit_equalize,
+    fit_gaussianize,
+    gaussianize,
+)
+from jaxnorm.normalize.sliding import sliding_mvn
 
 
 class Method(NamedTuple):
@@ -29,10 +39,14 @@ class Method(NamedTuple):
 METHODS = {
     "cmn": Method(cmn, fit_cmn),
     "mvn": Method(mvn, fit_mvn),
+    "sliding-mvn": Method(sliding_mvn, None, ("window",)),
+    "gaussianize": Method(gaussianize, fit_gaussianize),
+    "double-gaussian": Method(double_gaussianize, fit_double_gaussianize, ("components", "steps")),
+    "heq": Method(equalize, fit_equalize, ("reference",), fit_gaussianize),
 }
 
 # The classes of fitted forms and references, for loading them from a file.
-STORED_TYPES = (Standardizer,)
+STORED_TYPES = (Standardizer, QuantileMap, MixtureCdf, Equalizer)
 
 
 def find_method(name: str) -> Method:

@@ -1,0 +1,180 @@
+"""Gaussianization through a mixture's CDF: the double Gaussian of Liu, Dai, Li and Wang.
+
+Inside, arrays are `[components, dims, frames]`, so that sums over components run on whole vectors.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from statistics import NormalDist
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Shaped
+
+from jaxnorm.normalize.fitted import apply_masked
+from jaxnorm.normalize.moments import fit_mvn
+from jaxnorm.numerics.masking import divide, masked
+from jaxnorm.numerics.normal import inverse_log_tail, log_hazard, log_tail
+from jaxnorm.numerics.precision import as_float
+
+# As a share of the data's variance.
+_VARIANCE_FLOOR = 1e-3
+# The square of this many deviations still fits in float32.
+_FARTHEST = 1e18
+
+
+class MixtureCdf(NamedTuple):
+    """y = Phi^-1(sum_k c_k Phi((x - mu_k) / sigma_k)), eqs. 4 and 5.
+
+    c = softmax(`logits`), mu = `means` and sigma = exp(`log_scales`), so any values are valid and
+    an optimizer may move them freely.
+    """
+
+    logits: Float[Array, "components dims"]
+    means: Float[Array, "components dims"]
+    log_scales: Float[Array, "components dims"]
+
+    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        return _apply(self, x)
+
+    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        return _invert(self, y)
+
+    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        return _log_derivative(self, x)
+
+
+def _nearer_tails(mixture: MixtureCdf, x: Array) -> tuple[Array, Array, Array]:
+    """The side of the median that x is on, its distances out that way, and log c_k Q(distance)."""
+    chex.assert_shape(x, (None, mixture.means.shape[1]))
+    log_weights = jax.nn.log_softmax(mixture.logits, axis=0)[..., None]
+    z = (as_float(x).T[None] - mixture.means[..., None]) * jnp.exp(-mixture.log_scales)[..., None]
+    z = jnp.clip(z, -_FARTHEST, _FARTHEST)
+    # Both sides give the same value near the median, so a rough CDF is enough to choose.
+    rough = reduce(jnp.add, jnp.exp(log_weights) * z / (1 + jnp.abs(z)))
+    side = jnp.where(rough > 0, 1, -1).astype(z.dtype)
+    return side, side[None] * z, log_weights + log_tail(side[None] * z)
+
+
+def _log_sum(terms: Float[Array, "components dims frames"]) -> Float[Array, "dims frames"]:
+    top = lax.stop_gradient(reduce(jnp.maximum, terms))
+    return top + jnp.log(reduce(jnp.add, jnp.exp(terms - top[None])))
+
+
+def _shares(terms: Float[Array, "components dims frames"]) -> Array:
+    """The softmax over components."""
+    odds = jnp.exp(terms - lax.stop_gradient(reduce(jnp.maximum, terms))[None])
+    return odds / reduce(jnp.add, odds)[None]
+
+
+@jax.jit
+def _apply(mixture: MixtureCdf, x: Array) -> Array:
+    side, _, tails = _nearer_tails(mixture, x)
+    return (side * inverse_log_tail(_log_sum(tails))).T
+
+
+@jax.jit
+def _log_derivative(mixture: MixtureCdf, x: Array) -> Array:
+    """log(p(x) / phi(y)), as a ratio of hazards so that nothing cancels in the tails."""
+    _, z, tails = _nearer_tails(mixture, x)
+    tail = _log_sum(tails)
+    hazard = _log_sum((tails - tail[None]) + log_hazard(z) - mixture.log_scales[..., None])
+    return (hazard - log_hazard(inverse_log_tail(tail))).T
+
+
+@jax.jit
+def _invert(mixture: MixtureCdf, y: Array) -> Array:
+    """Bisection between the components' own inverses, with an implicit derivative."""
+    chex.assert_shape(y, (None, mixture.means.shape[1]))
+    y = as_float(y)
+    each = mixture.means[:, None] + jnp.exp(mixture.log_scales)[:, None] * y[None]
+    each = lax.stop_gradient(each)
+
+    def bisect(excess: Callable[[Array], Array], low: Array) -> Array:
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, width = bracket[0], bracket[1] / 2
+            return jnp.where(excess(low + width) < 0, low + width, low), width
+
+        halvings = jnp.finfo(low.dtype).nmant + 8
+        return lax.fori_loop(0, halvings, halve, (low, each.max(axis=0) - low))[0]
+
+    return lax.custom_root(
+        lambda x: _apply(mixture, x) - y,
+        each.min(axis=0),
+        bisect,
+        lambda slope, change: divide(change, slope(jnp.ones_like(change))),
+    )
+
+
+def fit_double_gaussianize(
+    x: Float[Array, "frames dims"],
+    mask: Shaped[Array, " frames"] | None = None,
+    *,
+    components: int = 2,
+    steps: ArrayLike = 5,
+) -> MixtureCdf:
+    """Fit a mixture to each dimension by `steps` steps of EM (eqs. 7-11).
+
+    The paper gives no start. Here the components start with equal weights and variances at even
+    quantiles of the data's normal fit, and variances stay above a thousandth of the data's. Eq. 11
+    is taken about the new mean. `steps` may be traced, for `vmap`; reverse-mode differentiation
+    through the fit needs a Python int, as JAX must know a loop's length to reverse it.
+    """
+    static = ("components", "steps") if isinstance(steps, int) else ("components",)
+    return jax.jit(_fit, static_argnames=static)(x, mask, components=components, steps=steps)
+
+
+def _fit(x: Array, mask: Array | None, *, components: int, steps: ArrayLike) -> MixtureCdf:
+    chex.assert_scalar_positive(components)
+    standard = fit_mvn(x, mask)
+    x, weights = masked(x, mask)
+    z = masked(standard.apply(x), mask)[0].T
+    centres = np.array([NormalDist().inv_cdf((k + 0.5) / components) for k in range(components)])
+    start = (np.ones(components), centres, np.full(components, 1 - np.mean(centres**2)))
+    counts, means, variances = lax.fori_loop(
+        0,
+        steps,
+        lambda _, model: _em_step(z, weights, *model),
+        tuple(jnp.tile(jnp.asarray(one, z.dtype)[:, None], (1, len(z))) for one in start),
+    )
+    scale = standard.scale[None]
+    return MixtureCdf(
+        jax.nn.log_softmax(jnp.log(counts), axis=0),
+        standard.mean[None] + scale * means,
+        jnp.log(scale) + 0.5 * jnp.log(variances),
+    )
+
+
+def _em_step(
+    z: Float[Array, "dims frames"], weights: Array, counts: Array, means: Array, variances: Array
+) -> tuple[Array, Array, Array]:
+    residual = z[None] - means[..., None]
+    constant = jnp.log(counts) - 0.5 * jnp.log(variances)
+    joint = constant[..., None] - (0.5 / variances)[..., None] * residual**2
+    gamma = _shares(joint) * weights[None, None]
+    # A component that no frame visits keeps a finite logit.
+    counts = jnp.maximum(gamma.sum(axis=-1), 1e-10)
+    shift = jnp.sum(gamma * residual, axis=-1) / counts
+    variances = jnp.sum(gamma * residual**2, axis=-1) / counts - shift**2
+    return counts, means + shift, jnp.maximum(variances, _VARIANCE_FLOOR)
+
+
+def double_gaussianize(
+    x: Float[Array, "frames dims"],
+    mask: Shaped[Array, " frames"] | None = None,
+    *,
+    components: int = 2,
+    steps: ArrayLike = 5,
+) -> Float[Array, "frames dims"]:
+    """Make each dimension standard normal through the CDF of a mixture fitted to it.
+
+    Eq. 4 of the paper divides by the variance where the deviation is meant, and its lookup table is
+    replaced by exact tails. Masked frames become 0. See `fit_double_gaussianize` for the fit.
+    """
+    fitted = fit_double_gaussianize(x, mask, components=components, steps=steps)
+    return apply_masked(fitted, x, mask)

@@ -1,0 +1,73 @@
+"""Mean and variance normalization over a window that slides through one utterance."""
+
+from functools import partial
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxnorm.normalize.moments import mvn
+from jaxnorm.numerics.masking import divide, masked
+
+
+class _Run(NamedTuple):
+    """The moments of a run of frames: their count, mean, and sum of squares about that mean."""
+
+    count: Array
+    mean: Array
+    squares: Array
+
+
+@partial(jax.jit, static_argnames="window")
+def sliding_mvn(
+    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None = None, *, window: int = 600
+) -> Float[Array, "frames dims"]:
+    """Normalize each frame by the mean and deviation of the `window` real frames centred on it.
+
+    Near an end the window shifts to keep its length, as in Kaldi. Masked frames become 0, as does
+    a frame whose window is constant.
+    """
+    chex.assert_scalar_positive(window)
+    x, weights = masked(x, mask)
+    real = weights != 0
+    if len(x) <= window:
+        return mvn(x, real)
+    place = jnp.cumsum(real) - 1
+    count = place[-1] + 1
+    # A power of two rescales exactly, and keeps the squares within the range of float32.
+    _, exponent = jnp.frexp(jax.lax.stop_gradient(jnp.abs(x).max(axis=0, keepdims=True)))
+    x *= jnp.ldexp(jnp.ones_like(x[:1]), -exponent)
+    packed = x[jnp.flatnonzero(real, size=len(x))]
+    windows = _windows(packed, jnp.arange(len(x)) < count, window)
+    start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
+    own = _Run(*(moment[start] for moment in windows))
+    varies = real[:, None] & (own.squares > 0)
+    variance = jnp.where(varies, divide(own.squares, own.count), 1)
+    return jnp.where(varies, (x - own.mean) * jax.lax.rsqrt(variance), 0)
+
+
+def _windows(x: Float[Array, "frames dims"], real: Bool[Array, " frames"], window: int) -> _Run:
+    """The moments of the window that starts at each frame.
+
+    Differences of running sums lose their digits in a long recording. Instead, in blocks of
+    `window` frames, each window is the end of one block merged with the start of the next.
+    """
+    padding = ((0, window + -len(x) % window), (0, 0))
+    x, count = (
+        jnp.pad(one, padding).reshape(-1, window, one.shape[1]).swapaxes(0, 1)
+        for one in (x, real[:, None].astype(x.dtype))
+    )
+    frames = _Run(count, x, jnp.zeros_like(x))
+    nothing = _Run(*(jnp.zeros_like(moment[0]) for moment in frames))
+    _, starts = jax.lax.scan(lambda run, one: (_merge(run, one), run), nothing, frames)
+    _, ends = jax.lax.scan(lambda run, one: (_merge(run, one),) * 2, nothing, frames, reverse=True)
+    merged = _merge(_Run(*(of[:, :-1] for of in ends)), _Run(*(of[:, 1:] for of in starts)))
+    return _Run(*(of.swapaxes(0, 1).reshape(-1, of.shape[-1]) for of in merged))
+
+
+def _merge(a: _Run, b: _Run) -> _Run:
+    count, gap = a.count + b.count, b.mean - a.mean
+    share = divide(b.count, count)
+    return _Run(count, a.mean + share * gap, a.squares + b.squares + a.count * share * gap * gap)

@@ -1,0 +1,75 @@
+"""The standard normal distribution, accurate far into its tails.
+
+A probability near 1 has lost its digits, so everything here works with the upper tail
+Q(t) = 1 - Phi(t) or its logarithm, and callers reflect the lower tail onto it.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+def log_density(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return -0.5 * t * t - _LOG_ROOT_2PI
+
+
+def normal_score(below: Float[Array, "*shape"], above: Float[Array, "*shape"]) -> Array:
+    """Phi^-1(below / (below + above)), from the nearer tail. Both must be positive."""
+    return jnp.sign(above - below) * ndtri(jnp.minimum(below, above) / (below + above))
+
+
+@jax.custom_jvp
+def log_tail(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log Q(t)."""
+    near = lax.erfc(t / math.sqrt(2)) / 2
+    far = t > _far(t)
+    logarithm = jnp.log(jnp.where(far, _mills_ratio(t), near))
+    return logarithm + jnp.where(far, log_density(t), 0)
+
+
+@log_tail.defjvp
+def _log_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_tail(*primals), -jnp.exp(log_hazard(*primals)) * tangents[0]
+
+
+def log_hazard(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(phi(t) / Q(t)). Far out, the difference of the two logarithms would cancel."""
+    near = jnp.minimum(t, 2 * _far(t))
+    return jnp.where(t > _far(t), -jnp.log(_mills_ratio(t)), log_density(near) - log_tail(near))
+
+
+@jax.custom_jvp
+def inverse_log_tail(log_q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The t with log Q(t) = `log_q`."""
+    square = -2 * (log_q + _LOG_ROOT_2PI)
+    t = jnp.sqrt(square)
+    # Each step of t^2 = square + 2 log(Q(t) / phi(t)) divides the error by t^2.
+    for _ in range(5 if log_q.dtype == jnp.float64 else 3):
+        t = jnp.sqrt(square + 2 * jnp.log(_mills_ratio(t)))
+    return jnp.where(square > _far(t) ** 2, t, -ndtri(jnp.exp(log_q)))
+
+
+@inverse_log_tail.defjvp
+def _inverse_log_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    t = inverse_log_tail(*primals)
+    return t, -jnp.exp(-log_hazard(t)) * tangents[0]
+
+
+def _far(t: Array) -> float:
+    """Where the series has become exact and Q itself has not yet underflowed."""
+    return 30.0 if t.dtype == jnp.float64 else 10.0
+
+
+def _mills_ratio(t: Array) -> Array:
+    """Q(t) / phi(t) = (1 - 1/t^2 + 3/t^4 - 15/t^6 + ...) / t, for large t only."""
+    inverse = 1 / jnp.maximum(t, _far(t) / 2)
+    series = jnp.ones_like(t)
+    for odd in (11, 9, 7, 5, 3, 1):
+        series = 1 - odd * inverse * inverse * series
+    return series * inverse
