@@ -1,0 +1,132 @@
+"""Additive noise and channel filters, defined in hertz and seconds so that they fit any rate."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import fft
+
+from jaxnorm.data.seeding import generator
+from jaxnorm.errors import InputError, suggest
+
+Response = Callable[[np.ndarray], np.ndarray]
+
+_TALKERS = 6
+_LEAST_SNR = -100.0
+# Longer than any channel's impulse response, so that filtering by FFT does not wrap around.
+_GUARD_SECONDS = 0.05
+
+
+def _low_pass(hertz: np.ndarray, corner: float, order: int) -> np.ndarray:
+    return 1 / np.sqrt(1 + (hertz / corner) ** (2 * order))
+
+
+def _high_pass(hertz: np.ndarray, corner: float, order: int) -> np.ndarray:
+    return (hertz / corner) ** order * _low_pass(hertz, corner, order)
+
+
+# Amplitude spectra.
+_COLOURS: dict[str, Response] = {
+    "white": np.ones_like,
+    "pink": lambda hertz: 1 / np.sqrt(np.maximum(hertz, 50)),
+    "car": lambda hertz: _low_pass(hertz, 200, 1),
+    "street": lambda hertz: _high_pass(hertz, 100, 1) * _low_pass(hertz, 1000, 1),
+}
+_RESPONSES: dict[str, Response] = {
+    "telephone": lambda hertz: _high_pass(hertz, 300, 4) * _low_pass(hertz, 3400, 8),
+    "muffled": lambda hertz: _low_pass(hertz, 1000, 1),
+    "thin": lambda hertz: _high_pass(hertz, 1500, 1),
+}
+
+NOISES = (*_COLOURS, "babble", "recorded")
+CHANNELS = tuple(_RESPONSES)
+
+
+def corrupt(
+    samples: np.ndarray,
+    rate: int,
+    *,
+    key: str,
+    seed: int = 0,
+    noise: str | None = None,
+    sources: Sequence[np.ndarray] = (),
+    snr: float = 10.0,
+    channel: str | None = None,
+) -> np.ndarray:
+    """The waveform with noise added, both heard through a channel.
+
+    The noise depends on `seed`, `key` and its kind alone, so another `snr` only rescales it.
+
+    Args:
+        noise: one of `NOISES`. "street" swells and fades; "babble" mixes six of `sources`, and
+            "recorded" is a stretch of one of them. `sources` are sampled at `rate`.
+        snr: speech power over noise power in decibels, over the whole utterance and after the
+            channel. Silence gets no noise.
+        channel: one of `CHANNELS`.
+    """
+    for what, name, valid in (("noise", noise, NOISES), ("channel", channel, CHANNELS)):
+        if name is not None and name not in valid:
+            remedy = suggest(name, valid) or f"; choose from {', '.join(valid)}"
+            raise InputError(f"there is no {what} {name!r}{remedy}")
+    if noise is not None and not snr >= _LEAST_SNR:
+        raise InputError(f"snr is {snr}; give decibels from {_LEAST_SNR:g} up")
+    samples = np.asarray(samples, np.float32)
+    if not len(samples):
+        return samples
+    speech = _through(channel, samples, rate)
+    if noise is None:
+        return speech
+    added = _draw(noise, generator(seed, "noise", noise, key), len(samples), rate, sources)
+    added = _through(channel, added, rate)
+    if (level := float(added.std())) == 0:
+        return speech
+    return speech + added * (float(speech.std()) / level * 10 ** (-snr / 20))
+
+
+def filtered(samples: np.ndarray, rate: int, response: Response) -> np.ndarray:
+    """The waveform through a zero-phase filter with that amplitude response."""
+    size = fft.next_fast_len(len(samples) + int(_GUARD_SECONDS * rate), real=True)
+    gains = response(fft.rfftfreq(size, 1 / rate).astype(np.float32))
+    return fft.irfft(fft.rfft(samples, size) * gains, size)[: len(samples)].astype(np.float32)
+
+
+def _through(channel: str | None, samples: np.ndarray, rate: int) -> np.ndarray:
+    return samples if channel is None else filtered(samples, rate, _RESPONSES[channel])
+
+
+def _draw(
+    noise: str, random: np.random.Generator, length: int, rate: int, sources: Sequence[np.ndarray]
+) -> np.ndarray:
+    if noise not in _COLOURS:
+        talkers = _TALKERS if noise == "babble" else 1
+        return np.sum([_stretch(noise, random, length, sources) for _ in range(talkers)], axis=0)
+    # The spectrum of white noise is white noise, which saves a transform.
+    size = fft.next_fast_len(length, real=True)
+    hertz = fft.rfftfreq(size, 1 / rate).astype(np.float32)
+    white = random.standard_normal(2 * len(hertz), np.float32).view(np.complex64)
+    steady = fft.irfft(white * _COLOURS[noise](hertz), size)[:length]
+    if noise != "street":
+        return steady
+    # Vehicles pass every one to three seconds, and the level swings by 20 dB.
+    turns = np.arange(length, dtype=np.float32) / rate / random.uniform(1, 3) + random.random()
+    return steady * np.exp(math.log(10) / 2 * np.sin(2 * math.pi * turns))
+
+
+def _stretch(
+    noise: str, random: np.random.Generator, length: int, sources: Sequence[np.ndarray]
+) -> np.ndarray:
+    """`length` samples of a random source from a random start, looped and at unit power."""
+    first = random.integers(max(len(sources), 1))
+    for offset in range(len(sources)):
+        source = np.asarray(sources[(first + offset) % len(sources)])
+        start = random.integers(max(len(source), 1))
+        # A stretch that falls in a recording's digital silence starts at its loudest sample.
+        for retry in (False, True) if len(source) else ():
+            start = np.abs(source).argmax() if retry else start
+            turned = np.concatenate([source[start : start + length], source[: min(start, length)]])
+            part = np.resize(turned, length).astype(np.float32)
+            if not np.isfinite(part).all():
+                raise InputError(f"a recording for {noise} noise holds NaN or infinity; remove it")
+            if part.any():
+                return (part - part.mean()) / (part.std() or 1)
+    raise InputError(f"{noise} noise needs recordings that are not silent; give at least one")
