@@ -6,18 +6,15 @@ from pathlib import Path
 
 from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io.arpa import LanguageModel, read_arpa
-from jaxnorm.io.audio import AudioSource, FileAudio, MemoryAudio, is_audio
+from jaxnorm.io.audio import AudioSource, FileAudio, MemoryAudio
 from jaxnorm.io.directories import (
-    file_key,
     find_speakers,
-    list_files,
-    read_directory_audio,
-    read_recordings,
     require_keys,
 )
 from jaxnorm.io.lexicon import Lexicon, read_lexicon
 from jaxnorm.io.problems import problem, survivable
-from jaxnorm.io.streams import PathLike, head_of
+from jaxnorm.io.reading import open_collection
+from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import numbered_lines, read_lines, read_table, read_text, split_words
 
 __all__ = ["AudioSource", "Corpus", "MemoryAudio", "Utterance", "load_corpus", "load_utterances"]
@@ -87,30 +84,16 @@ def load_utterances(
 
     Without a table of speakers, each utterance is its own speaker.
     """
-    path = Path(path)
-    audio = find_audio(path, allow_commands=allow_commands)
-    folder = path if path.is_dir() else None
+    with open_collection(path, prefer_audio=True, allow_commands=allow_commands) as collection:
+        audio, folder = collection.audio, collection.folder
+    if not audio:
+        raise InputError(f"{path}: no usable audio; expected a wav.scp, or WAV, FLAC or SPHERE")
     speakers = find_speakers(audio, folder, utt2spk) or {}
     text = read_table(folder / "text") if folder and (folder / "text").is_file() else {}
     words = {key: _spoken(split_words(row.value)) for key, row in text.items()}
     return tuple(
         Utterance(key, speakers.get(key, key), words.get(key), audio[key]) for key in sorted(audio)
     )
-
-
-def find_audio(path: Path, *, allow_commands: bool = False) -> dict[str, FileAudio]:
-    if (path / "wav.scp").exists():
-        audio = read_directory_audio(path, allow_commands=allow_commands)
-    elif path.is_dir():
-        files = list_files(path, lambda file: is_audio(head_of(file)))
-        audio = {key: FileAudio(str(file)) for key, file in files.items()}
-    elif is_audio(head_of(path)):
-        audio = {file_key(path): FileAudio(str(path))}
-    else:
-        audio = read_recordings(read_table(path), path, allow_commands=allow_commands)
-    if not audio:
-        raise InputError(f"{path}: no usable audio; expected a wav.scp, or WAV, FLAC or SPHERE")
-    return audio
 
 
 def common_rate(audio: Mapping[str, AudioSource]) -> int:

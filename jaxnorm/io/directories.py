@@ -1,24 +1,35 @@
 """The tables of a Kaldi data directory, and the files of a plain folder."""
 
 import math
+import re
+import shutil
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
+from urllib.parse import unquote
 
 from jaxnorm.errors import InputError, some, suggest
-from jaxnorm.io.audio import FileAudio
+from jaxnorm.io.audio import FileAudio, is_audio
+from jaxnorm.io.formats import parse_specifier
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.io.streams import (
     PathLike,
     check_command,
     exists,
+    head_of,
     is_command,
     locate,
     open_input,
     shown,
 )
 from jaxnorm.io.text import Row, read_table
+
+# What carries over to a data directory with new features.
+TABLES = {"wav.scp", "segments", "text", "utt2dur", "reco2dur", "reco2file_and_channel", "vad.scp"}
+TABLES |= {"spk2gender", "utt2gender", "utt2lang", "utt2uniq", "spk2warp", "utt2warp"}
+TABLES |= {"stm", "glm", "frame_shift"}
+_AUDIO_SUFFIXES = (".wav", ".flac", ".sph")
 
 
 def is_data_directory(path: Path) -> bool:
@@ -39,15 +50,16 @@ def find_speakers(
     keys: Collection[str], folder: Path | None, utt2spk: PathLike | None
 ) -> dict[str, str] | None:
     """Each key's speaker from `utt2spk`, or else from the tables in `folder`, if it has any."""
-    if utt2spk is None and folder and (folder / "utt2spk").exists():
-        utt2spk = folder / "utt2spk"
+    table: PathLike
     if utt2spk is not None:
-        speakers = read_utt2spk(utt2spk)
-    elif folder and (utt2spk := folder / "spk2utt").exists():
-        speakers = _read_spk2utt(utt2spk)
+        speakers = read_utt2spk(table := parse_specifier(utt2spk).name)
+    elif folder and (folder / "utt2spk").exists():
+        speakers = read_utt2spk(table := folder / "utt2spk")
+    elif folder and (folder / "spk2utt").exists():
+        speakers = _read_spk2utt(table := folder / "spk2utt")
     else:
         return None
-    require_keys(keys, speakers, f"{shown(utt2spk)}: no speaker for")
+    require_keys(keys, speakers, f"{shown(table)}: no speaker for")
     return {key: speakers.get(key, key) for key in keys}
 
 
@@ -100,6 +112,35 @@ def read_directory_audio(folder: Path, *, allow_commands: bool) -> dict[str, Fil
     return utterances
 
 
+def write_table(path: Path, table: Mapping[str, object]) -> None:
+    """Sorted, as Kaldi needs."""
+    lines = (f"{key} {table[key]}".rstrip() + "\n" for key in sorted(table))
+    path.write_bytes("".join(lines).encode(errors="surrogateescape"))
+
+
+def copy_tables(source: Path, target: Path) -> None:
+    """Copy what does not depend on the features: cleaned, sorted, and with paths that hold."""
+    for path in sorted(source.iterdir()):
+        if path.name in ("stm", "glm"):
+            shutil.copyfile(path, target / path.name)
+        elif path.name in TABLES:
+            table = {key: row.value for key, row in read_table(path).items()}
+            for key, value in table.items():
+                if path.name != "wav.scp":
+                    table[key] = " ".join(value.split())
+                elif value and not is_command(value) and exists(found := locate(value, path)):
+                    table[key] = str(found.absolute())
+            write_table(target / path.name, table)
+
+
+def list_audio(folder: Path) -> dict[str, FileAudio]:
+    """By content, or by extension so that a damaged file is reported rather than left out."""
+    files = list_files(
+        folder, lambda path: path.suffix.lower() in _AUDIO_SUFFIXES or is_audio(head_of(path))
+    )
+    return {key: FileAudio(str(path)) for key, path in files.items()}
+
+
 def list_files(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, Path]:
     """The wanted files at any depth, keyed by name less extension, with "_" for spaces.
 
@@ -120,8 +161,14 @@ def file_key(path: Path) -> str:
     return "_".join(_stem(path).split())
 
 
+def file_name(key: str) -> str:
+    """The key with %XX for what has a meaning in a path, so that `../x` stays one name."""
+    unsafe = r'^\.|[\x00-\x20\x7f%/\\<>:"|?*]'
+    return re.sub(unsafe, lambda found: f"%{ord(found[0]):02X}", key)
+
+
 def _stem(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem
+    return unquote(Path(path.name.removesuffix(".gz")).stem)
 
 
 def _walk(folder: Path, visited: set[Path]) -> Iterable[Path]:
@@ -148,7 +195,7 @@ def _parse_segment(key: str, row: Row) -> tuple[str, float, float | None, int | 
     try:
         name, first, last, *rest = row.value.split()
         start, end = float(first), float(last)
-        (channel,) = [int(field) for field in rest] or [None]
+        channel = int(" ".join(rest)) if rest else None
     except ValueError:
         raise InputError(
             f"{row.where}: expected UTTERANCE RECORDING START END [CHANNEL] with times such as "

@@ -12,7 +12,9 @@ MAX_TEXT_BYTES = 2**30  # a table, lexicon or language model, once decompressed
 MAX_CLASSES = 2**20  # pdfs or labels
 
 
-def check_shape(rows: int, columns: int, where: str) -> None:
+def check_shape(shape: tuple[int, ...], where: str) -> None:
+    """A vector, or a matrix of one row, may be as long as a matrix is tall."""
+    rows, columns = (shape[-1], 1) if len(shape) == 1 or shape[0] == 1 else shape
     if not (0 <= rows <= MAX_FRAMES and 0 <= columns <= MAX_DIMS and rows * columns <= MAX_VALUES):
         raise InputError(
             f"{where}: a {rows} x {columns} matrix is outside the limits ({MAX_FRAMES} rows, "

@@ -3,7 +3,7 @@
 import codecs
 import unicodedata
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from jaxnorm.errors import InputError
 from jaxnorm.io.limits import MAX_TEXT_BYTES
@@ -38,8 +38,11 @@ def marked_encoding(head: bytes) -> str | None:
     return "utf-16-be" if odd and all(odd) and not any(even) else None
 
 
-def decode(data: bytes, name: str) -> str:
+def read_stream(stream: IO[bytes], name: str) -> str:
     """The text with "\\n" line endings. Code pages are refused, as they cannot be told apart."""
+    if length(stream) > MAX_TEXT_BYTES:
+        raise InputError(f"{name}: text files are limited to {MAX_TEXT_BYTES} bytes; split it")
+    data = stream.read()
     encoding = marked_encoding(data[:8]) or "utf-8"
     try:
         text = data.decode(encoding)
@@ -57,9 +60,7 @@ def decode(data: bytes, name: str) -> str:
 
 def read_text(path: PathLike) -> str:
     with open_input(path) as stream:
-        if length(stream) > MAX_TEXT_BYTES:
-            raise InputError(f"{shown(path)}: text files are limited to {MAX_TEXT_BYTES} bytes")
-        return decode(stream.read(), shown(path))
+        return read_stream(stream, shown(path))
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -1,0 +1,217 @@
+"""Open any input as a collection of keyed matrices or recordings, read one key at a time."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxnorm.errors import InputError, warn
+from jaxnorm.io.archives import SINGLE, Files, Loader, index_archive, read_at, read_single
+from jaxnorm.io.audio import FileAudio, is_audio
+from jaxnorm.io.directories import (
+    file_key,
+    is_data_directory,
+    list_audio,
+    list_files,
+    read_directory_audio,
+    read_recordings,
+)
+from jaxnorm.io.formats import Format, as_plain_text, identify, parse_specifier
+from jaxnorm.io.htk import HtkHeader, is_htk
+from jaxnorm.io.kaldi import KaldiReader
+from jaxnorm.io.limits import MAX_DIMS
+from jaxnorm.io.npy import index_npz
+from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.streams import (
+    HEAD_BYTES,
+    PathLike,
+    exists,
+    head_of,
+    is_command,
+    length,
+    locate,
+    open_input,
+    peek,
+    shown,
+)
+from jaxnorm.io.text import Row, parse_table, read_stream, read_table
+
+_FEATURE_SUFFIXES = (".npy", ".npz", ".ark", ".htk", ".mfc", ".plp", ".fbk")
+
+
+@dataclass
+class Collection:
+    """The keys of an input in their stored order, each with either a loader or audio.
+
+    `htk` gains a key's header when the key is read. `paths` are the files that this reads.
+    """
+
+    name: str
+    format: Format
+    htk: dict[str, HtkHeader]
+    paths: set[Path]
+    folder: Path | None = None
+    loaders: dict[str, Loader] = field(default_factory=dict)
+    audio: dict[str, FileAudio] = field(default_factory=dict)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.audio or self.loaders)
+
+    def add(self, entries: Iterable[tuple[str, Loader]]) -> None:
+        with survivable():
+            for key, loader in entries:
+                if self.loaders.setdefault(key, loader) is not loader:
+                    problem(f"{self.name}: duplicate key {key!r}; remove or rename one")
+
+    def matrix(self, key: str) -> np.ndarray:
+        """The key's matrix, as float64 if it is stored so and else as float32."""
+        array = self.loaders[key]()
+        if array.ndim != 2 and array.size:
+            what = "whole numbers, such as an alignment" if array.dtype.kind == "i" else "a vector"
+            raise InputError(f"{self.name}, key {key!r}: expected [frames, dims], found {what}")
+        if array.ndim == 2 and array.shape[1] > MAX_DIMS:
+            raise InputError(f"{self.name}, key {key!r}: over the limit of {MAX_DIMS} dimensions")
+        double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        with np.errstate(all="ignore"):
+            array = array.astype(np.float64 if double else np.float32, copy=False)
+        return array if array.ndim == 2 else array.reshape(0, 0)
+
+    def finite_matrix(self, key: str) -> np.ndarray:
+        matrix = self.matrix(key)
+        if not np.isfinite(matrix).all():
+            frame, dim = np.argwhere(~np.isfinite(matrix))[0]
+            raise InputError(
+                f"{self.name}, key {key!r}: frame {frame}, dimension {dim} is "
+                f"{matrix[frame, dim]}; repair or remove it"
+            )
+        return matrix
+
+
+@contextmanager
+def open_collection(
+    source: PathLike, *, prefer_audio: bool = False, allow_commands: bool = False
+) -> Iterator[Collection]:
+    """Index a path or Kaldi specifier. A data directory gives its features, if it has any."""
+    name, files = parse_specifier(source).name, Files(allow_commands=allow_commands)
+    collection = Collection(shown(name), Format.FOLDER, files.htk, files.paths)
+    with ExitStack() as stack:
+        stack.callback(files.close)
+        on_disk = name != "-" and not is_command(name) and exists(name)
+        if on_disk and Path(name).is_dir():
+            _add_folder(collection, Path(name), files, stack, prefer_audio)
+        else:
+            stream = stack.enter_context(open_input(name, allow_commands=allow_commands))
+            collection.format = _add_file(collection, stream, name, files)
+        collection.paths.update([Path(name)] if on_disk else [])
+        collection.paths.update(Path(one.name) for one in collection.audio.values())
+        yield collection
+
+
+@contextmanager
+def open_matrices(source: PathLike, *, allow_commands: bool = False) -> Iterator[Collection]:
+    with open_collection(source, allow_commands=allow_commands) as collection:
+        if collection.audio:
+            raise InputError(
+                f"{collection.name} holds audio, not matrices; extract them with 'jaxnorm features'"
+            )
+        yield collection
+
+
+def read_features(source: PathLike, *, allow_commands: bool = False) -> dict[str, np.ndarray]:
+    """Every `[frames, dims]` matrix of a file, folder, data directory or Kaldi specifier.
+
+    The format is recognized by content. A file with one matrix gives one key: its name less the
+    extension. Shell commands in specifiers and scp lists run only with `allow_commands`.
+    """
+    with open_matrices(source, allow_commands=allow_commands) as collection:
+        return {key: collection.matrix(key) for key in collection.keys}
+
+
+def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files: Files) -> Format:
+    name = shown(source)
+    found = identify(peek(stream, HEAD_BYTES), length(stream))
+    key = "input" if source == "-" or is_command(source) else file_key(Path(source))
+    if found is Format.ARK:
+        reader = KaldiReader(as_plain_text(stream, name), name)
+        collection.add((k, partial(read_at, reader, k, at)) for k, at in index_archive(reader))
+    elif found is Format.NPZ:
+        collection.add(index_npz(stream, name))
+    elif found in SINGLE:
+        matrix, header = read_single(stream, name)
+        collection.add([(key, matrix.copy)])
+        collection.htk.update({key: header} if header else {})
+    elif found is Format.AUDIO:
+        piped = None if Path(name).is_file() else stream.read()
+        collection.audio[key] = FileAudio(name, fetch=(lambda _: piped) if piped else None)
+    elif found is Format.TEXT:
+        table = parse_table(read_stream(stream, name), name)
+        if _lists_audio(table, source, files):
+            allowed = files.allow_commands
+            collection.audio = read_recordings(table, source, allow_commands=allowed)
+        else:
+            collection.add(files.index(table, source))
+        return Format.SCP
+    elif found is Format.PICKLE:
+        raise InputError(f"{name} is a pickle, which is never loaded; save matrices as .npz")
+    else:
+        raise InputError(
+            f"{name} is a {found.value}; expected a Kaldi archive, scp list or matrix, "
+            "HTK features, .npy, .npz or audio"
+        )
+    return found
+
+
+def _lists_audio(table: dict[str, Row], listing: PathLike, files: Files) -> bool:
+    """Whether the first entry that can be opened is audio."""
+    for row in table.values():
+        if is_command(row.value):
+            if not files.allow_commands:
+                return False
+            with open_input(row.value, allow_commands=True) as stream:
+                return is_audio(stream.read(HEAD_BYTES))
+        if row.value and exists(path := locate(row.value, listing)):
+            return is_audio(head_of(path))
+    return False
+
+
+def _add_folder(
+    collection: Collection, folder: Path, files: Files, stack: ExitStack, prefer_audio: bool
+) -> None:
+    collection.folder = folder
+    if is_data_directory(folder):
+        collection.format, listing = Format.DATA, folder / "feats.scp"
+        collection.paths.update(folder.iterdir())
+        if not listing.exists() or (prefer_audio and (folder / "wav.scp").exists()):
+            collection.audio = read_directory_audio(folder, allow_commands=files.allow_commands)
+        else:
+            collection.add(files.index(read_table(listing), listing))
+        return
+    collection.audio, features = list_audio(folder), list_files(folder, _holds_features)
+    if collection.audio:
+        if features and not prefer_audio:
+            warn(f"{folder} holds both audio and feature files; the audio is used")
+        return
+    if not features:
+        raise InputError(f"{folder}: no audio, feature files, wav.scp or feats.scp in this folder")
+    collection.paths.update(features.values())
+    for key, path in features.items():
+        if identify(head_of(path)) in (Format.ARK, Format.NPZ):
+            _add_file(collection, stack.enter_context(open_input(path)), path, files)
+        else:
+            collection.add([(key, partial(files.load, key, path))])
+
+
+def _holds_features(path: Path) -> bool:
+    """By content, or by extension so that a damaged file is reported rather than left out."""
+    head, size = head_of(path), path.stat().st_size
+    found = identify(head, size)
+    if found is Format.HTK and path.suffix != ".gz" and not is_htk(head, size):
+        found = Format.UNKNOWN
+    if found is Format.ARK and b"\0B" not in head and b"[" not in head:  # a table of numbers
+        found = Format.TEXT
+    return found in (*SINGLE, Format.ARK, Format.NPZ) or path.suffix.lower() in _FEATURE_SUFFIXES
