@@ -1,0 +1,193 @@
+"""Estimate transforms from speakers of any length, with one compilation per model shape.
+
+A speaker is `(x, states, weights)` as NumPy arrays, where `weights` may be None. Speakers are read
+one after another, so the sequence may load them on demand.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import chain, groupby, islice
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxnorm.data.batching import pad_stack
+from jaxnorm.data.sharding import map_batches, sum_batches, sum_processes, whole_shards
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.transforms.affine import Estimate, Status
+from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
+from jaxnorm.transforms.frames import check_frames
+from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
+from jaxnorm.transforms.mllt import mllt_frame_sums, mllt_statistics
+from jaxnorm.transforms.rows import RowStatistics
+from jaxnorm.transforms.structure import requested_status
+
+T = TypeVar("T")
+Speaker = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+
+_CHUNK = 4096  # frames in one call
+_GROUP = 8  # speakers solved together
+
+
+def estimate_speakers(
+    gmm: Gmm,
+    speakers: Sequence[Speaker],
+    *,
+    structure: str = "full",
+    blocks: int = 1,
+    prior: ArrayLike = 0.0,
+    min_count: ArrayLike | None = None,
+    sweeps: int = 40,
+) -> Estimate:
+    """Each speaker's fMLLR transform, stacked. `prior` and `min_count` may be one per speaker."""
+    states, _, dims = gmm.means.shape
+    if not len(speakers):
+        raise InputError("there are no speakers to estimate transforms for")
+    kept = {Status.FULL: 1, Status.BLOCK: blocks}.get(requested_status(structure), dims)
+    stats = _per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
+    settings = jax.tree.map(
+        lambda value: np.broadcast_to(np.asarray(value, np.float32), len(speakers)),
+        (prior, min_count),
+    )
+    items = (
+        (own, jax.tree.map(lambda values, i=index: values[i], settings))
+        for index, own in enumerate(stats)
+    )
+    batches = _stacked(items, whole_shards(_GROUP))
+    static = {"structure": structure, "blocks": max(blocks, kept), "sweeps": sweeps}
+    estimates = map_batches(_solve_rows, None, batches, **static)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
+
+
+def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
+    """The statistics for `estimate_mllt`, summed over the speakers of every process."""
+    states, _, dims = gmm.means.shape
+    nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
+    chunks = chain.from_iterable(_chunks(own, states, dims) for own in speakers or [nothing])
+    sums = sum_batches(_mllt_rows, gmm, _stacked(chunks, whole_shards(1)))
+    return mllt_statistics(gmm, sum_processes(sums))
+
+
+def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
+    """The statistics for `estimate_lda`, summed over the speakers of every process.
+
+    A process with no speakers of its own passes one that has no frames.
+    """
+    if not len(speakers):
+        raise InputError("there are no speakers to estimate LDA from")
+    dims = speakers[0][0].shape[-1]
+    chunks = (chunk for own in speakers for chunk in _chunks(own, classes, dims))
+    first = next((x[w != 0] for x, _, w in chunks if w.any()), np.zeros((0, dims), np.float32))
+    point, frames = sum_processes((first.sum(axis=0), np.float32(len(first))))
+    centre = (point / max(frames, 1)).astype(first.dtype)
+    total: Any = None
+    for own in _per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
+        # A speaker's class means are known only once all of its chunks are in.
+        own = own._replace(mean_scatter=mean_scatter(own.counts, own.sums))
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), own)
+        total = wide if total is None else _add(total, wide)
+    return sum_processes(jax.tree.map(lambda leaf: leaf.astype(own.sums.dtype), total))
+
+
+def warn_backed_off(
+    estimate: Estimate, names: Sequence[str], *, structure: str = "full", method: str = "fMLLR"
+) -> None:
+    """Name the speakers whose transform, or any of whose transforms, is less than `structure`."""
+    worst = np.reshape(estimate.status, (len(names), -1)).max(axis=1)
+    counts = np.reshape(estimate.count, (len(names), -1)).sum(axis=1)
+    for status in list(Status)[requested_status(structure) + 1 :]:
+        named = [f"{names[i]} ({counts[i]:.0f} frames)" for i in np.flatnonzero(worst == status)]
+        if named:
+            warn(
+                f"{method} backed off from {structure} to {status.name.lower()} for {some(named)}: "
+                "the frames are too few or too alike"
+            )
+
+
+def check_lda(lda: Lda) -> None:
+    """Refuse a projection wider than the classes with frames allow, and warn of a floor."""
+    dims, inputs = lda.transform.matrix.shape
+    if dims >= lda.classes:
+        raise InputError(
+            f"LDA cannot give {dims} dimensions, as only {lda.classes} classes have frames; "
+            "ask for fewer dimensions than that"
+        )
+    if lda.floored:
+        warn(
+            f"LDA floored the within-class scatter in {lda.floored} of {inputs} directions: "
+            "some features are constant or combinations of others, or frames are too few"
+        )
+
+
+def _chunks(speaker: Speaker, states: int, dims: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """The speaker's frames that have weight, in at least one padded chunk."""
+    x, labels = np.asarray(speaker[0]), np.asarray(speaker[1])
+    check_frames(x.shape, len(labels), dims)
+    x = x.astype(np.result_type(x, np.float32), copy=False)
+    weights = np.ones(len(x), x.dtype) if speaker[2] is None else np.asarray(speaker[2], x.dtype)
+    if weights.shape != labels.shape:
+        raise InputError(f"there are {weights.size} frame weights for {len(x)} frames")
+    if not weights.all():
+        x, labels, weights = (array[weights != 0] for array in (x, labels, weights))
+    if len(labels) and not 0 <= labels.min() <= labels.max() < states:
+        raise InputError(
+            f"the labels run from {labels.min()} to {labels.max()}, outside 0 to {states - 1}; "
+            "use the model that it was made with"
+        )
+    arrays = (x, labels.astype(np.int32), weights)
+    for start in range(0, max(len(x), 1), _CHUNK):
+        yield tuple(pad_stack([array[start : start + _CHUNK]], 1, _CHUNK)[0] for array in arrays)
+
+
+def _stacked(items: Iterable[T], rows: int) -> Iterator[T]:
+    """Pytrees stacked `rows` at a time, the last batch filled with zeros."""
+    items = iter(items)
+    while batch := list(islice(items, rows)):
+        batch += [jax.tree.map(np.zeros_like, batch[0])] * (rows - len(batch))
+        yield jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
+
+
+def _add(a: T, b: T) -> T:
+    return jax.tree.map(np.add, a, b)
+
+
+def _per_speaker(
+    kernel: Any, shared: Any, speakers: Sequence[Speaker], states: int, dims: int, **static: Any
+) -> Iterator[Any]:
+    """The kernel's rows, one for each chunk, summed within each speaker."""
+    owners: list[int] = []
+
+    def chunks() -> Iterator[tuple[np.ndarray, ...]]:
+        for index, speaker in enumerate(speakers):
+            for chunk in _chunks(speaker, states, dims):
+                owners.append(index)
+                yield chunk
+
+    size = whole_shards(1)
+    outputs = map_batches(kernel, shared, _stacked(chunks(), size), **static)
+    rows = (jax.tree.map(lambda a, i=i: a[i], output) for output in outputs for i in range(size))
+    # A row is drawn before its owner, which is listed by then unless the row is padding.
+    for _, owned in groupby(zip(rows, owners, strict=False), key=lambda pair: pair[1]):
+        yield reduce(_add, (row for row, _ in owned))
+
+
+def _fmllr_rows(gmm: Gmm, batch: Any, *, blocks: int) -> RowStatistics:
+    return jax.lax.map(lambda chunk: accumulate_fmllr(gmm, *chunk, blocks=blocks), batch)
+
+
+def _solve_rows(_: None, batch: Any, **static: Any) -> Estimate:
+    def solve(stats: RowStatistics, settings: Any) -> Estimate:
+        return estimate_fmllr(stats, prior=settings[0], min_count=settings[1], **static)
+
+    return jax.vmap(solve)(*batch)
+
+
+def _mllt_rows(gmm: Gmm, batch: Any) -> Any:
+    return mllt_frame_sums(gmm, *(array.reshape(-1, *array.shape[2:]) for array in batch))
+
+
+def _lda_rows(centre: jax.Array, batch: Any, *, classes: int) -> LdaStatistics:
+    return jax.vmap(partial(accumulate_lda, classes=classes, centre=centre))(*batch)

@@ -1,0 +1,175 @@
+"""The row-by-row solver behind fMLLR, MLLT, MLLR, DLLT and DSAT.
+
+Each of them maximizes, over the step S = [A b] - [I 0] with rows s_i,
+
+    Q(S) = beta log |det A| + sum_i (s_i k_i^T - s_i G_i s_i^T / 2).
+
+The papers write Q in the rows of [A b]; their k_i is this one plus row i of G_i. A step from the
+identity keeps float32 accurate when the transform is small, as it is under a large D.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxnorm.errors import InputError
+from jaxnorm.numerics.factor import eye_like, inverse, log_det
+from jaxnorm.numerics.linalg import outer, positive_inverse
+from jaxnorm.numerics.masking import divide
+from jaxnorm.numerics.precision import matmul
+from jaxnorm.transforms.affine import Affine, Estimate, Status
+from jaxnorm.transforms.structure import (
+    block_width,
+    free_entries,
+    requested_status,
+    supported_status,
+)
+
+_MOST_ENTRIES = 2**28
+
+
+class RowStatistics(NamedTuple):
+    """The terms of Q. Statistics of one model add, leaf by leaf.
+
+    A row's columns are the dimensions of its own diagonal block, then the bias if there is one.
+    Features are measured from a point of the model's, so that large offsets cost no precision.
+    `origin` is `count` times that point, which lets it add too. `beta` is None for a transform of
+    means, which has no Jacobian.
+    """
+
+    count: Float[Array, ""]  # type: ignore[assignment]
+    beta: Float[Array, ""] | None
+    k: Float[Array, "dims columns"]
+    g: Float[Array, "dims columns columns"]
+    origin: Float[Array, " dims"] | None
+
+
+def check_size(dims: int, width: int) -> None:
+    entries = dims * (width + 1) ** 2
+    if entries > _MOST_ENTRIES:
+        raise InputError(
+            f"a transform of {dims} dimensions in blocks of {width} needs {entries / 2**28:.1f} GB "
+            "of statistics; use more blocks or reduce the dimension first"
+        )
+
+
+def with_one(x: Float[Array, "*batch dims"]) -> Float[Array, "*batch dims+1"]:
+    return jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)
+
+
+def from_step(step: Float[Array, "dims dims+1"], origin: Float[Array, " dims"]) -> Affine:
+    """The transform x + step [x - origin, 1]."""
+    change = step[:, :-1]
+    return Affine(eye_like(change) + change, step[:, -1] - matmul(change, origin))
+
+
+@partial(jax.jit, static_argnames=("structure", "blocks", "sweeps"))
+def estimate_rows(
+    stats: RowStatistics,
+    *,
+    structure: str = "full",
+    blocks: int = 1,
+    prior: Float[ArrayLike, ""] = 0.0,
+    min_count: Float[ArrayLike, ""] | None = None,
+    sweeps: int = 40,
+) -> Estimate:
+    """Maximize Q over the richest structure that the statistics support."""
+    dims, bias = len(stats.k), stats.origin is not None
+    width = stats.k.shape[1] - bias
+    block = width if blocks == 1 else block_width(dims, blocks)
+    if width % block:
+        raise InputError(f"statistics of {dims // width} blocks cannot give {blocks} blocks")
+    requested = max(requested_status(structure), Status.BLOCK if width < dims else Status.FULL)
+    free = free_entries(width, block, bias=bias)
+    # The G_i of a block differ only in the frames' weights, so they share their null space.
+    scale = jnp.trace(stats.g, axis1=1, axis2=2)[:, None, None]
+    scatter = divide(stats.g, scale).reshape(-1, width, *stats.g.shape[1:]).sum(axis=1)
+    status = supported_status(stats.count, scatter, free, requested, min_count)
+    return solve_rows(stats, status, jnp.asarray(free)[status], prior=prior, sweeps=sweeps)
+
+
+def solve_rows(
+    stats: RowStatistics,
+    status: Int[Array, ""],
+    free: Bool[Array, "width columns"],
+    *,
+    prior: Float[ArrayLike, ""],
+    sweeps: int,
+) -> Estimate:
+    """Maximize Q over the `free` entries of each block, and refuse a loss.
+
+    The prior is a Gaussian on each entry of S, as sharp as `prior` average frames would make it.
+    The gain is that of Q alone.
+    """
+    dims, (width, columns) = len(stats.k), free.shape
+    k, g = stats.k.reshape(-1, width, columns), stats.g.reshape(-1, width, columns, columns)
+    both = outer(free, free)
+    sharpened = g * (1 + divide(jnp.asarray(prior, g.dtype), stats.count) * eye_like(g))
+    g_inverse = jnp.where(both, positive_inverse(jnp.where(both, sharpened, eye_like(g))), 0)
+    step = _times(g_inverse, k)
+    jacobian = jnp.zeros((), g.dtype)
+    if stats.beta is not None:
+        identity = jnp.eye(width, columns, dtype=g.dtype)
+        ascend = partial(_ascend, beta=stats.beta, sweeps=sweeps)
+        rows = jax.vmap(ascend)(identity + step, g_inverse)
+        step = jnp.where(free, rows - identity, 0)
+        jacobian = stats.beta * log_det(rows[..., :width]).sum()
+    gain = jacobian + jnp.sum(step * (k - _times(g, step) / 2))
+    step = jnp.where(jnp.isfinite(gain) & (gain >= 0), step, 0)
+    status = jnp.where(jnp.isfinite(gain), status, Status.IDENTITY.value)
+    gain = divide(jnp.where(jnp.isfinite(gain), jnp.maximum(gain, 0), 0), stats.count)
+
+    change = _block_diagonal(step[..., :width])
+    if stats.origin is None:
+        transform = Affine(eye_like(change) + change, jnp.zeros(dims, g.dtype))
+    else:
+        whole = jnp.concatenate([change, step[..., width].reshape(dims, 1)], axis=1)
+        transform = from_step(whole, divide(stats.origin, stats.count))
+    return Estimate(transform, status, stats.count, gain)
+
+
+def _block_diagonal(blocks: Float[Array, "blocks width width"]) -> Float[Array, "dims dims"]:
+    count, width, _ = blocks.shape
+    spread = jnp.eye(count, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
+    return spread.reshape(count * width, count * width)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    # Batches of small products run faster as a fused sum than as calls to a matrix kernel.
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def _ascend(
+    anchors: Float[Array, "dims columns"],
+    g_inverse: Float[Array, "dims columns columns"],
+    *,
+    beta: Float[Array, ""],
+    sweeps: int,
+) -> Float[Array, "dims columns"]:
+    """Sweeps of eq. 3 of Tsakalidis et al. from the identity: row i = anchor_i + alpha p_i G_i^-1.
+
+    The anchors maximize Q without its Jacobian. Row i of A^-T stands for the cofactors p_i, whose
+    scale alpha absorbs; it follows each new row by a rank-one update, and is refreshed each sweep.
+    """
+    dims, columns = anchors.shape
+    identity = jnp.eye(dims, columns, dtype=anchors.dtype)
+
+    def update_row(cofactors: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, anchor, spread = inputs
+        p = cofactors[index]
+        direction = _times(spread, p)
+        a, b = jnp.sum(p * direction[:dims]), jnp.sum(p * anchor[:dims])
+        # Of the roots of a alpha^2 + b alpha = beta, the one nearer zero has the higher Q.
+        alpha = 2 * beta / (b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b * b + 4 * a * beta))
+        row = anchor + alpha * direction
+        change = _times(cofactors, row[:dims]) - (jnp.arange(dims) == index)
+        return cofactors - outer(change, p / (alpha * a + b)), row
+
+    def sweep(rows: Array, _: None) -> tuple[Array, None]:
+        inputs = (jnp.arange(dims), anchors, g_inverse[..., :dims])
+        return jax.lax.scan(update_row, inverse(rows[:, :dims]).T, inputs)[1], None
+
+    return jax.lax.scan(sweep, identity, length=sweeps)[0]

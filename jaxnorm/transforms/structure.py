@@ -1,0 +1,74 @@
+"""Which entries of a transform are free, and how many of them the data can support."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.numerics.factor import eye_like
+from jaxnorm.numerics.linalg import is_positive_definite, outer, rank_tolerance
+from jaxnorm.numerics.masking import divide
+from jaxnorm.transforms.affine import Status
+
+STRUCTURES = tuple(status.name.lower() for status in Status if status != Status.IDENTITY)
+_FRAMES_PER_PARAMETER = 12
+
+
+def requested_status(structure: str) -> Status:
+    if structure not in STRUCTURES:
+        hint = suggest(structure, STRUCTURES) or f"; choose from {', '.join(STRUCTURES)}"
+        raise InputError(f"unknown transform structure {structure!r}{hint}")
+    return Status[structure.upper()]
+
+
+def block_width(dims: int, blocks: int) -> int:
+    if blocks < 1 or dims % blocks:
+        raise InputError(f"{dims} dimensions do not split into {blocks} equal blocks")
+    return dims // blocks
+
+
+def free_entries(dims: int, block: int, *, bias: bool = True) -> Bool[np.ndarray, "5 dims columns"]:
+    """For each `Status`, the entries of `[A b]` that may change. Blocks are `block` wide."""
+    row, column = np.indices((dims, dims + bias))
+    offset = column == dims
+    levels = [row >= 0, (row // block == column // block) | offset, (row == column) | offset]
+    return np.stack([*levels, offset, row < 0])
+
+
+def supported_status(
+    count: Float[Array, ""],
+    scatter: Float[Array, "groups columns columns"],
+    free: Bool[np.ndarray, "5 dims columns"],
+    requested: Status,
+    min_count: Float[ArrayLike, ""] | None,
+    points: Float[Array, ""] | None = None,
+) -> Int[Array, ""]:
+    """The richest structure from `requested` on that has enough frames and a unique solution.
+
+    `min_count` frames are needed for `requested`, and for the others in proportion to a row's
+    parameters. `scatter` holds the second moments of the regressors. Where these are a few distinct
+    `points`, as in MLLR, anything beyond a bias needs two more points than parameters.
+    """
+    parameters = free[:, 0].sum(axis=-1)
+    per_parameter = (
+        _FRAMES_PER_PARAMETER if min_count is None else min_count / max(parameters[requested], 1)
+    )
+    enough = (count > 0) & (count >= per_parameter * parameters.astype(np.float32) * (1 - 1e-6))
+    if points is not None:
+        enough &= (parameters <= 1) | (points >= parameters + 2)
+    allowed = (np.arange(len(Status)) >= requested) & (parameters > 0)
+    usable = allowed & enough & _determined(scatter, free)
+    return jnp.argmax(usable.at[Status.IDENTITY].set(True)).astype(jnp.int32)
+
+
+def _determined(scatter: Array, free: np.ndarray) -> Bool[Array, " 5"]:
+    """For each structure, whether no regressor of a row is a combination of its others."""
+    dims = free.shape[1]
+    spread = scatter[:, :dims, :dims]
+    noise = rank_tolerance(scatter) * spread * eye_like(spread)
+    if scatter.shape[-1] > dims:  # take out what the bias explains
+        sums = scatter[:, dims, :dims]
+        spread -= outer(sums, divide(sums, scatter[:, dims, dims:]))
+    linked = free[:, None, :, :dims]
+    kept = jnp.where(linked, spread - noise, 0) + eye_like(spread) * ~linked
+    return is_positive_definite(kept).all(axis=1)
