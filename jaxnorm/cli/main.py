@@ -17,6 +17,11 @@ from jaxnorm.errors import InputError, suggest
 
 COMMANDS: list[str] = [
     # In the order that --help shows them.
+    "normalize",
+    "features",
+    "estimate",
+    "apply",
+    "info",
 ]
 
 

@@ -22,12 +22,12 @@ def add_frames(totals: dict[str, np.ndarray], name: str, x: np.ndarray) -> None:
 
 
 def mean_and_deviation(statistics: np.ndarray, where: str) -> tuple[np.ndarray, np.ndarray]:
-    """A constant dimension gets deviation 1."""
-    if len(statistics) != 2 or statistics.shape[1] < 2 or not statistics[0, -1] > 0:
+    """A constant dimension gets deviation 1, as do statistics of no frames."""
+    if len(statistics) != 2 or statistics.shape[1] < 2 or statistics[0, -1] < 0:
         raise InputError(
-            f"{where}: not CMVN statistics, which are 2 x (dims + 1) with a positive count; "
+            f"{where}: not CMVN statistics, which are 2 x (dims + 1) with a count; "
             f"this matrix is {statistics.shape[0]} x {statistics.shape[1]}"
         )
-    mean, square = statistics[:, :-1].astype(np.float64) / statistics[0, -1]
+    mean, square = statistics[:, :-1].astype(np.float64) / (statistics[0, -1] or 1)
     variance = square - mean**2
     return mean, np.sqrt(np.where(variance > _ROUNDING * np.abs(square), variance, 1))

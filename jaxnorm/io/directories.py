@@ -56,7 +56,7 @@ def find_speakers(
     elif folder and (folder / "utt2spk").exists():
         speakers = read_utt2spk(table := folder / "utt2spk")
     elif folder and (folder / "spk2utt").exists():
-        speakers = _read_spk2utt(table := folder / "spk2utt")
+        speakers = read_spk2utt(table := folder / "spk2utt")
     else:
         return None
     require_keys(keys, speakers, f"{shown(table)}: no speaker for")
@@ -182,7 +182,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterable[Path]:
             yield from _walk(entry, visited)
 
 
-def _read_spk2utt(path: Path) -> dict[str, str]:
+def read_spk2utt(path: Path) -> dict[str, str]:
     speakers: dict[str, str] = {}
     for speaker, row in read_table(path).items():
         for key in row.value.split():

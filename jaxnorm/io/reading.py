@@ -40,6 +40,9 @@ from jaxnorm.io.streams import (
 )
 from jaxnorm.io.text import Row, parse_table, read_stream, read_table
 
+# The name of the group that all utterances form, and of a table's entry that serves them all.
+EVERYONE = ""
+
 _FEATURE_SUFFIXES = (".npy", ".npz", ".ark", ".htk", ".mfc", ".plp", ".fbk")
 
 
@@ -81,8 +84,9 @@ class Collection:
             array = array.astype(np.float64 if double else np.float32, copy=False)
         return array if array.ndim == 2 else array.reshape(0, 0)
 
-    def finite_matrix(self, key: str) -> np.ndarray:
-        matrix = self.matrix(key)
+    def finite_matrix(self, key: str, dtype: np.dtype | None = None) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            matrix = np.asarray(self.matrix(key), dtype)
         if not np.isfinite(matrix).all():
             frame, dim = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
@@ -130,6 +134,18 @@ def read_features(source: PathLike, *, allow_commands: bool = False) -> dict[str
     """
     with open_matrices(source, allow_commands=allow_commands) as collection:
         return {key: collection.matrix(key) for key in collection.keys}
+
+
+def read_by_owner(
+    source: PathLike, *, allow_commands: bool = False
+) -> tuple[dict[str, np.ndarray], set[Path]]:
+    """Transforms or statistics by speaker or utterance, and the files that they came from.
+
+    A file with one bare matrix gives the key `EVERYONE`.
+    """
+    with open_matrices(source, allow_commands=allow_commands) as table:
+        bare = table.format in SINGLE
+        return {EVERYONE if bare else k: table.finite_matrix(k) for k in table.keys}, table.paths
 
 
 def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files: Files) -> Format:

@@ -7,6 +7,7 @@ import dataclasses
 import json
 import zlib
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import safetensors.numpy
 
 from jaxnorm.errors import InputError
 from jaxnorm.io.atomic import atomic_write
-from jaxnorm.io.streams import PathLike, open_file
+from jaxnorm.io.streams import PathLike, exists, head_of, open_file
 
 FORMAT = 1
 
@@ -23,6 +24,11 @@ FORMAT = 1
 def is_stored(head: bytes) -> bool:
     """Whether a file's first bytes are those of a safetensors file."""
     return head[4:10] == b'\0\0\0\0{"'
+
+
+def is_stored_file(name: PathLike) -> bool:
+    """False for what can be read only once, such as a pipe."""
+    return exists(name) and Path(name).is_file() and is_stored(head_of(name))
 
 
 def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:

@@ -1,0 +1,96 @@
+"""Flags and set-up for commands that run as several processes."""
+
+import argparse
+import atexit
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jaxnorm.errors import InputError
+
+_HEARTBEAT_SECONDS = 20
+_START_SECONDS = 300
+
+
+def add_distributed_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several processes").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens for the others")
+    add("--processes", type=int, metavar="N", help="how many processes there are")
+    add("--process-id", type=int, metavar="I", help="this process, from 0 to N - 1")
+    add("--distributed", action="store_true", help="take those three from Slurm, under srun")
+
+
+@contextmanager
+def distributed(args: argparse.Namespace) -> Iterator[None]:
+    """Join the other processes, if the flags name any. Enter this before any use of JAX.
+
+    When one process fails or dies, the others end with an error soon after its heartbeat stops.
+    """
+    settings = _settings(args)
+    if not settings:
+        yield
+        return
+    import jax
+
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    try:
+        jax.distributed.initialize(
+            **settings,
+            initialization_timeout=_START_SECONDS,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        )
+        yield
+        _wait_for_all()
+    except BaseException as error:
+        # JAX's own exit would wait for peers that are themselves waiting for this process.
+        atexit.register(_leave)
+        if isinstance(error, RuntimeError | ValueError) and re.search("Gloo|NCCL", str(error)):
+            raise ConnectionError("another process has failed; see its messages") from None
+        raise
+
+
+def _wait_for_all() -> None:
+    """So that no process reports success before the writer has finished."""
+    from jax.experimental import multihost_utils
+
+    multihost_utils.sync_global_devices("done")
+
+
+def _leave() -> None:
+    sys.stderr.flush()
+    os._exit(1)
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The method of detection is always named, or JAX would probe for clouds of every kind."""
+    given = [flag is not None for flag in (args.coordinator, args.processes, args.process_id)]
+    if args.distributed:
+        if any(given) or "SLURM_STEP_NODELIST" not in os.environ:
+            raise InputError(
+                "--distributed needs a launch by Slurm's srun; "
+                "elsewhere give --coordinator, --processes and --process-id in its place"
+            )
+        return {"cluster_detection_method": "slurm"}
+    if not any(given):
+        return {}
+    if not all(given):
+        raise InputError("give --coordinator, --processes and --process-id together")
+    address = re.fullmatch(r"(\S+):([0-9]{1,5})", args.coordinator)
+    if not address or not 0 < int(address[2]) < 2**16:
+        raise InputError(f"--coordinator is {args.coordinator!r}; it must be HOST:PORT")
+    if not 0 <= args.process_id < args.processes:
+        raise InputError(
+            f"--process-id {args.process_id} is not below --processes {args.processes}"
+        )
+    local = address[1] in ("127.0.0.1", "localhost", "[::1]")
+    return {
+        "coordinator_address": args.coordinator,
+        "coordinator_bind_address": args.coordinator if local else None,
+        "num_processes": args.processes,
+        "process_id": args.process_id,
+        "cluster_detection_method": "deactivate",
+    }

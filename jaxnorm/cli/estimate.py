@@ -1,0 +1,169 @@
+"""jaxnorm estimate"""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+from jaxnorm.cli import files
+from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.cli.distributed import add_distributed_arguments, distributed
+from jaxnorm.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxnorm.data.aligned import AlignedSpeakers
+    from jaxnorm.gmm.diagonal import Gmm
+
+HELP = "estimate fMLLR, MLLT or LDA from a Kaldi model and alignments"
+
+_METHODS = {
+    "fmllr": "one affine transform [A b] per speaker, as gmm-est-fmllr",
+    "mllt": "one square matrix, as gmm-acc-mllt and est-mllt",
+    "lda": "one projection, as acc-lda and est-lda",
+}
+_LDA_DIMS = 40
+
+# The matrices by name, and a line that sums them up.
+Result = tuple[dict[str, Any], str]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    methods = parser.add_subparsers(dest="method", required=True)
+    count, amount = files.within(int, 1, 10**6), files.within(float, 0)
+    for name, text in _METHODS.items():
+        own = methods.add_parser(name, help=text, description=text, allow_abbrev=False)
+        files.add_file_arguments(own, "an archive by speaker" if name == "fmllr" else "the matrix")
+        add = own.add_argument
+        add("--model", required=name != "lda", metavar="FILE", help="a GMM model, as final.mdl")
+        add("--alignments", required=True, metavar="ARK", help="a transition id for each frame")
+        add("--pdf-ids", action="store_true", help="the alignments hold pdf ids instead")
+        add("--silence-phones", type=_phones, default=[], metavar="1:2:3", help="phone numbers")
+        add("--silence-weight", type=amount, metavar="W", help="for those phones (default: 0)")
+        add("--text", action="store_true", help="write text, not binary")
+        if name == "fmllr":
+            add("--structure", choices=("full", "block", "diagonal", "bias"), default="full")
+            add("--blocks", type=count, default=1, metavar="N", help="equal diagonal blocks")
+            add("--prior", type=amount, default=0.0, metavar="FRAMES", help="pull toward identity")
+        if name == "lda":
+            add("--dims", type=count, metavar="N", help=f"to keep (default: up to {_LDA_DIMS})")
+        else:
+            add("--min-count", type=amount, metavar="FRAMES", help="back off with fewer frames")
+            sweeps = 40 if name == "fmllr" else 200
+            add("--sweeps", type=count, default=sweeps, metavar="N", help=f"(default: {sweeps})")
+        add_distributed_arguments(own)
+
+
+def run(args: argparse.Namespace) -> None:
+    if not args.model and (args.silence_phones or not args.pdf_ids):
+        raise InputError("give --model; only --pdf-ids with no --silence-phones does without one")
+    if args.silence_weight is not None and not args.silence_phones:
+        raise InputError("--silence-weight needs --silence-phones, such as 1:2:3")
+    if args.method == "fmllr" and (args.structure == "block") != (args.blocks > 1):
+        raise InputError("give --structure block and --blocks N together, with N above 1")
+    with distributed(args):
+        _estimate(args)
+
+
+def _estimate(args: argparse.Namespace) -> None:
+    import jax
+
+    from jaxnorm.data import aligned
+    from jaxnorm.data.sharding import own_share
+    from jaxnorm.io.formats import Format
+    from jaxnorm.io.kaldi_model import read_kaldi_model
+    from jaxnorm.io.reading import open_matrices
+    from jaxnorm.io.writing import write_output
+
+    commands, leader = {"allow_commands": args.allow_commands}, jax.process_index() == 0
+    with files.open_stream(args) as stream, open_matrices(args.alignments, **commands) as ids:
+        default = Format.ARK if args.method == "fmllr" else Format.MATRIX
+        output = files.checked_output(args, stream, default=default, reads=[args.model, *ids.paths])
+        gmm: Any = None
+        if args.model:
+            model = read_kaldi_model(args.model, **commands)
+            gmm, dims = model.gmm, model.gmm.means.shape[-1]
+            if args.method != "lda" and dims != stream.dims:
+                raise InputError(
+                    f"{args.model} is for {dims} dimensions but {stream.name} has {stream.dims}; "
+                    "give the features with the deltas or transforms that it was trained on"
+                )
+            silence = {"silence": args.silence_phones, "silence_weight": args.silence_weight or 0}
+            labels = aligned.model_labels(model, pdf_ids=args.pdf_ids, **silence)
+        else:
+            labels = aligned.class_labels(ids)
+        aligned.check_coverage(stream, ids, report=leader)
+        groups = dict(sorted(stream.groups().items()))
+        # A process with no speakers of its own still takes part, with one that has no frames.
+        share = own_share(list(groups.values())) or [[]]
+        with progress(f"estimating {args.method}", len(share)) as advance:
+            speakers = aligned.AlignedSpeakers(stream, ids, labels, share, advance)
+            estimator = {"fmllr": _fmllr, "mllt": _mllt, "lda": _lda}[args.method]
+            matrices, summary = estimator(args, gmm, speakers, list(groups))
+    if leader:
+        write_output(output._replace(text=output.text or args.text), iter(matrices.items()))
+        say(f"jaxnorm: {summary}")
+
+
+def _fmllr(
+    args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, names: list[str]
+) -> Result:
+    import jax
+
+    from jaxnorm.data.aligned import gather_speakers
+    from jaxnorm.data.estimation import estimate_speakers, warn_backed_off
+    from jaxnorm.data.transforming import joined
+
+    flags = ("structure", "blocks", "prior", "min_count", "sweeps")
+    own = estimate_speakers(gmm, speakers, **{flag: getattr(args, flag) for flag in flags})
+    estimate = gather_speakers(own, len(names))
+    if jax.process_index() == 0:
+        warn_backed_off(estimate, names, structure=args.structure)
+    frames = float(estimate.count.sum())
+    gain = float(estimate.gain @ estimate.count) / (frames or 1)
+    owners = counted(len(names), "speaker" if speakers.stream.speakers else "utterance")
+    summary = f"fMLLR for {owners}, gain {gain:.4f} per frame over {frames:,.0f} frames"
+    return dict(zip(names, joined(estimate.transform), strict=True)), summary
+
+
+def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
+    import jax
+
+    from jaxnorm.data.estimation import total_mllt, warn_backed_off
+    from jaxnorm.transforms.mllt import estimate_mllt
+
+    statistics = total_mllt(gmm, speakers)
+    estimate = jax.device_get(
+        estimate_mllt(statistics, min_count=args.min_count, sweeps=args.sweeps)
+    )
+    if jax.process_index() == 0:
+        warn_backed_off(estimate, [speakers.stream.name], method="MLLT")
+    summary = f"MLLT gain {estimate.gain:.5f} per frame over {estimate.count:,.0f} frames"
+    return {"mllt": estimate.transform.matrix}, summary
+
+
+def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
+    import jax
+
+    from jaxnorm.data.estimation import check_lda, total_lda
+    from jaxnorm.transforms.lda import estimate_lda
+
+    classes, inputs = int(speakers.labels.pdfs.max()) + 1, speakers.stream.dims
+    if (args.dims or 1) > min(inputs, classes - 1):
+        raise InputError(
+            f"LDA cannot give {args.dims or 1} dimensions from {inputs} dimensions and "
+            f"{classes} classes; ask for at most {min(inputs, classes - 1)}"
+        )
+    statistics = total_lda(speakers, classes)
+    dims = args.dims or max(1, min(_LDA_DIMS, inputs, int((statistics.counts > 0).sum()) - 1))
+    lda = jax.device_get(estimate_lda(statistics, dims))
+    check_lda(lda)
+    values = ", ".join(f"{value - 1:.5f}" for value in lda.eigenvalues[:3])
+    summary = f"LDA from {inputs} to {dims} dimensions, between-to-within eigenvalues {values}, ..."
+    return {"lda": lda.transform.matrix}, summary
+
+
+def _phones(text: str) -> list[int]:
+    if not re.fullmatch(r"[0-9]{1,9}([:,][0-9]{1,9})*", text.strip()):
+        raise argparse.ArgumentTypeError(f"expected phone numbers such as 1:2:3, not {text!r}")
+    return [int(phone) for phone in re.split("[:,]", text)]

@@ -1,0 +1,141 @@
+"""What the commands that read and write features share: their flags, input and output."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from jaxnorm.cli.console import counted, progress, say
+
+if TYPE_CHECKING:
+    from jaxnorm.data.streaming import FeatureStream, Matrices
+    from jaxnorm.io.streams import PathLike
+    from jaxnorm.io.writing import Output
+
+# The numeric fields of FeatureConfig, which checks their values.
+_FRONT_END = {
+    "frame_length_ms": (float, "the length of a frame (default: 25)"),
+    "frame_shift_ms": (float, "the time between frames (default: 10)"),
+    "preemphasis": (float, "the pre-emphasis coefficient (default: 0.97)"),
+    "bins": (int, "mel filters (default: 23)"),
+    "cepstra": (int, "cepstra, C0 included (default: 13)"),
+    "low_hz": (float, "the bottom of the filterbank (default: 20)"),
+    "high_hz": (float, "its top; 0 or less counts down from half the sample rate (default: 0)"),
+    "lifter": (float, "the cepstral lifter (default: 22)"),
+    "dither": (float, "the deviation of added noise, on the 16-bit scale (default: 0)"),
+}
+
+
+def within(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
+    """An argparse type for finite numbers in a range."""
+
+    def number(text: str) -> Any:
+        if not (least <= (value := kind(text)) <= most and abs(value) < math.inf):
+            span = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+            raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
+        return value
+
+    return number
+
+
+def add_commands_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-commands",
+        action="store_true",
+        help="run the shell commands in scp lists and specifiers",
+    )
+
+
+def add_file_arguments(
+    parser: argparse.ArgumentParser,
+    output: str = ".ark, .scp, .npz, a folder or a Kaldi specifier such as ark:-",
+) -> None:
+    parser.add_argument(
+        "input",
+        metavar="IN",
+        help="features or audio: a file, a folder, a data directory or a Kaldi specifier",
+    )
+    parser.add_argument("output", metavar="OUT", help=output)
+    parser.add_argument("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
+    add_commands_argument(parser)
+
+
+def add_audio_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("features from audio")
+    group.add_argument("--kind", choices=("mfcc", "plp", "fbank"), help="(default: mfcc)")
+    group.add_argument(
+        "--sample-rate",
+        type=within(int, 1000, 768_000),
+        metavar="HZ",
+        help="resample to this rate (default: the lowest in the input)",
+    )
+    for name, (kind, text) in _FRONT_END.items():
+        group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    group.add_argument("--use-energy", help="log energy in place of C0", **switch)
+    group.add_argument("--subtract-noise", help="spectral subtraction", **switch)
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="for dither (default: 0)")
+
+
+def audio_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `FeatureStream` that the flags for audio set."""
+    from jaxnorm.features.config import FeatureConfig
+
+    values = {name: getattr(args, name, None) for name in FeatureConfig.__struct_fields__}
+    given = {name: value for name, value in values.items() if value is not None}
+    config = FeatureConfig(**given) if given else None
+    rate, seed = getattr(args, "sample_rate", None), getattr(args, "seed", 0)
+    return {"config": config, "rate": rate, "seed": seed}
+
+
+@contextmanager
+def open_stream(args: argparse.Namespace, *, prefer_audio: bool = False) -> Iterator[FeatureStream]:
+    from jaxnorm.data.streaming import FeatureStream
+    from jaxnorm.io.reading import open_collection
+
+    options = audio_options(args)
+    with open_collection(
+        args.input, prefer_audio=prefer_audio, allow_commands=args.allow_commands
+    ) as collection:
+        yield FeatureStream(collection, utt2spk=args.utt2spk, **options)
+
+
+def checked_output(
+    args: argparse.Namespace,
+    stream: FeatureStream,
+    *,
+    default: Any = None,
+    reads: Iterable[PathLike | None] = (),
+    writes: Iterable[PathLike | None] = (),
+) -> Output:
+    """The plan for OUT, once it and the other files written are known to spare every input."""
+    from jaxnorm.io.formats import parse_specifier
+    from jaxnorm.io.writing import plan_output, protect_inputs
+
+    default = default or stream.collection.format
+    output = plan_output(args.output, default, allow_commands=args.allow_commands)
+    others = [parse_specifier(name).name for name in (args.utt2spk, *reads) if name]
+    protect_inputs([*output.paths, *filter(None, writes)], [*stream.collection.paths, *others])
+    return output
+
+
+def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doing: str) -> None:
+    """Write with a progress bar, and sum up."""
+    from jaxnorm.io.writing import write_output
+
+    frames = dims = 0
+
+    def counting() -> Matrices:
+        nonlocal frames, dims
+        for key, matrix in matrices:
+            frames, dims = frames + len(matrix), max(dims, matrix.shape[1])
+            yield key, matrix
+            advance()
+
+    with progress(doing, len(stream.keys)) as advance:
+        write_output(output, counting(), like=stream.collection, speakers=stream.speakers)
+    sizes = f"{counted(len(stream.keys), 'utterance')}, {counted(frames, 'frame')} x {dims}"
+    say(f"jaxnorm: wrote {sizes} to {'standard output' if output.name == '-' else output.name}")

@@ -1,0 +1,130 @@
+"""jaxnorm normalize"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxnorm.cli import files
+from jaxnorm.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxnorm.data.streaming import FeatureStream, Matrices
+
+HELP = "normalize features per utterance, per speaker or globally"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    files.add_file_arguments(parser)
+    add, count = parser.add_argument, files.within(int, 1)
+    add("--method", help="cmn, mvn, sliding-mvn, gaussianize, double-gaussian, heq or transport")
+    add(
+        "--per",
+        choices=("utterance", "speaker", "global"),
+        help="(default: speaker where speakers are known, else utterance)",
+    )
+    add("--arma", type=int, default=0, metavar="ORDER", help="smooth afterwards (default: 0, off)")
+    add("--window", type=count, default=600, metavar="FRAMES", help="sliding-mvn (default: 600)")
+    add("--components", type=count, default=2, metavar="N", help="double-gaussian (default: 2)")
+    add("--steps", type=int, default=5, metavar="N", help="double-gaussian's EM (default: 5)")
+    add(
+        "--reference",
+        metavar="REF",
+        help="what heq and transport map to: features, or a saved reference (default: all of IN)",
+    )
+    add = parser.add_argument_group("fit once, use later").add_argument
+    add("--save", metavar="FILE", help="save the fitted normalizers")
+    add("--load", metavar="FILE", help="apply saved normalizers, in place of --method")
+    add("--save-reference", metavar="FILE", help="save the reference, for --reference")
+    add("--save-cmvn", metavar="STATS", help="write Kaldi's CMVN statistics of IN")
+    add("--load-cmvn", metavar="STATS", help="take cmn or mvn from Kaldi's CMVN statistics")
+    files.add_audio_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import jax
+
+    from jaxnorm.data import normalizing
+    from jaxnorm.io.formats import Format
+    from jaxnorm.io.reading import read_by_owner
+    from jaxnorm.io.store import save_tree
+    from jaxnorm.io.writing import plan_output, write_output
+
+    _check_flags(args)
+    commands = {"allow_commands": args.allow_commands}
+    with files.open_stream(args) as stream, jax.enable_x64(stream.dtype.itemsize == 8):
+        reference, reads = _reference(args)
+        fitted = normalizing.load_normalizers(args.load) if args.load else None
+        if args.load_cmvn:
+            statistics, reads = read_by_owner(args.load_cmvn, **commands)
+            fitted = normalizing.from_cmvn(statistics, args.method, args.load_cmvn)
+        form = Format.MATRIX if args.per == "global" else Format.ARK
+        cmvn = plan_output(args.save_cmvn, form, **commands) if args.save_cmvn else None
+        writes = [args.save, args.save_reference, *(cmvn.paths if cmvn else ())]
+        output = files.checked_output(args, stream, reads=[args.load, *reads], writes=writes)
+
+        if reference is None and args.method:
+            reference = normalizing.fit_stream_reference(stream, args.method)
+        options = {"reference": reference, "steps": args.steps, "components": args.components}
+        if args.save and fitted is None:
+            # Going through the fitted form makes this output equal to that of a later --load.
+            fitted = normalizing.fit_stream(stream, args.method, per=args.per, **options)
+        files.write_stream(
+            output, _normalized(args, stream, fitted, options), stream, "normalizing"
+        )
+
+        if args.save and fitted:
+            normalizing.save_normalizers(args.save, fitted)
+        if args.save_reference:
+            save_tree(args.save_reference, reference, kind="reference")
+        if cmvn:
+            totals = normalizing.sum_cmvn(stream, args.per)
+            write_output(cmvn, ((name or "global", total) for name, total in totals.items()))
+
+
+def _normalized(
+    args: argparse.Namespace, stream: FeatureStream, fitted: Any, options: dict[str, Any]
+) -> Matrices:
+    from jaxnorm.data.normalizing import apply_stream, normalize_stream
+
+    if fitted is not None:
+        return apply_stream(stream, fitted, arma=args.arma, source=args.load or args.load_cmvn)
+    return normalize_stream(
+        stream, args.method, per=args.per, arma=args.arma, window=args.window, **options
+    )
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    from jaxnorm.data.normalizing import MOMENT_METHODS
+    from jaxnorm.normalize.methods import METHODS, find_method
+
+    if bool(args.method) == bool(args.load):
+        raise InputError(f"give either --load FILE or --method, one of {', '.join(METHODS)}")
+    form = find_method(args.method) if args.method else None
+    if (args.reference or args.save_reference) and not (form and form.fit_reference):
+        mapping = " and ".join(name for name in METHODS if METHODS[name].fit_reference)
+        raise InputError(f"only --method {mapping} have a reference")
+    if args.load_cmvn and args.method not in MOMENT_METHODS:
+        raise InputError("--load-cmvn goes with --method cmn or --method mvn")
+    if form and not form.fit and (args.save or args.per not in (None, "utterance")):
+        raise InputError(f"{args.method} works within each utterance; leave out --save and --per")
+
+
+def _reference(args: argparse.Namespace) -> tuple[Any, set[Path]]:
+    """The reference that --reference gives, if any, and the files read for it."""
+    from jaxnorm.data.normalizing import fit_stream_reference
+    from jaxnorm.data.streaming import FeatureStream
+    from jaxnorm.io.reading import open_collection
+    from jaxnorm.io.store import is_stored_file, load_tree
+    from jaxnorm.normalize.methods import STORED_TYPES
+
+    if not args.reference:
+        return None, set()
+    if is_stored_file(args.reference):
+        return load_tree(args.reference, types=STORED_TYPES), {Path(args.reference)}
+    with open_collection(args.reference, allow_commands=args.allow_commands) as collection:
+        stream = FeatureStream(
+            collection, **(files.audio_options(args) if collection.audio else {})
+        )
+        return fit_stream_reference(stream, args.method), collection.paths

@@ -1,0 +1,117 @@
+"""Speakers' features beside their alignments, read when an estimator asks for them."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import safetensors.numpy
+from jaxtyping import Float, Int
+
+from jaxnorm.data.estimation import Speaker
+from jaxnorm.data.sharding import gather_bytes
+from jaxnorm.data.streaming import FeatureStream
+from jaxnorm.errors import InputError, some, suggest, warn
+from jaxnorm.io import reading
+from jaxnorm.io.alignments import read_alignment
+from jaxnorm.io.kaldi_model import KaldiModel
+from jaxnorm.io.limits import MAX_CLASSES
+
+T = TypeVar("T")
+
+
+class Labels(NamedTuple):
+    """The pdf and the frame weight of each id that an alignment may hold."""
+
+    ids: range
+    pdfs: Int[np.ndarray, " ids"]
+    weights: Float[np.ndarray, " ids"]
+
+
+def model_labels(
+    model: KaldiModel, *, pdf_ids: bool, silence: Collection[int] = (), silence_weight: float = 0
+) -> Labels:
+    """`silence` lists phones. A pdf counts as silence if no other phone uses it."""
+    pdfs, phones = model.pdf_of_transition, model.phone_of_transition
+    if unknown := sorted(set(silence) - set(phones.tolist())):
+        raise InputError(f"the model has no phone {some(map(str, unknown))}; see its phones.txt")
+    silent, ids = np.isin(phones, list(silence)), range(1, len(pdfs))
+    if pdf_ids:
+        ids = range(len(model.gmm.weights))
+        silent, pdfs = np.isin(ids, pdfs[silent]) & ~np.isin(ids, pdfs[~silent]), np.array(ids)
+    return Labels(ids, pdfs, np.where(silent, silence_weight, 1).astype(np.float32))
+
+
+def class_labels(alignments: reading.Collection) -> Labels:
+    """Labels that need no model: each id is a class."""
+    arrays = (read_alignment(alignments, key, range(MAX_CLASSES)) for key in alignments.keys)
+    classes = 1 + max((int(ids.max(initial=0)) for ids in arrays), default=0)
+    return Labels(range(classes), np.arange(classes), np.ones(classes, np.float32))
+
+
+def check_coverage(stream: FeatureStream, alignments: reading.Collection, *, report: bool) -> None:
+    """Refuse alignments of other data and, if `report`, name what has no alignment."""
+    known = alignments.loaders
+    missing = [key for key in stream.keys if key not in known]
+    if len(missing) == len(stream.keys):
+        hint = suggest(missing[0], alignments.keys[:2000]) or "; align these same features"
+        raise InputError(f"{alignments.name} has none of the keys, such as {missing[0]!r}{hint}")
+    if missing and report:
+        warn(f"{alignments.name} has no alignment for {some(missing)}; left out")
+        speakers = stream.groups().items() if stream.speakers else ()
+        if names := [name for name, keys in speakers if not any(key in known for key in keys)]:
+            warn(f"no alignment at all for speaker {some(names)}")
+
+
+class AlignedSpeakers(Sequence[Speaker]):
+    """The frames, pdfs and weights of each group of keys. `advance` is told of each new one."""
+
+    def __init__(
+        self,
+        stream: FeatureStream,
+        alignments: reading.Collection,
+        labels: Labels,
+        groups: Sequence[Sequence[str]],
+        advance: Callable[[], None],
+    ) -> None:
+        self.stream, self.alignments, self.labels = stream, alignments, labels
+        self.groups, self.advance = groups, advance
+        self.seen: set[int] = set()
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __iter__(self) -> Iterator[Speaker]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        frames, ids = [np.zeros((0, self.stream.dims), np.float32)], [np.zeros(0, np.int32)]
+        aligned = [key for key in self.groups[index] if key in self.alignments.loaders]
+        for key, x in self.stream.read(aligned):
+            frames.append(x)
+            ids.append(read_alignment(self.alignments, key, self.labels.ids))
+            if len(ids[-1]) != len(x):
+                raise InputError(
+                    f"{key!r} has {len(x)} frames in {self.stream.name} but {len(ids[-1])} in "
+                    f"{self.alignments.name}; align these same features"
+                )
+        if index not in self.seen:
+            self.seen.add(index)
+            self.advance()
+        own = np.concatenate(ids)
+        return np.concatenate(frames, dtype="f"), self.labels.pdfs[own], self.labels.weights[own]
+
+
+def gather_speakers(own: T, speakers: int) -> T:
+    """Every process's stacked results for its `own_share`, back in the order of the speakers."""
+    leaves, structure = jax.tree.flatten(own)
+    packed = safetensors.numpy.save(
+        {str(i): np.asarray(x, order="C") for i, x in enumerate(leaves)}
+    )
+    shares = [safetensors.numpy.load(data) for data in gather_bytes(packed)]
+    whole = [np.empty((speakers, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    for process, share in enumerate(shares):
+        for index, into in enumerate(whole):
+            rows = into[process :: len(shares)]
+            rows[:] = share[str(index)][: len(rows)]
+    return jax.tree.unflatten(structure, whole)

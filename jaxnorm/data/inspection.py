@@ -1,0 +1,193 @@
+"""Describe a file, folder or corpus, reading all of it so that every fault shows."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxnorm.data.corpus import is_corpus, load_corpus
+from jaxnorm.errors import some, warn
+from jaxnorm.io.arpa import read_arpa
+from jaxnorm.io.audio import AudioSource
+from jaxnorm.io.directories import find_speakers, read_directory_audio, read_spk2utt, require_keys
+from jaxnorm.io.formats import Format, identify
+from jaxnorm.io.lexicon import read_lexicon
+from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.reading import Collection, open_collection
+from jaxnorm.io.store import outline_tree
+from jaxnorm.io.streams import PathLike, exists, head_of, is_command, locate
+from jaxnorm.io.text import read_lines, read_table
+
+Facts = Iterator[tuple[str, str]]
+
+_MOST_ENTRIES = 12
+
+
+def describe(
+    source: PathLike,
+    *,
+    utt2spk: PathLike | None = None,
+    allow_commands: bool = False,
+    advance: Callable[[], None] = lambda: None,
+) -> Facts:
+    """Pairs of a label and a value. Run it within `collect_problems` to go on past faults."""
+    path = Path(source)
+    regular = source != "-" and exists(path) and path.is_file()
+    found = identify(head_of(path), path.stat().st_size) if regular else None
+    if exists(path) and is_corpus(path):
+        yield from _corpus(path, allow_commands, advance)
+    elif found is Format.STORED:
+        kind, tree = outline_tree(path)
+        yield "format", f"{kind} saved by jaxnorm"
+        yield from _tree("content", tree)
+    elif found is Format.MODEL:
+        yield from _model(path)
+    elif found is Format.TEXT and not _is_listing(path):
+        yield from _text(path)
+    else:
+        with open_collection(source, allow_commands=allow_commands) as collection:
+            yield "format", collection.format.value
+            yield "keys", f"{len(collection.keys)} ({some(collection.keys, 3)})"
+            if not collection.keys:
+                problem(f"{collection.name} has no usable entries")
+            with survivable():
+                if speakers := find_speakers(collection.keys, collection.folder, utt2spk):
+                    yield "speakers", str(len(set(speakers.values())))
+            yield from _matrices(collection, advance)
+            audio = collection.audio
+            if collection.format is Format.DATA:
+                _check_tables(path, collection.keys)
+                if collection.loaders and (path / "wav.scp").exists():
+                    audio = read_directory_audio(path, allow_commands=allow_commands)
+            if audio:
+                yield "audio", _audio(audio, advance)
+
+
+def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Facts:
+    corpus = load_corpus(path, allow_commands=allow_commands)
+    yield "format", f"corpus at {corpus.sample_rate} Hz"
+    for name, items in (("train", corpus.train), ("dev", corpus.dev), ("test", corpus.test)):
+        if items:
+            speakers = len({item.speaker for item in items})
+            words = sum(len(item.words or ()) for item in items)
+            heard = _audio({item.key: item.audio for item in items}, advance)
+            yield name, f"{len(items)} utterances, {speakers} speakers, {words} words, {heard}"
+    model = corpus.language_model
+    yield "lexicon", f"{len(corpus.lexicon)} words" if corpus.lexicon else "none: whole-word models"
+    yield "language model", f"{len(model.unigrams)} words" if model else "none: a word loop"
+
+
+def _audio(audio: Mapping[str, AudioSource], advance: Callable[[], None]) -> str:
+    seconds, rates, silent = 0.0, set[int](), []
+    for key, source in audio.items():
+        with survivable():
+            samples = source.read(rate := source.native_rate())
+            seconds, rates = seconds + len(samples) / rate, rates | {rate}
+            silent += [] if samples.any() else [key]
+        advance()
+    if silent:
+        warn(f"empty or wholly silent audio: {some(silent)}")
+    duration = f"{seconds / 60:.1f} minutes" if seconds >= 120 else f"{seconds:.2f} s"
+    return f"{duration} at {', '.join(map(str, sorted(rates))) or '?'} Hz"
+
+
+def _matrices(collection: Collection, advance: Callable[[], None]) -> Facts:
+    lengths: dict[str, int] = {}
+    widths: dict[str, int] = {}
+    types, low, high = set(), np.inf, -np.inf
+    for key, load in collection.loaders.items():
+        with survivable():
+            array = load()
+            if array.ndim == 2 or array.dtype.kind == "f":
+                array = collection.finite_matrix(key)
+            lengths[key] = len(array)
+            if array.size:
+                widths[key] = array[0].size
+                types.add(str(array.dtype))
+                low, high = min(low, array.min()), max(high, array.max())
+        advance()
+    if empty := [key for key in lengths if key not in widths]:
+        warn(f"no frames: {some(empty)}")
+    if not widths:
+        return
+    usual = Counter(widths.values()).most_common(1)[0][0]
+    for key, width in widths.items():
+        if width != usual:
+            problem(f"{collection.name}: {key!r} has {width} dimensions, but most have {usual}")
+    shortest, longest = min(lengths.values()), max(lengths.values())
+    yield "frames", f"{sum(lengths.values())} ({shortest} to {longest} for a key)"
+    yield "dimensions", str(usual)
+    yield "values", f"{', '.join(sorted(types))} from {low:g} to {high:g}"
+    if collection.htk:
+        yield "HTK kind", some(sorted(set(map(str, collection.htk.values()))))
+
+
+def _check_tables(folder: Path, keys: list[str]) -> None:
+    with survivable():
+        if (folder / "text").exists():
+            require_keys(keys, read_table(folder / "text"), f"{folder / 'text'}: no transcript for")
+    with survivable():
+        if (folder / "spk2utt").exists() and (folder / "utt2spk").exists():
+            listed, rows = read_spk2utt(folder / "spk2utt"), read_table(folder / "utt2spk")
+            if differ := [key for key, row in rows.items() if listed.get(key) != row.value]:
+                warn(f"{folder}: spk2utt and utt2spk, which is used, disagree on {some(differ)}")
+
+
+def _model(path: Path) -> Facts:
+    from jaxnorm.io.kaldi_model import read_kaldi_model  # the other formats do without JAX
+
+    gmm, _, phones = read_kaldi_model(path)
+    yield "format", Format.MODEL.value
+    yield "phones", str(len(set(phones[1:].tolist())))
+    yield "transition ids", str(len(phones) - 1)
+    yield "pdfs", str(len(gmm.weights))
+    yield "Gaussians", str(np.count_nonzero(gmm.weights))
+    yield "dimensions", str(gmm.means.shape[-1])
+
+
+def _is_listing(path: Path) -> bool:
+    values = [line.split(None, 1)[-1] for line in read_lines(path)[:20]]
+    return path.suffix == ".scp" or any(
+        is_command(value) or ".ark:" in value or ("." in value and exists(locate(value, path)))
+        for value in values
+    )
+
+
+def _text(path: Path) -> Facts:
+    """Only its name tells a lexicon from other tables."""
+    if "\\data\\" in read_lines(path):
+        model = read_arpa(path)
+        yield "format", "ARPA language model"
+        yield "1-grams", str(len(model.unigrams))
+        yield "2-grams", str(sum(map(len, model.bigrams.values())))
+    elif "lexicon" in path.name.lower() or "dic" in path.name.lower():
+        lexicon = read_lexicon(path)
+        spellings = [phones for own in lexicon.values() for phones in own]
+        yield "format", "lexicon"
+        yield "words", f"{len(lexicon)} ({some(lexicon, 3)})"
+        yield "pronunciations", str(len(spellings))
+        yield "phones", str(len({phone for phones in spellings for phone in phones}))
+    else:
+        table = read_table(path)
+        fields = [field for row in table.values() for field in row.value.split()]
+        yield "format", "text table"
+        yield "keys", f"{len(table)} ({some(sorted(table), 3)})"
+        yield "fields", f"{len(fields)}, of which {len(set(fields))} differ"
+
+
+def _tree(label: str, node: Any) -> Facts:
+    """One line for each leaf, but a summary for long lists and large tables."""
+    if isinstance(node, np.ndarray):
+        yield label, f"{node.dtype} {list(node.shape)}"
+    elif not isinstance(node, dict | list | tuple):
+        yield label, repr(node)[:80]
+    elif len(node) > _MOST_ENTRIES and not (isinstance(node, dict) and "type" in node):
+        named = f" ({some(node, 3)})" if isinstance(node, dict) else ""
+        yield label, f"{len(node)} entries{named}"
+    elif not isinstance(node, dict) and all(isinstance(item, str | int | float) for item in node):
+        yield label, repr(list(node))[:80]
+    else:
+        for name, item in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _tree(f"{label}.{name}".removeprefix("content."), item)

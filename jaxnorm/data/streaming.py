@@ -1,0 +1,169 @@
+"""Work through more features than fit in memory, a few speakers at a time."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, chain, islice
+
+import numpy as np
+
+from jaxnorm.data.corpus import common_rate
+from jaxnorm.data.seeding import generator
+from jaxnorm.errors import InputError
+from jaxnorm.features.config import FeatureConfig
+from jaxnorm.io.directories import find_speakers, require_keys
+from jaxnorm.io.reading import EVERYONE, Collection
+from jaxnorm.io.streams import PathLike
+
+Matrices = Iterator[tuple[str, np.ndarray]]
+Chunk = dict[str, np.ndarray]
+
+_CHUNK_VALUES = 2**23
+_SAMPLE_VALUES = 40 * 2**19
+
+
+class FeatureStream:
+    """The features of a collection, read or else extracted from its audio on demand.
+
+    All have the width and precision of the first, and are finite.
+    """
+
+    def __init__(
+        self,
+        collection: Collection,
+        *,
+        utt2spk: PathLike | None = None,
+        config: FeatureConfig | None = None,
+        rate: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.collection, self.keys, self.name = collection, collection.keys, collection.name
+        self.config, self.seed = config or FeatureConfig(), seed
+        if not self.keys:
+            raise InputError(f"{self.name} is empty; check the step that wrote it")
+        self.speakers = find_speakers(self.keys, collection.folder, utt2spk)
+        if collection.audio:
+            self.rate = rate or common_rate(collection.audio)
+            self.first, self.dims, self.dtype = "", self.config.dims, np.dtype(np.float32)
+            return
+        if config or rate:
+            raise InputError(f"{self.name} holds features already; leave out the audio options")
+        self.first = next((key for key in self.keys if collection.matrix(key).size), self.keys[0])
+        matrix = collection.matrix(self.first)
+        self.dims, self.dtype = matrix.shape[1], matrix.dtype
+
+    def groups(self, per: str | None = None) -> dict[str, list[str]]:
+        """The keys of each speaker, of each utterance, or of everyone."""
+        groups: dict[str, list[str]] = {}
+        for key, name in self.group_names(per).items():
+            groups.setdefault(name, []).append(key)
+        return groups
+
+    def group_names(self, per: str | None = None) -> dict[str, str]:
+        if per == "speaker" and self.speakers is None:
+            raise InputError(f"the speakers of {self.name} are not known; give --utt2spk FILE")
+        speakers = {} if per == "utterance" else self.speakers or {}
+        return {key: EVERYONE if per == "global" else speakers.get(key, key) for key in self.keys}
+
+    def owners(self, table: Mapping[str, object], source: str | None) -> dict[str, str]:
+        """The entry of `table` that serves each key: its speaker's, its own, or everyone's."""
+        speakers, owners = self.speakers or {}, {}
+        for key in self.keys:
+            names = (speakers.get(key, key), key, EVERYONE)
+            owners[key] = next((name for name in names if name in table), names[0])
+        hint = "" if self.speakers else " (if it is keyed by speaker, give --utt2spk)"
+        require_keys(dict.fromkeys(owners.values()), table, f"{source}{hint}: no entry for")
+        return owners
+
+    def read(self, keys: Iterable[str]) -> Matrices:
+        if self.collection.audio:
+            return self._extract(keys)
+        return ((key, self._stored(key)) for key in keys)
+
+    def chunks(self, groups: Iterable[Sequence[str]] | None = None) -> Iterator[Chunk]:
+        """Whole groups of keys, as many at a time as make a good batch."""
+        groups = [[key] for key in self.keys] if groups is None else list(groups)
+        matrices = self.read(chain.from_iterable(groups))
+        return merged(dict(islice(matrices, len(group))) for group in groups)
+
+    def map(
+        self, function: Callable[[Chunk], Chunk], groups: Iterable[Sequence[str]] | None = None
+    ) -> Matrices:
+        """`function` of each chunk, with the results in the order of the input."""
+        results = chain.from_iterable(function(chunk).items() for chunk in self.chunks(groups))
+        return _in_order(self.keys, results)
+
+    @property
+    def sample_size(self) -> int:
+        """The most frames that are held to fit one thing to all speakers: a power of two."""
+        return 1 << (_SAMPLE_VALUES // max(self.dims, 1)).bit_length() - 1
+
+    def fits_in_sample(self) -> bool:
+        totals = accumulate(len(matrix) for _, matrix in self.read(self.keys))
+        return all(total <= self.sample_size for total in totals)
+
+    def sample(self) -> np.ndarray:
+        """All frames, or an even sample of them that does not depend on their order.
+
+        Each frame draws a number, seeded by its key, and the lowest draws stay.
+        """
+        frames, draws = np.zeros((0, self.dims), self.dtype), np.zeros(0)
+        for chunk in self.chunks():
+            bar = draws[-1] if len(draws) == self.sample_size else 1
+            own = [generator(0, "sample", key).random(len(x)) for key, x in chunk.items()]
+            low = [x[draw < bar] for x, draw in zip(chunk.values(), own, strict=True)]
+            draws = np.concatenate([draws, *(draw[draw < bar] for draw in own)])
+            kept = np.argsort(draws, kind="stable")[: self.sample_size]
+            frames, draws = np.concatenate([frames, *low])[kept], draws[kept]
+        return frames
+
+    def _stored(self, key: str) -> np.ndarray:
+        matrix = self.collection.finite_matrix(key, self.dtype)
+        if matrix.size and matrix.shape[1] != self.dims:
+            raise InputError(
+                f"{self.name}: {key!r} has {matrix.shape[1]} dimensions but {self.first!r} has "
+                f"{self.dims}; keep each kind of feature in a file of its own"
+            )
+        return matrix if matrix.size else matrix.reshape(0, self.dims)
+
+    def _extract(self, keys: Iterable[str]) -> Matrices:
+        from jaxnorm.data.extraction import extract_all  # stored features can do without JAX
+
+        audio = self.collection.audio
+        for waves in merged({key: audio[key].read(self.rate)} for key in keys):
+            settings = (list(waves), self.rate, self.config)
+            features = extract_all(list(waves.values()), *settings, seed=self.seed)
+            yield from zip(waves, features, strict=True)
+
+
+def merged(parts: Iterable[Chunk], growth: int = 1) -> Iterator[Chunk]:
+    """The parts joined into chunks of a bounded size, even once they grow by that factor."""
+    chunk: Chunk = {}
+    size = 0
+    for part in parts:
+        chunk |= part
+        # However short, an utterance is padded to some length.
+        size += sum(max(array.size, 256 * array[:1].size) for array in part.values())
+        if size * growth >= _CHUNK_VALUES:
+            yield chunk
+            chunk, size = {}, 0
+    if chunk:
+        yield chunk
+
+
+def _in_order(keys: Sequence[str], results: Matrices) -> Matrices:
+    """Results that come before their turn, as those of interleaved speakers do, wait on disk."""
+    waiting: dict[str, tuple[int, tuple[int, ...], np.dtype]] = {}
+    with tempfile.TemporaryFile() as spool:
+        for wanted in keys:
+            if wanted in waiting:
+                offset, shape, dtype = waiting.pop(wanted)
+                spool.seek(offset)
+                data = spool.read(shape[0] * shape[1] * dtype.itemsize)
+                yield wanted, np.frombuffer(data, dtype).reshape(shape)
+                continue
+            for key, matrix in results:
+                if key == wanted:
+                    yield key, matrix
+                    break
+                waiting[key] = (spool.seek(0, 2), matrix.shape, matrix.dtype)
+                spool.write(matrix.tobytes())
