@@ -17,12 +17,20 @@ from jaxnorm.data.batching import pad_stack
 from jaxnorm.data.sharding import map_batches, sum_batches, sum_processes, whole_shards
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.transforms.affine import Estimate, Status
+from jaxnorm.gmm.statistics import Moments
+from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.frames import check_frames
 from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
 from jaxnorm.transforms.mllt import mllt_frame_sums, mllt_statistics
 from jaxnorm.transforms.rows import RowStatistics
+from jaxnorm.transforms.sat import (
+    SatStatistics,
+    accumulate_sat,
+    moved_moments,
+    update_sat_means,
+    update_sat_variances,
+)
 from jaxnorm.transforms.structure import requested_status
 
 T = TypeVar("T")
@@ -90,6 +98,32 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
         wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), own)
         total = wide if total is None else _add(total, wide)
     return sum_processes(jax.tree.map(lambda leaf: leaf.astype(own.sums.dtype), total))
+
+
+def sat_update(
+    gmm: Gmm,
+    speakers: Sequence[tuple[Moments, Affine]],
+    classes: np.ndarray,
+    *,
+    variance_floor: float = 0.0,
+    smoothing: float = 0.0,
+    min_count: float = 0.0,
+) -> Gmm:
+    """One ML-SAT or DSAT update of means, then variances, over the speakers of every process.
+
+    A speaker is moments about its adapted means, and its transform for each class. Each process
+    needs one, if only with empty moments. The options are those of `update_sat_variances`.
+    """
+
+    def total(kernel: Any, shared: Any) -> Any:
+        batches = _stacked(speakers, whole_shards(_GROUP))
+        return sum_processes(sum_batches(kernel, (shared, classes), batches))
+
+    new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)
+    moved = total(_moved_rows, new.means - gmm.means)
+    return update_sat_variances(
+        new, moved, variance_floor=variance_floor, smoothing=smoothing, min_count=min_count
+    )
 
 
 def warn_backed_off(
@@ -187,6 +221,14 @@ def _solve_rows(_: None, batch: Any, **static: Any) -> Estimate:
 
 def _mllt_rows(gmm: Gmm, batch: Any) -> Any:
     return mllt_frame_sums(gmm, *(array.reshape(-1, *array.shape[2:]) for array in batch))
+
+
+def _sat_rows(shared: Any, batch: Any) -> SatStatistics:
+    return accumulate_sat(shared[0], *batch, shared[1])
+
+
+def _moved_rows(shared: Any, batch: Any) -> Moments:
+    return moved_moments(shared[0], *batch, shared[1])
 
 
 def _lda_rows(centre: jax.Array, batch: Any, *, classes: int) -> LdaStatistics:

@@ -15,13 +15,18 @@ T = TypeVar("T")
 _BLOCK = 256  # frames whose pairwise products stay in cache
 
 
+def pair_products(z: Float[Array, "frames *batch dims"]) -> Float[Array, "*batch pairs frames"]:
+    """The upper triangle of z_t z_t^T for each frame."""
+    first, second = np.triu_indices(z.shape[-1])
+    z = jnp.moveaxis(z, 0, -1)  # with frames innermost, a pair is a product of whole vectors
+    return z[..., first, :] * z[..., second, :]
+
+
 def packed_scatter(
     weights: Float[Array, "frames *batch rows"], z: Float[Array, "frames *batch dims"]
 ) -> Float[Array, "*batch rows pairs"]:
     """The upper triangle of sum_t weights[t, i] z_t z_t^T for each row i."""
-    first, second = np.triu_indices(z.shape[-1])
-    z = jnp.moveaxis(z, 0, -1)  # with frames innermost, a pair is a product of whole vectors
-    return einsum("...pt,t...i->...pi", z[..., first, :] * z[..., second, :], weights).mT
+    return einsum("...pt,t...i->...pi", pair_products(z), weights).mT
 
 
 def unpack(packed: Float[Array, "*batch pairs"]) -> Float[Array, "*batch dims dims"]:

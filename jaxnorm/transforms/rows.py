@@ -19,7 +19,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.numerics.factor import eye_like, inverse, log_det
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
-from jaxnorm.numerics.precision import matmul
+from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.structure import (
     block_width,
@@ -58,12 +58,6 @@ def check_size(dims: int, width: int) -> None:
 
 def with_one(x: Float[Array, "*batch dims"]) -> Float[Array, "*batch dims+1"]:
     return jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)
-
-
-def from_step(step: Float[Array, "dims dims+1"], origin: Float[Array, " dims"]) -> Affine:
-    """The transform x + step [x - origin, 1]."""
-    change = step[:, :-1]
-    return Affine(eye_like(change) + change, step[:, -1] - matmul(change, origin))
 
 
 @partial(jax.jit, static_argnames=("structure", "blocks", "sweeps"))
@@ -109,7 +103,7 @@ def solve_rows(
     both = outer(free, free)
     sharpened = g * (1 + divide(jnp.asarray(prior, g.dtype), stats.count) * eye_like(g))
     g_inverse = jnp.where(both, positive_inverse(jnp.where(both, sharpened, eye_like(g))), 0)
-    step = _times(g_inverse, k)
+    step = _times(k, g_inverse)
     jacobian = jnp.zeros((), g.dtype)
     if stats.beta is not None:
         identity = jnp.eye(width, columns, dtype=g.dtype)
@@ -117,18 +111,32 @@ def solve_rows(
         rows = jax.vmap(ascend)(identity + step, g_inverse)
         step = jnp.where(free, rows - identity, 0)
         jacobian = stats.beta * log_det(rows[..., :width]).sum()
-    gain = jacobian + jnp.sum(step * (k - _times(g, step) / 2))
-    step = jnp.where(jnp.isfinite(gain) & (gain >= 0), step, 0)
-    status = jnp.where(jnp.isfinite(gain), status, Status.IDENTITY.value)
-    gain = divide(jnp.where(jnp.isfinite(gain), jnp.maximum(gain, 0), 0), stats.count)
-
-    change = _block_diagonal(step[..., :width])
+    gain = jacobian + jnp.sum(step * (k - _times(step, g) / 2))
     if stats.origin is None:
-        transform = Affine(eye_like(change) + change, jnp.zeros(dims, g.dtype))
+        bias, origin = jnp.zeros((2, dims), g.dtype)
     else:
-        whole = jnp.concatenate([change, step[..., width].reshape(dims, 1)], axis=1)
-        transform = from_step(whole, divide(stats.origin, stats.count))
-    return Estimate(transform, status, stats.count, gain)
+        bias, origin = step[..., width].ravel(), divide(stats.origin, stats.count)
+    whole = jnp.column_stack([_block_diagonal(step[..., :width]), bias])
+    return accept_step(whole, origin, status, stats.count, gain)
+
+
+def accept_step(
+    step: Float[Array, "dims dims+1"],
+    origin: Float[Array, " dims"],
+    status: Int[Array, ""],
+    count: Float[Array, ""],
+    gain: Float[Array, ""],
+) -> Estimate:
+    """The transform x + step [x - origin, 1], or the identity if the step does not gain.
+
+    A loss is rounding at the optimum, so the status stands unless the step failed outright.
+    """
+    finite = jnp.isfinite(gain)
+    step, gain = (jnp.where(finite & (gain >= 0), value, 0) for value in (step, gain))
+    change = step[:, :-1]
+    transform = Affine(eye_like(change) + change, step[:, -1] - matmul(change, origin))
+    status = jnp.where(finite, status, Status.IDENTITY.value)
+    return Estimate(transform, status, count, divide(gain, count))
 
 
 def _block_diagonal(blocks: Float[Array, "blocks width width"]) -> Float[Array, "dims dims"]:
@@ -137,9 +145,8 @@ def _block_diagonal(blocks: Float[Array, "blocks width width"]) -> Float[Array, 
     return spread.reshape(count * width, count * width)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    # Batches of small products run faster as a fused sum than as calls to a matrix kernel.
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+def _times(vector: Array, matrix: Array) -> Array:
+    return einsum("...j,...jk->...k", vector, matrix)
 
 
 def _ascend(
@@ -151,7 +158,7 @@ def _ascend(
 ) -> Float[Array, "dims columns"]:
     """Sweeps of eq. 3 of Tsakalidis et al. from the identity: row i = anchor_i + alpha p_i G_i^-1.
 
-    The anchors maximize Q without its Jacobian. Row i of A^-T stands for the cofactors p_i, whose
+    The anchors maximize Q without its Jacobian. Column i of A^-1 stands for the cofactors p_i, whose
     scale alpha absorbs; it follows each new row by a rank-one update, and is refreshed each sweep.
     """
     dims, columns = anchors.shape
@@ -159,17 +166,17 @@ def _ascend(
 
     def update_row(cofactors: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         index, anchor, spread = inputs
-        p = cofactors[index]
-        direction = _times(spread, p)
+        p = cofactors[:, index]
+        direction = _times(p, spread)
         a, b = jnp.sum(p * direction[:dims]), jnp.sum(p * anchor[:dims])
         # Of the roots of a alpha^2 + b alpha = beta, the one nearer zero has the higher Q.
         alpha = 2 * beta / (b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b * b + 4 * a * beta))
         row = anchor + alpha * direction
-        change = _times(cofactors, row[:dims]) - (jnp.arange(dims) == index)
-        return cofactors - outer(change, p / (alpha * a + b)), row
+        change = _times(row[:dims], cofactors) - (jnp.arange(dims) == index)
+        return cofactors - outer(p / (alpha * a + b), change), row
 
     def sweep(rows: Array, _: None) -> tuple[Array, None]:
-        inputs = (jnp.arange(dims), anchors, g_inverse[..., :dims])
-        return jax.lax.scan(update_row, inverse(rows[:, :dims]).T, inputs)[1], None
+        inputs = (jnp.arange(dims), anchors, g_inverse[:, :dims])
+        return jax.lax.scan(update_row, inverse(rows[:, :dims]), inputs)[1], None
 
     return jax.lax.scan(sweep, identity, length=sweeps)[0]

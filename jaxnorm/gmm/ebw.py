@@ -1,0 +1,109 @@
+"""Extended Baum-Welch: the discriminative update of means, variances and weights.
+
+Numerator less denominator moments need not describe any data. Adding D frames drawn from each
+Gaussian itself makes them do so, and leaves the gradient at the present model as it was. The
+maximum-likelihood update of those moments is the EBW update.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.em import em_update
+from jaxnorm.gmm.statistics import Moments
+from jaxnorm.numerics.linalg import diagonal
+from jaxnorm.numerics.masking import divide
+
+PerGaussian = Float[Array, "states components"]
+
+_WEIGHT_STEPS = 100
+
+
+def diagonal_moments(moments: Moments) -> Moments:
+    """`moments` without the off-diagonal terms of full ones."""
+    full = moments.second.ndim > moments.first.ndim
+    return moments._replace(second=diagonal(moments.second)) if full else moments
+
+
+def i_smoothed(numerator: Moments, tau: ArrayLike, ml: Moments | None = None) -> Moments:
+    """`numerator` plus `tau` average frames of `ml`, which for MMI is the numerator itself."""
+    ml = numerator if ml is None else ml
+    share = divide(jnp.asarray(tau, ml.count.dtype), jnp.where(ml.count > 1e-6, ml.count, 0))
+    count, first, second = (
+        own + jnp.expand_dims(share, range(2, own.ndim)) * extra
+        for own, extra in zip(numerator[:3], ml[:3], strict=True)
+    )
+    return Moments(count, first, second, numerator.log_likelihood)
+
+
+def ebw_constants(gmm: Gmm, numerator: Moments, denominator: Moments, e: ArrayLike) -> PerGaussian:
+    """D: the larger of `e` times the denominator count and twice the least that is safe.
+
+    The new variance (s + D v) / (n + D) - (f / (n + D))^2 is positive past the larger root of a
+    quadratic in D.
+    """
+    pair = diagonal_moments(numerator), diagonal_moments(denominator)
+    count, first, second, _ = jax.tree.map(jnp.subtract, *pair)
+    n, s = count[..., None], second / gmm.variances
+    least = (jnp.hypot(s - n, 2 * first * jax.lax.rsqrt(gmm.variances)) - s - n) / 2
+    return jnp.maximum(e * denominator.count, 2 * least.max(axis=-1))
+
+
+def ebw_moments(gmm: Gmm, numerator: Moments, denominator: Moments, d: PerGaussian) -> Moments:
+    """Numerator less denominator, plus `d` frames of each Gaussian's own, as diagonal moments."""
+    pair = diagonal_moments(numerator), diagonal_moments(denominator)
+    net = jax.tree.map(jnp.subtract, *pair)
+    return net._replace(count=net.count + d, second=net.second + d[..., None] * gmm.variances)
+
+
+def ebw_weights(
+    weights: PerGaussian, numerator: PerGaussian, denominator: PerGaussian
+) -> PerGaussian:
+    """The w that maximize sum numerator log w - denominator w / weights within each state."""
+    cost = divide(denominator, weights)
+    slack = cost.max(axis=1, keepdims=True) - cost
+
+    def step(_: int, current: Array) -> Array:
+        mass = jnp.where(weights > 0, numerator + slack * current, 0)
+        total = mass.sum(axis=1, keepdims=True)
+        return jnp.where(total > 0, divide(mass, total), current)
+
+    return jax.lax.fori_loop(0, _WEIGHT_STEPS, step, weights.astype(cost.dtype))
+
+
+@jax.jit
+def ebw_update(
+    gmm: Gmm,
+    numerator: Moments,
+    denominator: Moments,
+    *,
+    e: ArrayLike = 2.0,
+    tau: ArrayLike = 0.0,
+    ml: Moments | None = None,
+    weight_tau: ArrayLike = 10.0,
+    min_count: ArrayLike = 2.0,
+    variance_floor: ArrayLike = 0.0,
+) -> Gmm:
+    """Eqs. 4 and 5 of Tsakalidis et al., and the weights. Moments may be diagonal or full.
+
+    Args:
+        e: E, the multiple of the denominator count that D is at least.
+        tau: frames of I-smoothing toward the maximum-likelihood estimate.
+        ml: the moments of that estimate, where they are not the numerator's, as in MPE.
+        weight_tau: frames for each state that hold its weights near their present values.
+        min_count: a Gaussian with fewer frames behind its update keeps its mean and variance.
+        variance_floor: as in `em_update`.
+    """
+    smoothed = i_smoothed(diagonal_moments(numerator), tau, ml and diagonal_moments(ml))
+    d = ebw_constants(gmm, smoothed, denominator, e)
+    moments = ebw_moments(gmm, smoothed, denominator, d)
+    new = em_update(gmm, moments, variance_floor=variance_floor)
+    seen = numerator.count + denominator.count if ml is None else ml.count + denominator.count
+    moved = (seen >= min_count)[..., None]
+    held = weight_tau * gmm.weights
+    return Gmm(
+        ebw_weights(gmm.weights, numerator.count + held, denominator.count + held),
+        jnp.where(moved, new.means, gmm.means),
+        jnp.where(moved, new.variances, gmm.variances),
+    )

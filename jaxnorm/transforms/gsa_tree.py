@@ -1,0 +1,112 @@
+"""Gaussian similarity analysis (Wu and Wang): the offline tree. A host loop over jitted steps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.numerics.bures import gaussian_map, require_covariance
+from jaxnorm.numerics.factor import cholesky, singular_values
+from jaxnorm.numerics.precision import as_float, matmul
+from jaxnorm.transforms.gsa import GsaTree
+from jaxnorm.transforms.tree import Members, Split, grow_tree, principal_side
+
+Stack = Float[np.ndarray, "states dims dims"]
+
+CENTRES = ("mean", "barycentre")
+_BATCH = 8  # states in a call: small, since most nodes are
+
+
+def build_gsa_tree(
+    covariances: Float[ArrayLike, "states dims dims"],
+    counts: Float[ArrayLike, " states"],
+    *,
+    centre: str = "mean",
+    min_states: int = 8,
+    iterations: int = 10,
+) -> GsaTree:
+    """Section 3.1: split every node of at least `min_states` states by 2-means under eq. 14.
+
+    `centre` is "mean", the count-weighted mean of eq. 16, or "barycentre", which minimizes the
+    weighted distance. A mean need not lower it, so `iterations` caps each split. States with no
+    frames follow the others.
+    """
+    stack = np.asarray(require_covariance("covariances", as_float(covariances)))
+    frames = np.asarray(counts, np.float64)
+    if centre not in CENTRES:
+        hint = suggest(centre, CENTRES) or f"; choose from {', '.join(CENTRES)}"
+        raise InputError(f"unknown kind of centre {centre!r}{hint}")
+    if stack.ndim != 3 or frames.shape != stack.shape[:1] or not frames.sum() > 0:
+        raise InputError(
+            f"got {frames.size} counts that sum to {frames.sum():g} for covariances of shape "
+            f"{stack.shape}; give each state's number of training frames"
+        )
+
+    def centre_of(members: Members, start: np.ndarray | None, steps: int) -> np.ndarray:
+        if centre == "barycentre":
+            return barycentre(stack[members], frames[members], start=start, steps=steps)
+        return _mean(stack[members], frames[members])
+
+    def split(members: Members) -> Split:
+        mass, own = frames[members], stack[members]
+        if np.count_nonzero(mass) < max(min_states, 2):
+            return None
+        # Between factors, the Euclidean distance is an upper bound on eq. 14 and close to it.
+        side = principal_side(np.linalg.cholesky(own).reshape(len(own), -1), mass)
+        ours = theirs = None
+        for _ in range(iterations):
+            if not (mass[side].any() and mass[~side].any()):
+                break
+            ours, theirs = centre_of(members[side], ours, 1), centre_of(members[~side], theirs, 1)
+            previous, side = side, _batched(_prefers, np.stack([ours, theirs]), own)
+            if np.array_equal(side, previous):
+                break
+        return (0.0, side) if mass[side].any() and mass[~side].any() else None
+
+    tree = grow_tree(len(stack), split, len(stack))
+    under = tree.contains[:, tree.classes]
+    centres = np.stack([centre_of(np.flatnonzero(row), None, 3) for row in under])
+    maps = [_batched(_maps, node, stack[row]) for node, row in zip(centres, under, strict=True)]
+    slots = np.where(under, np.cumsum(under).reshape(under.shape) - 1, 0).astype(np.int32)
+    return jax.device_put(GsaTree(tree, centres, np.concatenate(maps), slots))
+
+
+def barycentre(
+    covariances: Stack, weights: np.ndarray, *, start: np.ndarray | None = None, steps: int
+) -> Float[np.ndarray, "dims dims"]:
+    """The covariance of least weighted distance to all: the one whose mean map to them is I.
+
+    Each step moves it by that mean map. From the arithmetic mean, a few steps suffice.
+    """
+    centre = _mean(covariances, weights) if start is None else start
+    for _ in range(steps):
+        pull = _mean(_batched(_maps, centre, covariances), weights)
+        centre = pull @ centre @ pull.T
+    return centre
+
+
+def _mean(stack: Stack, weights: np.ndarray) -> np.ndarray:
+    return np.tensordot((weights / weights.sum()).astype(stack.dtype), stack, 1)
+
+
+def _batched(function: Callable[..., Array], shared: np.ndarray, stack: Stack) -> np.ndarray:
+    """`function(shared, stack)` in calls of one shape, all started before any is awaited."""
+    starts = range(0, len(stack), _BATCH)
+    batches = (stack.take(range(i, i + _BATCH), axis=0, mode="clip") for i in starts)
+    return np.concatenate([function(shared, batch) for batch in batches])[: len(stack)]
+
+
+_maps = jax.jit(gaussian_map)
+
+
+@jax.jit
+def _prefers(
+    centres: Float[Array, "2 dims dims"], stack: Float[Array, "states dims dims"]
+) -> Array:
+    """Whether each state is nearer to the first centre. Eq. 14 needs only singular values here."""
+    overlap = singular_values(matmul(cholesky(stack).mT, cholesky(centres)[:, None])).sum(axis=-1)
+    distances = jnp.trace(centres, axis1=1, axis2=2)[:, None] - 2 * overlap
+    return distances[0] < distances[1]

@@ -1,0 +1,122 @@
+"""Binary trees over states, along which an estimator backs off. They are built on the host."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm
+
+Members = Int[np.ndarray, " members"]
+# A node's priority for splitting and which members go to one side, or None if it is a leaf.
+Split = tuple[float, Bool[np.ndarray, " members"]] | None
+
+_TWO_MEANS_STEPS = 20
+
+
+class RegressionTree(NamedTuple):
+    """Each state's leaf, and the leaves under each node.
+
+    Leaves are the first nodes and every node comes before its parent, so the first node that
+    contains a leaf and passes a test is the nearest such ancestor.
+    """
+
+    classes: Int[np.ndarray, " states"]
+    contains: Bool[np.ndarray, "nodes leaves"]
+
+    @staticmethod
+    def flat(classes: Int[ArrayLike, " states"]) -> "RegressionTree":
+        """The given classes, numbered from 0, directly under a root."""
+        classes = np.asarray(classes, np.int32)
+        leaves = int(classes.max()) + 1
+        root = np.ones((int(leaves > 1), leaves), bool)
+        return RegressionTree(classes, np.concatenate([np.eye(leaves, dtype=bool), root]))
+
+    @property
+    def leaves(self) -> int:
+        return self.contains.shape[-1]
+
+
+def grow_tree(states: int, split: Callable[[Members], Split], leaves: int) -> RegressionTree:
+    """Split the leaf of highest priority until there are `leaves`, or none can be split."""
+    everything = np.arange(states)
+    tips, inner = [(everything, split(everything))], []
+    while len(tips) < leaves:
+        offers = [(offer[0], i, offer[1]) for i, (_, offer) in enumerate(tips) if offer]
+        if not offers:
+            break
+        _, index, side = max(offers, key=lambda offer: offer[0])
+        members, _ = tips.pop(index)
+        inner.append(members)
+        tips += [(child, split(child)) for child in (members[side], members[~side])]
+    ends = sorted((members for members, _ in tips), key=min)
+    classes = np.zeros(states, np.int32)
+    for leaf, members in enumerate(ends):
+        classes[members] = leaf
+    nodes = [np.isin(np.arange(len(ends)), classes[members]) for members in ends + inner[::-1]]
+    return RegressionTree(classes, np.array(nodes))
+
+
+def principal_side(
+    points: Float[np.ndarray, "points dims"], weights: Float[np.ndarray, " points"]
+) -> Bool[np.ndarray, " points"]:
+    """The side of the mean that each point lies on along the principal axis: a start for 2-means."""
+    centred = points - np.average(points, axis=0, weights=weights)
+    scaled = centred * np.sqrt(weights)[:, None]
+    wide = scaled.shape[1] > len(scaled)
+    axis = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)[1][:, -1]
+    return centred @ (axis @ scaled if wide else axis) > 0
+
+
+def build_regression_tree(
+    gmm: Gmm,
+    counts: Float[ArrayLike, " states"],
+    initial: Int[ArrayLike, " states"] | None,
+    leaves: int,
+) -> RegressionTree:
+    """At most `leaves` classes of states, by 2-means on their means in standard deviations.
+
+    The `initial` groups, such as monophones, are parted from each other before any is divided; with
+    fewer leaves than groups, similar groups share a leaf. Then the class whose split removes most
+    count-weighted distortion is split next. States with no frames follow the others.
+    """
+    weights, means, variances = (np.asarray(leaf, np.float64) for leaf in gmm)
+    frames = np.asarray(counts, np.float64)
+    groups = np.zeros(len(weights), int) if initial is None else np.asarray(initial)
+    if not frames.shape == groups.shape == weights.shape[:1]:
+        raise InputError(
+            f"the model has {len(weights)} states, but there are {frames.size} counts "
+            f"and {groups.size} initial classes"
+        )
+    spread = np.average(variances, axis=(0, 1), weights=weights * (frames[:, None] + 1e-9))
+    points = np.einsum("sm,smd->sd", weights, means) / np.sqrt(spread)
+
+    def split(members: Members) -> Split:
+        _, unit = np.unique(groups[members], return_inverse=True)
+        mixed = len(np.unique(unit[frames[members] > 0])) > 1
+        unit = unit if mixed else np.arange(len(members))
+        mass = np.bincount(unit, frames[members])
+        share = frames[members] + 1e-9
+        centres = np.zeros((len(mass), points.shape[1]))
+        np.add.at(centres, unit, share[:, None] * points[members])
+        found = _two_means(centres / np.bincount(unit, share)[:, None], mass)
+        # Parting groups comes first, whatever the distortion.
+        return found and (found[0] if mixed else -1 / found[0], found[1][unit])
+
+    return grow_tree(len(weights), split, leaves)
+
+
+def _two_means(points: np.ndarray, mass: np.ndarray) -> Split:
+    if np.count_nonzero(mass) < 2:
+        return None
+    side = principal_side(points, mass)
+    for _ in range(_TWO_MEANS_STEPS):
+        ours, theirs = mass[side].sum(), mass[~side].sum()
+        if not ours or not theirs:
+            return None
+        a, b = mass[side] @ points[side] / ours, mass[~side] @ points[~side] / theirs
+        side = (points - (a + b) / 2) @ (a - b) > 0
+    removed = ours * theirs / (ours + theirs) * np.sum((a - b) ** 2)
+    return (float(removed), side) if removed > 0 else None
