@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -71,6 +72,7 @@ def normalize_utterances(
         items,
         shared=_checked_reference(reference, method, data.dims),
         settings=own_steps[[own[0] for _, own in groups]],
+        least=_least_frames(method, data.dims),
         method=method,
         **sizes,
     )
@@ -78,7 +80,7 @@ def normalize_utterances(
     for (_, own), output in zip(groups, outputs, strict=True):
         for index, part in zip(own, _split(output, [results[i] for i in own]), strict=True):
             results[index] = part
-    return data.like_input(_smooth(results, orders))
+    return _finish(data, results, orders)
 
 
 def fit_reference(features: Ragged, method: str) -> Any:
@@ -117,12 +119,19 @@ def apply_normalizer(normalizer: Normalizer, features: Ragged, *, arma: int | Ea
     frames = np.concatenate(data.matrices)
     blocks = np.split(frames, range(_APPLY_FRAMES, len(frames), _APPLY_FRAMES))
     outputs = map_padded(_apply, blocks, shared=normalizer, least=_APPLY_FRAMES)
-    return data.like_input(_smooth(_split(np.concatenate(outputs), data.matrices), orders))
+    return _finish(data, _split(np.concatenate(outputs), data.matrices), orders)
 
 
 def _options(method: str, **given: Any) -> dict[str, Any]:
     """Those of the options that the method takes, so that the others cause no compilation."""
     return {name: value for name, value in given.items() if name in METHODS[method].options}
+
+
+def _least_frames(method: str, dims: int) -> int:
+    """The shortest padded length. A longer one saves compilations where frames are cheap."""
+    if method == "transport":
+        return max(1024, 4 * dims)  # few rows to a batch, as each holds `dims` x `dims` matrices
+    return 256 if method == "double-gaussian" or dims > 64 else 1024
 
 
 def _sizes(method: str, **sizes: int) -> dict[str, Any]:
@@ -180,11 +189,17 @@ def _pooled_frames(data: Utterances) -> tuple[np.ndarray, np.ndarray]:
     return pad_stack([np.concatenate(data.matrices)], 1, length)[0], np.arange(length) < frames
 
 
-def _smooth(matrices: list[np.ndarray], orders: np.ndarray) -> list[np.ndarray]:
-    if not orders.any():
-        return matrices
-    outputs = map_padded(_arma, matrices, settings=orders)
-    return [y[: len(x)].copy() for x, y in zip(matrices, outputs, strict=True)]
+def _finish(data: Utterances, results: list[np.ndarray], orders: np.ndarray) -> Any:
+    """Smooth the normalized matrices, and return them as the user gave them."""
+    if orders.any():
+        outputs = map_padded(_arma, results, settings=orders, least=1024)
+        results = [y[: len(x)].copy() for x, y in zip(results, outputs, strict=True)]
+    if lost := [n for n, y in zip(data.names, results, strict=True) if not np.isfinite(y).all()]:
+        raise InputError(
+            f"normalizing {some(lost)} gives NaN or infinity; scale down values of extreme size, "
+            "and fit any stored normalizer or reference again"
+        )
+    return data.like_input(results)
 
 
 def _normalize(
@@ -195,7 +210,7 @@ def _normalize(
     if fit_mask is None or form.fit is None:
         return form.normalize(x, mask, **options)
     y = apply_masked(form.fit(x, fit_mask, **options), x, mask)
-    return jax.numpy.where(fit_mask.any(), y, x)
+    return jnp.where(fit_mask.any(), y, x)
 
 
 def _apply(normalizer: Normalizer, x: Array, _mask: Array, _setting: None) -> Array:

@@ -18,6 +18,7 @@ from jaxnorm.normalize.quantiles import (
     gaussianize,
 )
 from jaxnorm.normalize.sliding import sliding_mvn
+from jaxnorm.normalize.transport import Gaussian, Transport, fit_gaussian, fit_transport, transport
 
 
 class Method(NamedTuple):
@@ -43,10 +44,11 @@ METHODS = {
     "gaussianize": Method(gaussianize, fit_gaussianize),
     "double-gaussian": Method(double_gaussianize, fit_double_gaussianize, ("components", "steps")),
     "heq": Method(equalize, fit_equalize, ("reference",), fit_gaussianize),
+    "transport": Method(transport, fit_transport, ("reference",), fit_gaussian),
 }
 
 # The classes of fitted forms and references, for loading them from a file.
-STORED_TYPES = (Standardizer, QuantileMap, MixtureCdf, Equalizer)
+STORED_TYPES = (Standardizer, QuantileMap, MixtureCdf, Equalizer, Gaussian, Transport)
 
 
 def find_method(name: str) -> Method:

@@ -24,6 +24,8 @@ from jaxnorm.numerics.precision import as_float
 
 # As a share of the data's variance.
 _VARIANCE_FLOOR = 1e-3
+# A component that no frame visits keeps its place, and a finite logit.
+_LEAST_COUNT = 1e-10
 # The square of this many deviations still fits in float32.
 _FARTHEST = 1e18
 
@@ -157,11 +159,10 @@ def _em_step(
     constant = jnp.log(counts) - 0.5 * jnp.log(variances)
     joint = constant[..., None] - (0.5 / variances)[..., None] * residual**2
     gamma = _shares(joint) * weights[None, None]
-    # A component that no frame visits keeps a finite logit.
-    counts = jnp.maximum(gamma.sum(axis=-1), 1e-10)
+    counts = jnp.maximum(gamma.sum(axis=-1), _LEAST_COUNT)
     shift = jnp.sum(gamma * residual, axis=-1) / counts
-    variances = jnp.sum(gamma * residual**2, axis=-1) / counts - shift**2
-    return counts, means + shift, jnp.maximum(variances, _VARIANCE_FLOOR)
+    spread = jnp.maximum(jnp.sum(gamma * residual**2, axis=-1) / counts - shift**2, _VARIANCE_FLOOR)
+    return counts, means + shift, jnp.where(counts > _LEAST_COUNT, spread, variances)
 
 
 def double_gaussianize(

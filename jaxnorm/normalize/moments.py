@@ -40,7 +40,7 @@ def fit_cmn(
     x, weights = masked(x, mask)
     # Summing about a value of the data makes the mean of a constant column exact.
     top = jnp.max(x, axis=0, where=weights[:, None] != 0, initial=-jnp.inf)
-    anchor = lax.stop_gradient(jnp.where(weights.any(), top, 0))
+    anchor = lax.stop_gradient(jnp.where(top > -jnp.inf, top, 0))
     mean = anchor + _average(x - anchor[None], weights)
     return Standardizer(mean, jnp.ones_like(mean))
 

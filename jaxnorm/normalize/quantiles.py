@@ -75,27 +75,36 @@ class QuantileMap(NamedTuple):
 def _interpolate(x: Array, knots_x: Array, knots_y: Array) -> tuple[Array, Array]:
     """The map's value at `x`, and the logarithm of its slope."""
     chex.assert_shape(x, (None, knots_x.shape[1]))
-    return jax.vmap(_interpolate_column, 1, 1)(as_float(x), knots_x, knots_y)
-
-
-def _interpolate_column(x: Array, knots_x: Array, knots_y: Array) -> tuple[Array, Array]:
+    x = as_float(x)
     passed = _count_up_to(knots_x, x)
-    start, end = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(knots_x) - 1)
-    inside = start < end
-    run = jnp.where(inside, knots_x[end] - knots_x[start], knots_x[-1] - knots_x[0])
-    rise = jnp.where(inside, knots_y[end] - knots_y[start], knots_y[-1] - knots_y[0])
+    run, rise = _segments(knots_x), _segments(knots_y)
     run, rise = (jnp.where((run > 0) & (rise > 0), side, 1) for side in (run, rise))
-    y = knots_y[start] + (x - knots_x[start]) / run * rise
-    return y, jnp.log(rise) - jnp.log(run)
+    start = jnp.maximum(passed - 1, 0)
+    y = _rows(knots_y, start) + (x - _rows(knots_x, start)) * _rows(rise / run, passed)
+    return y, _rows(jnp.log(rise) - jnp.log(run), passed)
 
 
-def _count_up_to(knots: Float[Array, " knots"], x: Float[Array, " frames"]) -> Array:
-    """`searchsorted` from the right, in a form that XLA fuses and runs many times faster."""
-    count = jnp.zeros(len(x), jnp.int32)
-    for bit in reversed(range(len(knots).bit_length())):
-        further = jnp.minimum(count + (1 << bit), len(knots))
-        count = jnp.where(knots.at[further - 1].get(mode="promise_in_bounds") <= x, further, count)
-    return count
+def _segments(knots: Float[Array, "knots dims"]) -> Float[Array, "knots+1 dims"]:
+    """The step between neighbouring knots, and the whole range at either end."""
+    whole = knots[-1:] - knots[:1]
+    return jnp.concatenate([whole, jnp.diff(knots, axis=0), whole])
+
+
+def _count_up_to(knots: Float[Array, "knots dims"], x: Float[Array, "frames dims"]) -> Array:
+    """`searchsorted` from the right in each column, in a form that XLA runs many times faster."""
+
+    def advance(count: Array, step: Array) -> tuple[Array, None]:
+        further = jnp.minimum(count + step, len(knots))
+        return jnp.where(_rows(knots, further - 1) <= x, further, count), None
+
+    steps = 1 << jnp.arange(len(knots).bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(advance, jnp.zeros(x.shape, jnp.int32), steps, reverse=True)[0]
+
+
+def _rows(table: Float[Array, "rows dims"], rows: Int[Array, "frames dims"]) -> Array:
+    """`table[rows[t, d], d]`."""
+    flat = rows * table.shape[1] + jnp.arange(table.shape[1], dtype=rows.dtype)[None]
+    return table.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @partial(jax.jit, static_argnames="knots")

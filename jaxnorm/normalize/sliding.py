@@ -43,7 +43,7 @@ def sliding_mvn(
     windows = _windows(packed, jnp.arange(len(x)) < count, window)
     start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
     own = _Run(*(moment[start] for moment in windows))
-    varies = real[:, None] & (own.squares > 0)
+    varies = real[:, None] & (own.squares != 0)
     variance = jnp.where(varies, divide(own.squares, own.count), 1)
     return jnp.where(varies, (x - own.mean) * jax.lax.rsqrt(variance), 0)
 

@@ -48,11 +48,15 @@ def log_hazard(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def inverse_log_tail(log_q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The t with log Q(t) = `log_q`."""
     square = -2 * (log_q + _LOG_ROOT_2PI)
-    t = jnp.sqrt(square)
-    # Each step of t^2 = square + 2 log(Q(t) / phi(t)) divides the error by t^2.
-    for _ in range(5 if log_q.dtype == jnp.float64 else 3):
-        t = jnp.sqrt(square + 2 * jnp.log(_mills_ratio(t)))
-    return jnp.where(square > _far(t) ** 2, t, -ndtri(jnp.exp(log_q)))
+    far = square > _far(log_q) ** 2
+
+    def refine(_: Array, t: Array) -> Array:
+        """A step of t^2 = square + 2 log(Q(t) / phi(t)), which divides the error by t^2."""
+        return jnp.where(far, jnp.sqrt(square + 2 * jnp.log(_mills_ratio(t))), t)
+
+    # Unrolled, XLA would fuse all this into a caller's transpose and no longer vectorize it.
+    start = jnp.where(far, jnp.sqrt(square), -ndtri(jnp.exp(log_q)))
+    return lax.fori_loop(0, 5 if log_q.dtype == jnp.float64 else 3, refine, start)
 
 
 @inverse_log_tail.defjvp

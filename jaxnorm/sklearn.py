@@ -1,0 +1,187 @@
+"""scikit-learn transformers for the normalizers, LDA and MLLT. Each row of `X` is a frame.
+
+`speakers`, a label for each frame, is metadata: to pass it through a `Pipeline`, enable
+scikit-learn's metadata routing.
+"""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        OneToOneFeatureMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils import Tags
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("jaxnorm.sklearn needs: pip install 'jaxnorm[sklearn]'") from error
+
+from jaxnorm.data import ragged
+from jaxnorm.data.estimation import check_lda, total_lda, total_mllt, warn_backed_off
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.normalize.methods import find_method
+from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.lda import estimate_lda
+from jaxnorm.transforms.mllt import estimate_mllt
+
+_FLOATS = (np.float32, np.float64)
+# As a share of the variance of all frames.
+_VARIANCE_FLOOR = 1e-3
+
+
+class _Transformer(TransformerMixin, BaseEstimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float32"]  # float64 too, if JAX is set to
+        return tags
+
+    def _new_frames(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=_FLOATS, reset=False)
+
+
+class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
+    """Any normalizer by name, with the options of `normalize_utterances`.
+
+    `transform(X)` applies the map fitted on the training frames, `normalizer_`.
+    `transform(X, speakers)` normalizes each speaker by its own frames instead. "heq", "transport"
+    and "sliding-mvn" always do so, and without `speakers` take `X` for one speaker; the first two
+    map to the training frames, which `reference_` describes.
+    """
+
+    __metadata_request__fit: ClassVar = {"speakers": True}
+    __metadata_request__transform: ClassVar = {"speakers": True}
+
+    def __init__(
+        self, method: str = "mvn", *, components: int = 2, steps: int = 5, window: int = 600
+    ) -> None:
+        self.method, self.components, self.steps, self.window = method, components, steps, window
+
+    def fit(self, X: ArrayLike, y: Any = None, speakers: ArrayLike | None = None) -> Self:
+        """Fit on all frames pooled, whoever their `speakers` are."""
+        form, frames = find_method(self.method), [validate_data(self, X, dtype=_FLOATS)]
+        self.reference_ = ragged.fit_reference(frames, self.method)
+        self.normalizer_ = None
+        if form.fit and not form.fit_reference:
+            self.normalizer_ = ragged.fit_normalizer(
+                frames, self.method, components=self.components, steps=self.steps
+            )
+        return self
+
+    def transform(self, X: ArrayLike, speakers: ArrayLike | None = None) -> np.ndarray:
+        x = self._new_frames(X)
+        if speakers is None and self.normalizer_ is not None:
+            return ragged.apply_normalizer(self.normalizer_, [x])[0]
+        rows = _rows_by_label(speakers, len(x))
+        own = [x[one] for one in rows]
+        parts = ragged.normalize_utterances(own, reference=self.reference_, **self.get_params())
+        return np.concatenate(parts)[np.argsort(np.concatenate(rows))]
+
+    def fit_transform(
+        self, X: ArrayLike, y: Any = None, speakers: ArrayLike | None = None
+    ) -> np.ndarray:
+        return self.fit(X).transform(X, speakers)
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """Undo `transform(X)` without speakers."""
+        check_is_fitted(self)
+        if self.normalizer_ is None:
+            raise InputError(f"{self.method} keeps no map from the data it normalized to invert")
+        y = check_array(X, dtype=_FLOATS)
+        if y.shape[1] != self.n_features_in_:
+            raise InputError(f"X has {y.shape[1]} features, but {self.n_features_in_} were fitted")
+        return np.array(self.normalizer_.invert(y))
+
+
+class _Linear(ClassNamePrefixFeaturesOutMixin, _Transformer):
+    """A matrix `components_`, estimated from frames and their classes `y`."""
+
+    components_: np.ndarray
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _labelled_frames(self, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        x, classes = validate_data(self, X, y, dtype=_FLOATS, ensure_min_samples=2)
+        check_classification_targets(classes)
+        self.classes_, labels = np.unique(classes, return_inverse=True)
+        return x, labels
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        return self._new_frames(X) @ self.components_.T
+
+
+class LDA(_Linear):
+    """Project to `n_components` dimensions, by default as many as the classes allow.
+
+    `lda_` holds the eigenvalues and the scatter, which `speakers` splits into its three terms.
+    """
+
+    __metadata_request__fit: ClassVar = {"speakers": True}
+
+    def __init__(self, n_components: int | None = None) -> None:
+        self.n_components = n_components
+
+    def fit(self, X: ArrayLike, y: ArrayLike, speakers: ArrayLike | None = None) -> Self:
+        x, labels = self._labelled_frames(X, y)
+        own = [(x[rows], labels[rows], None) for rows in _rows_by_label(speakers, len(x))]
+        most = min(x.shape[1], len(self.classes_) - 1)
+        dims = most if self.n_components is None else self.n_components
+        self.lda_ = jax.device_get(estimate_lda(total_lda(own, len(self.classes_)), dims))
+        check_lda(self.lda_)
+        self.components_ = np.asarray(self.lda_.transform.matrix)
+        return self
+
+
+class MLLT(_Linear):
+    """The square matrix under which one diagonal Gaussian for each class fits best.
+
+    Each of `iterations` estimates the Gaussians and then the matrix.
+    """
+
+    def __init__(self, iterations: int = 20) -> None:
+        self.iterations = iterations
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        x, labels = self._labelled_frames(X, y)
+        if self.iterations < 1:
+            raise InputError(f"iterations is {self.iterations}; it must be at least 1")
+        total = Affine.identity(x.shape[1])
+        for _ in range(self.iterations):
+            z = (x - x.mean(axis=0)) @ np.asarray(total.matrix).T
+            estimate = estimate_mllt(total_mllt(_class_gaussians(z, labels), [(z, labels, None)]))
+            total = total.then(estimate.transform)
+        warn_backed_off(estimate, ["the training frames"], method="MLLT")
+        self.components_ = np.array(total.matrix)
+        return self
+
+
+def _class_gaussians(x: np.ndarray, labels: np.ndarray) -> Gmm:
+    classes = [x[rows] for rows in _rows_by_label(labels, len(x))]
+    overall = x.var(axis=0)
+    floor = _VARIANCE_FLOOR * np.where(overall > 0, overall, 1)
+    means = np.array([[own.mean(axis=0)] for own in classes])
+    variances = np.array([[np.maximum(own.var(axis=0), floor)] for own in classes])
+    return Gmm(*jax.device_put((np.ones((len(classes), 1), x.dtype), means, variances)))
+
+
+def _rows_by_label(speakers: ArrayLike | None, frames: int) -> list[np.ndarray]:
+    labels = np.zeros(frames) if speakers is None else np.asarray(speakers)
+    if labels.shape != (frames,):
+        raise InputError(f"speakers has shape {labels.shape}; give one for each of {frames} frames")
+    counts = np.unique(labels, return_counts=True)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1])
