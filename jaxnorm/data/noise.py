@@ -116,7 +116,7 @@ def _stretch(
     noise: str, random: np.random.Generator, length: int, sources: Sequence[np.ndarray]
 ) -> np.ndarray:
     """`length` samples of a random source from a random start, looped and at unit power."""
-    first = random.integers(max(len(sources), 1))
+    first = int(random.integers(max(len(sources), 1)))
     for offset in range(len(sources)):
         source = np.asarray(sources[(first + offset) % len(sources)])
         start = random.integers(max(len(source), 1))

@@ -63,7 +63,7 @@ def normalize_utterances(
     if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
         raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
     items = [(_pool(data.matrices, own), masks and _pool(masks, own)) for _, own in groups]
-    if masks and (unfitted := [g[0] for g, i in zip(groups, items, strict=True) if not i[1].any()]):
+    if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
     if form.fit_reference and reference is None:
         reference = fit_reference(data.matrices, method)

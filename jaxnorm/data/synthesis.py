@@ -9,6 +9,7 @@ from jaxnorm.data.noise import corrupt, filtered
 from jaxnorm.data.seeding import generator
 from jaxnorm.data.voice import PAUSE, RATE, Voice, speak
 from jaxnorm.errors import InputError
+from jaxnorm.io.lexicon import Lexicon
 
 _WORDS = {
     "ZERO": "Z IH R OW",
@@ -47,7 +48,7 @@ def synthetic_corpus(
         tuple(one for n in range(count) for one in _session(seed, f"{name}{n:03}", utterances))
         for name, count in (("train", train_speakers), ("test", test_speakers))
     )
-    lexicon = {word: (tuple(phones.split()),) for word, phones in _WORDS.items()}
+    lexicon: Lexicon = {word: (tuple(phones.split()),) for word, phones in _WORDS.items()}
     return Corpus("synthetic", train, (), test, lexicon, None, RATE, synthetic=True)
 
 

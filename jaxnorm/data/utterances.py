@@ -51,7 +51,7 @@ class Utterances:
             )
         return list(values)
 
-    def counts(self, values: int | Each, what: str, most: int) -> np.ndarray:
+    def counts(self, values: Any, what: str, most: int) -> np.ndarray:
         """A whole number for each utterance, from one for all or one for each."""
         single = not isinstance(values, Mapping) and np.ndim(values) == 0
         counts = np.asarray([values] * len(self.keys) if single else self.each(values, what))

@@ -24,8 +24,8 @@ def filter_corners(
 ) -> Float[Array, " bins+2"]:
     """The corners of the triangular filters in hertz: even in mel, then moved to f / warp."""
     low, high = config.band(rate)
-    edges = jnp.array([low, high], warp.dtype)
-    corners = to_hertz(jnp.linspace(*to_mel(edges), config.bins + 2, dtype=warp.dtype))
+    edges = to_mel(jnp.array([low, high], warp.dtype))
+    corners = to_hertz(jnp.linspace(edges[0], edges[1], config.bins + 2, dtype=warp.dtype))
     room = (high - low) / 4
     lower = (low + min(_LOWER_KNEE_HZ, room)) * jnp.maximum(warp, 1)
     upper = (high - min(_UPPER_KNEE_HZ, room)) * jnp.minimum(warp, 1)

@@ -13,9 +13,9 @@ from jaxnorm.numerics.masking import divide, masked
 
 
 class _Run(NamedTuple):
-    """The moments of a run of frames: their count, mean, and sum of squares about that mean."""
+    """The moments of a run of frames: their number, mean, and sum of squares about that mean."""
 
-    count: Array
+    size: Array
     mean: Array
     squares: Array
 
@@ -44,7 +44,7 @@ def sliding_mvn(
     start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
     own = _Run(*(moment[start] for moment in windows))
     varies = real[:, None] & (own.squares != 0)
-    variance = jnp.where(varies, divide(own.squares, own.count), 1)
+    variance = jnp.where(varies, divide(own.squares, own.size), 1)
     return jnp.where(varies, (x - own.mean) * jax.lax.rsqrt(variance), 0)
 
 
@@ -68,6 +68,6 @@ def _windows(x: Float[Array, "frames dims"], real: Bool[Array, " frames"], windo
 
 
 def _merge(a: _Run, b: _Run) -> _Run:
-    count, gap = a.count + b.count, b.mean - a.mean
-    share = divide(b.count, count)
-    return _Run(count, a.mean + share * gap, a.squares + b.squares + a.count * share * gap * gap)
+    count, gap = a.size + b.size, b.mean - a.mean
+    share = divide(b.size, count)
+    return _Run(count, a.mean + share * gap, a.squares + b.squares + a.size * share * gap * gap)

@@ -70,7 +70,7 @@ def test_fitted_quantiles_recover_a_planted_distortion(random):
 
 
 def test_equalization_gives_the_reference_distribution(random):
-    reference = fit_gaussianize(stats.expon.ppf(np.linspace(0, 1, 50_000, endpoint=False))[:, None])
+    reference = fit_gaussianize(stats.expon.ppf((np.arange(50_000) + 0.5) / 50_000)[:, None])
     x = bimodal(random, 200, 1)
     wanted = stats.expon.ppf(special.ndtr(normal_scores(x)))
     assert_allclose(equalize(x, reference=reference), wanted, atol=1e-3)
