@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnorm.gmm.diagonal import Gmm, component_posteriors
+from jaxnorm.gmm.diagonal import Gmm, coefficients, state_means
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
 from jaxnorm.transforms.affine import Estimate
-from jaxnorm.transforms.frames import labelled, model_centre
+from jaxnorm.transforms.frames import frame_terms, labelled, model_centre
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
 from jaxnorm.transforms.structure import block_width
 
@@ -36,13 +36,11 @@ def accumulate_fmllr(
     width = block_width(dims, blocks)
     check_size(dims, width)
     x, states, weights = labelled(x, states, weights, dims)
-    centre, precisions = model_centre(gmm), 1 / gmm.variances
-    pulls = (gmm.means - centre) * precisions
+    centre, means = model_centre(gmm), state_means(gmm)
+    table = coefficients(gmm, means[:, None])
 
     def block_sums(weights: Array, x: Array, states: Array) -> tuple[Array, Array]:
-        gamma = component_posteriors(gmm, x, states)[0] * weights[:, None]
-        precision = einsum("tm,tmd->td", gamma, precisions[states])
-        pull = einsum("tm,tmd->td", gamma, pulls[states]) - precision * (x - centre)
+        _, precision, pull = frame_terms(table[states], x - means[states], weights)
         precision, pull, z = (a.reshape(-1, blocks, width) for a in (precision, pull, x - centre))
         zeta = with_one(z)
         return einsum("tbi,tbj->bij", pull, zeta), packed_scatter(precision, zeta)

@@ -1,11 +1,13 @@
 """Frames labelled with states or classes, as every accumulator takes them."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm, state_means
+from jaxnorm.gmm.diagonal import Gmm, powers, state_means
 from jaxnorm.numerics.masking import divide, masked
+from jaxnorm.numerics.precision import einsum
 
 
 def check_frames(shape: tuple[int, ...], labels: int, dims: int | None) -> None:
@@ -34,6 +36,20 @@ def labelled(
     check_frames(x.shape, len(labels), dims)
     x, weights = masked(x, weights)
     return x, jnp.where(weights != 0, labels, 0), weights
+
+
+def frame_terms(
+    table: Float[Array, "frames components terms"],
+    z: Float[Array, "frames dims"],
+    weights: Float[Array, " frames"],
+) -> tuple[Array, Array, Array]:
+    """Each frame's gamma_m, sum_m gamma_m / sigma_m^2 and sum_m gamma_m (mu_m - x) / sigma_m^2.
+
+    `table` holds the `coefficients` of the frame's state, and `z` is the frame less their centre.
+    """
+    gamma = jax.nn.softmax(einsum("tmk,tk->tm", table, powers(z)), axis=1) * weights[:, None]
+    linear, quadratic = jnp.split(einsum("tm,tmk->tk", gamma, table)[:, 1:], 2, axis=1)
+    return gamma, -2 * quadratic, linear + 2 * quadratic * z
 
 
 def model_centre(gmm: Gmm) -> Float[Array, " dims"]:

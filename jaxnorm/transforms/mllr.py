@@ -100,8 +100,8 @@ def estimate_full_mllr(
     states, dims = model.means.shape
     if dims > _MOST_FULL_DIMS:
         raise InputError(
-            f"exact MLLR for full covariances takes up to {_MOST_FULL_DIMS} dimensions, not {dims}; "
-            "reduce them first, with LDA for example"
+            f"exact MLLR for full covariances takes up to {_MOST_FULL_DIMS} dimensions, "
+            f"not {dims}; reduce them first, with LDA for example"
         )
     tree = tree or one_class(states)
     centre = model.means.mean(axis=0)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnorm.gmm.diagonal import Gmm, component_posteriors, state_means
+from jaxnorm.gmm.diagonal import Gmm, coefficients, state_means
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
 from jaxnorm.transforms.affine import Estimate
-from jaxnorm.transforms.frames import labelled
+from jaxnorm.transforms.frames import frame_terms, labelled
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows
 
 
@@ -32,9 +32,9 @@ def mllt_frame_sums(
     dims = gmm.means.shape[-1]
     check_size(dims, dims)
     x, states, weights = labelled(x, states, weights, dims)
-    gamma = component_posteriors(gmm, x, states)[0] * weights[:, None]
-    precision = einsum("tm,tmd->td", gamma, (1 / gmm.variances)[states])
-    z = x - state_means(gmm)[states]
+    means = state_means(gmm)
+    z = x - means[states]
+    gamma, precision, _ = frame_terms(coefficients(gmm, means[:, None])[states], z, weights)
     return FrameSums(
         sum_blocks(lambda _, *block: packed_scatter(*block), weights, precision, z),
         jax.ops.segment_sum(gamma, states, len(gmm.weights)),

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.numerics.factor import eye_like, inverse, log_det
+from jaxnorm.numerics.factor import eye_like, log_det
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
@@ -158,25 +158,29 @@ def _ascend(
 ) -> Float[Array, "dims columns"]:
     """Sweeps of eq. 3 of Tsakalidis et al. from the identity: row i = anchor_i + alpha p_i G_i^-1.
 
-    The anchors maximize Q without its Jacobian. Column i of A^-1 stands for the cofactors p_i, whose
-    scale alpha absorbs; it follows each new row by a rank-one update, and is refreshed each sweep.
+    The anchors maximize Q without its Jacobian. Column i of A^-1 stands for the cofactors p_i,
+    whose scale alpha absorbs. A^-1 follows each new row by a rank-one update, and a Newton step
+    after each sweep clears its rounding.
     """
     dims, columns = anchors.shape
-    identity = jnp.eye(dims, columns, dtype=anchors.dtype)
+    # One product of p_i with these gives both p_i G_i^-1 and p_i anchor_i^T.
+    tables = jnp.concatenate([g_inverse[:, :dims], anchors[:, :dims, None]], axis=-1)
 
-    def update_row(cofactors: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        index, anchor, spread = inputs
-        p = cofactors[:, index]
-        direction = _times(p, spread)
-        a, b = jnp.sum(p * direction[:dims]), jnp.sum(p * anchor[:dims])
+    def update_row(inverse: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, anchor, table = inputs
+        p = inverse[:, index]
+        products = _times(p, table)
+        direction, b = products[:-1], products[-1]
+        a = _times(p, direction[:dims, None])[0]
         # Of the roots of a alpha^2 + b alpha = beta, the one nearer zero has the higher Q.
         alpha = 2 * beta / (b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b * b + 4 * a * beta))
         row = anchor + alpha * direction
-        change = _times(row[:dims], cofactors) - (jnp.arange(dims) == index)
-        return cofactors - outer(p / (alpha * a + b), change), row
+        change = _times(row[:dims], inverse) - (jnp.arange(dims) == index)
+        return inverse - outer(p / (alpha * a + b), change), row
 
-    def sweep(rows: Array, _: None) -> tuple[Array, None]:
-        inputs = (jnp.arange(dims), anchors, g_inverse[:, :dims])
-        return jax.lax.scan(update_row, inverse(rows[:, :dims]), inputs)[1], None
+    def sweep(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        inverse, rows = jax.lax.scan(update_row, state[0], (jnp.arange(dims), anchors, tables))
+        return (2 * inverse - matmul(inverse, matmul(rows[:, :dims], inverse)), rows), None
 
-    return jax.lax.scan(sweep, identity, length=sweeps)[0]
+    identity = jnp.eye(dims, columns, dtype=anchors.dtype)
+    return jax.lax.scan(sweep, (identity[:, :dims], identity), length=sweeps)[0][1]

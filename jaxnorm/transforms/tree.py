@@ -62,7 +62,7 @@ def grow_tree(states: int, split: Callable[[Members], Split], leaves: int) -> Re
 def principal_side(
     points: Float[np.ndarray, "points dims"], weights: Float[np.ndarray, " points"]
 ) -> Bool[np.ndarray, " points"]:
-    """The side of the mean that each point lies on along the principal axis: a start for 2-means."""
+    """Each point's side of the mean along the principal axis: a start for 2-means."""
     centred = points - np.average(points, axis=0, weights=weights)
     scaled = centred * np.sqrt(weights)[:, None]
     wide = scaled.shape[1] > len(scaled)
