@@ -21,7 +21,9 @@ COMMANDS: list[str] = [
     "features",
     "estimate",
     "apply",
+    "run",
     "info",
+    "gradcheck",
 ]
 
 

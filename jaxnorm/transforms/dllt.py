@@ -86,22 +86,33 @@ def estimate_dllt(
     2.1's heuristic, which puts the numerator's covariances into J_s. Eqs. 4 and 5 are `ebw_update`
     on moments gathered after this step.
     """
-    _require_full(numerator)
-    if denominator is None:
-        stats = class_statistics(gmm, numerator, tree)
-    else:
-        d = ebw_constants(gmm, numerator, denominator, e)
-        net = class_statistics(gmm, jax.tree.map(jnp.subtract, numerator, denominator), tree)
-        own = class_statistics(
-            gmm, own_moments(gmm, d, numerator if full_covariance else None), tree
-        )
-        stats = jax.lax.map(lambda pair: _with_enough_d(*pair), (net, own))
-        count = jax.ops.segment_sum(numerator.count.sum(axis=1), tree.classes, tree.leaves)
-        stats = stats._replace(count=count, origin=outer(count, model_centre(gmm)))
+    stats = dllt_statistics(gmm, numerator, denominator, tree, e, full_covariance=full_covariance)
     return jax.vmap(partial(estimate_rows, prior=prior, min_count=min_count, sweeps=sweeps))(stats)
 
 
-def own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | None) -> Moments:
+@partial(jax.jit, static_argnames="full_covariance")
+def dllt_statistics(
+    gmm: Gmm,
+    numerator: Moments,
+    denominator: Moments | None,
+    tree: RegressionTree,
+    e: ArrayLike,
+    *,
+    full_covariance: bool,
+) -> RowStatistics:
+    """The beta, G_i and k_i of eq. 2 for each leaf. `count` is the numerator's."""
+    _require_full(numerator)
+    if denominator is None:
+        return _class_statistics(gmm, numerator, tree)
+    d = ebw_constants(gmm, numerator, denominator, e)
+    net = _class_statistics(gmm, jax.tree.map(jnp.subtract, numerator, denominator), tree)
+    own = _class_statistics(gmm, _own_moments(gmm, d, numerator if full_covariance else None), tree)
+    stats = jax.lax.map(lambda pair: _with_enough_d(*pair), (net, own))
+    count = jax.ops.segment_sum(numerator.count.sum(axis=1), tree.classes, tree.leaves)
+    return stats._replace(count=count, origin=outer(count, model_centre(gmm)))
+
+
+def _own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | None) -> Moments:
     """D_s J_s as moments: `d` frames with each Gaussian's mean, and its covariance or `data`'s."""
     covariance = gmm.variances[..., None] * jnp.eye(gmm.means.shape[-1], dtype=gmm.means.dtype)
     if data is not None:  # one frame of the model's own defines it for a Gaussian with no data
@@ -111,8 +122,7 @@ def own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | 
     return Moments(d, jnp.zeros_like(gmm.means), d[..., None, None] * covariance, zero)
 
 
-def class_statistics(gmm: Gmm, moments: Moments, tree: RegressionTree) -> RowStatistics:
-    """The beta, G_i and k_i of eq. 2 for each leaf, from full moments."""
+def _class_statistics(gmm: Gmm, moments: Moments, tree: RegressionTree) -> RowStatistics:
     centre = model_centre(gmm)
 
     def of_state(

@@ -1,0 +1,1 @@
+"""Every closed form in the package, checked against automatic differentiation."""

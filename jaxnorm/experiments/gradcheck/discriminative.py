@@ -1,0 +1,184 @@
+"""Checks of EBW, DLLT, ML-SAT and DSAT. Equation numbers are those of Tsakalidis et al.
+
+An update is checked twice: it must be stationary for the auxiliary function (eq. 1), and the
+auxiliary's gradient at the present model must be that of the MMI objective. D is a setting, so the
+plain side takes it from the package.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnorm.experiments.gradcheck import plain
+from jaxnorm.experiments.gradcheck.problem import DIMS, SCALE, SWEEPS, TREE, UNCHANGED, Problem
+from jaxnorm.gmm.ebw import ebw_constants, ebw_update, i_smoothed
+from jaxnorm.gmm.statistics import Moments
+from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
+from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.dllt import dllt_statistics, estimate_dllt
+from jaxnorm.transforms.mllr import adapt_means, mean_statistics
+from jaxnorm.transforms.rows import RowStatistics
+from jaxnorm.transforms.sat import (
+    accumulate_sat,
+    dsat_moments,
+    estimate_dsat,
+    moved_moments,
+    update_sat_means,
+    update_sat_variances,
+)
+
+# Large enough that no class's D has to be raised.
+E = 4.0
+_constants = jax.jit(ebw_constants)
+
+
+def _then(first: Affine, second: Affine) -> Affine:
+    bias = (second.matrix @ first.bias[..., None])[..., 0] + second.bias
+    return Affine(second.matrix @ first.matrix, bias)
+
+
+def _slope(stats: RowStatistics) -> Affine:
+    """The gradient of Q in A and b at the identity, under the acoustic scale."""
+    count, beta, k, _, origin = jax.device_get(stats)
+    matrix = k[..., :-1] + k[..., -1:] * (origin / count[:, None])[:, None]
+    if beta is not None:
+        matrix = matrix + beta[:, None, None] * np.eye(DIMS)
+    return Affine(SCALE * matrix, SCALE * k[..., -1])
+
+
+def ebw_gradient(problem: Problem) -> Check:
+    gmm, start = problem.gmm, problem.model()
+    net = jax.tree.map(lambda a, b: SCALE * (a - b), *problem.moments(problem.x))
+    squares = np.einsum("...ii->...i", net.second) / gmm.variances
+    slopes = (
+        net.count - gmm.weights * net.count.sum(axis=1, keepdims=True),
+        net.first / gmm.variances,
+        (squares - net.count[..., None]) / (2 * gmm.variances),
+    )
+    return check_gradient(
+        lambda mixture: problem.mmi(plain.Model(*mixture, *start[3:]), problem.x), start[:3], slopes
+    )
+
+
+def ebw_gaussians(problem: Problem, *, tau: float, features: Affine | None = None) -> Check:
+    features = features or UNCHANGED
+    start, moments = problem.model(features=features), problem.moments(problem.x, features)
+    new = ebw_update(problem.gmm, *moments, e=E, tau=tau, min_count=0.0)
+    d = _constants(problem.gmm, jax.jit(i_smoothed)(moments[0], tau), moments[1], E)
+    right, rival = problem.gamma(start, problem.x)
+    gamma = right * (1 + tau / right.sum(axis=0)) - rival
+    data = plain.with_own_frames(start, problem.x, gamma, d)
+    return check_stationary(
+        lambda pair: plain.auxiliary(start._replace(means=pair[0], variances=pair[1]), *data),
+        start[1:3],
+        new[1:],
+    )
+
+
+def ebw_weights(problem: Problem) -> Check:
+    old = problem.gmm.weights
+    new = ebw_update(problem.gmm, *problem.moments(problem.x), weight_tau=100.0).weights
+    right, rival = (g.sum(axis=0) + 100 * old for g in problem.gamma(problem.model(), problem.x))
+
+    def objective(logits: Any) -> Any:
+        weights = jax.nn.softmax(logits)
+        return jnp.sum(right * jnp.log(weights) - rival * weights / old)
+
+    return check_stationary(objective, np.log(old), np.log(new))
+
+
+def dllt_gradient(problem: Problem) -> Check:
+    current = problem.transforms[0]
+    moments = problem.moments(problem.x, features=current)
+    stats = dllt_statistics(problem.gmm, *moments, TREE, E, full_covariance=False)
+    return check_gradient(
+        lambda step: problem.mmi(problem.model(features=_then(current, step)), problem.x),
+        UNCHANGED,
+        _slope(stats),
+    )
+
+
+def dllt_rows(problem: Problem, *, full_covariance: bool) -> Check:
+    current = problem.transforms[0]
+    start, moments = problem.model(features=current), problem.moments(problem.x, features=current)
+    options = {"full_covariance": full_covariance, "min_count": 0.0, "sweeps": SWEEPS}
+    step = jax.device_get(estimate_dllt(problem.gmm, *moments, TREE, e=E, **options).transform)
+    right, rival = problem.gamma(start, problem.x)
+    covariances = _numerator_covariances(start, problem.x, right) if full_covariance else None
+    d = _constants(problem.gmm, *moments, E)
+    data = plain.with_own_frames(start, problem.x, right - rival, d, covariances)
+    return check_stationary(
+        lambda transforms: plain.auxiliary(problem.model(features=transforms), *data),
+        current,
+        _then(current, step),
+    )
+
+
+def _numerator_covariances(model: plain.Model, x: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """Of the transformed frames, with one frame of the model's own variances."""
+    covariances = np.zeros((*model.means.shape, DIMS))
+    for state, component in np.ndindex(gamma.shape[1:]):
+        weights, y = gamma[:, state, component], x @ model.feature_transforms[0][state].T
+        scatter = weights.sum() * np.cov(y.T, aweights=weights, bias=True)
+        own = np.diag(model.variances[state, component])
+        covariances[state, component] = (scatter + own) / (weights.sum() + 1)
+    return covariances
+
+
+def dllt_gaussians(problem: Problem) -> Check:
+    return ebw_gaussians(problem, tau=0.0, features=problem.transforms[0])
+
+
+def _speaker(problem: Problem, index: int, *, discriminative: bool) -> tuple[Moments, Any]:
+    """One speaker's moments for the package, and frames and occupancies for the plain auxiliary."""
+    x, current = problem.speakers[index], problem.transforms[index]
+    start, moments = problem.model(means=current), problem.moments(x, means=current)
+    right, rival = problem.gamma(start, x)
+    if not discriminative:
+        return moments[0]._replace(second=np.einsum("...ii->...i", moments[0].second)), (x, right)
+    data = plain.with_own_frames(start, x, right - rival, _constants(problem.gmm, *moments, E))
+    return dsat_moments(problem.gmm, *moments, e=E), data
+
+
+def dsat_gradient(problem: Problem) -> Check:
+    current, (moments, _) = problem.transforms[0], _speaker(problem, 0, discriminative=True)
+    adapted = adapt_means(problem.gmm, current, TREE.classes)
+    stats = jax.jit(mean_statistics)(adapted, moments.count, moments.first, TREE)
+    return check_gradient(
+        lambda step: problem.mmi(problem.model(means=_then(current, step)), problem.x),
+        UNCHANGED,
+        _slope(stats),
+    )
+
+
+def dsat_transforms(problem: Problem) -> Check:
+    current, (_, data) = problem.transforms[0], _speaker(problem, 0, discriminative=True)
+    adapted = adapt_means(problem.gmm, current, TREE.classes)
+    moments = problem.moments(problem.x, means=current)
+    step = estimate_dsat(adapted, *moments, TREE, e=E, min_count=0.0).transform
+    return check_stationary(
+        lambda transforms: plain.auxiliary(problem.model(means=transforms), *data),
+        current,
+        _then(current, jax.device_get(step)),
+    )
+
+
+def sat_gaussians(problem: Problem, *, discriminative: bool, variances: bool) -> Check:
+    """The means under the old variances, or the variances under the new means."""
+    speakers = range(len(problem.speakers))
+    own = [_speaker(problem, index, discriminative=discriminative) for index in speakers]
+    pairs = [(own[index][0], problem.transforms[index]) for index in speakers]
+    stack = (*jax.tree.map(lambda *leaves: np.stack(leaves), *pairs), TREE.classes)
+    old = problem.gmm
+    new = jax.device_get(update_sat_means(old, accumulate_sat(old, *stack)))
+
+    def objective(**changed: Any) -> Any:
+        models = (problem.model(means=t)._replace(**changed) for t in problem.transforms)
+        return sum(plain.auxiliary(m, *data) for m, (_, data) in zip(models, own, strict=True))
+
+    if not variances:
+        return check_stationary(lambda means: objective(means=means), old.means, new.means)
+    after = update_sat_variances(new, moved_moments(new.means - old.means, *stack)).variances
+    return check_stationary(lambda v: objective(means=new.means, variances=v), old.variances, after)
