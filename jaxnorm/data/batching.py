@@ -1,8 +1,9 @@
 """Turn ragged data into a few fixed shapes, since every new shape compiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,7 +11,10 @@ from jaxtyping import Int
 
 from jaxnorm.data.sharding import map_batches, whole_shards
 
+T = TypeVar("T")
+
 _BATCH_FRAMES = 2**14
+_GROUP = 4
 
 
 def bucket(size: int, *, least: int = 64, fine: bool = False) -> int:
@@ -93,3 +97,20 @@ def group_runs(
     entries = np.full(runs.sum() * length, -1)
     entries[np.arange(len(keys)) + np.repeat(shift, counts)] = order
     return np.repeat(np.arange(len(counts), dtype=np.int32), runs), entries.reshape(-1, length)
+
+
+def stack_items(items: Iterable[T], rows: int) -> Iterator[T]:
+    """Pytrees of one shape stacked `rows` at a time, the last batch filled with zeros."""
+    items = iter(items)
+    while batch := list(islice(items, rows)):
+        batch += [jax.tree.map(np.zeros_like, batch[0])] * (rows - len(batch))
+        yield jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
+
+
+def map_items(
+    function: Callable[..., Any], shared: Any, items: Iterable[Any], count: int, **static: Any
+) -> Any:
+    """`function(shared, *item, **static)` vmapped over `count` items, a few at a time, stacked."""
+    batches = stack_items(items, whole_shards(_GROUP))
+    outputs = map_batches(_map_rows, shared, batches, function=function, **static)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)

@@ -1,4 +1,8 @@
-"""Viterbi and forward-backward in log space, for one utterance. Batch them with `vmap`."""
+"""Viterbi and forward-backward in log space, for one utterance. Batch them with `vmap`.
+
+`advance` and `retrace` are the two halves of `viterbi`. They take an utterance piece by piece, so
+that one compiled shape can serve every length.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +19,9 @@ from jaxnorm.numerics.masking import LOG_ZERO, masked
 LogLikelihoods = Float[Array, "frames labels"]
 Mask = Bool[Array, " frames"]
 
+# Where `retrace` is once it has found that no path reaches the end.
+_LOST = -2
+
 
 class _Semiring(NamedTuple):
     add: Callable[[Array, Array], Array]
@@ -22,7 +29,7 @@ class _Semiring(NamedTuple):
 
 
 def _log_add(a: Array, b: Array) -> Array:
-    # Twice as fast as jnp.logaddexp, and its derivative stays bounded between two log-zeros.
+    # Unlike that of jnp.logaddexp, this derivative stays bounded between two log-zeros.
     high, low = jnp.maximum(a, b), jnp.minimum(a, b)
     return high + jnp.log(1 + jnp.exp(low - high))
 
@@ -44,26 +51,46 @@ def _prepare(graph: Graph, scores: LogLikelihoods, mask: Mask | None) -> tuple[G
     return graph, jnp.maximum(scores, LOG_ZERO), weights != 0
 
 
+class Front(NamedTuple):
+    """How far a pass has come: log alpha of each state is `alpha + offset`."""
+
+    alpha: Float[Array, " states"]
+    offset: Float[Array, ""]
+    started: Bool[Array, ""]
+
+
 def _forward(
-    graph: Graph, scores: LogLikelihoods, mask: Mask, ring: _Semiring, *, reverse: bool = False
-) -> tuple[Float[Array, "frames states"], Float[Array, ""]]:
-    """alpha_t(s), each frame up to a constant, and the score of the whole graph."""
+    graph: Graph,
+    scores: LogLikelihoods,
+    mask: Mask,
+    ring: _Semiring,
+    front: Front | None = None,
+    *,
+    reverse: bool = False,
+) -> tuple[Front, Float[Array, "frames states"]]:
+    """The front after these frames, and each frame's log alpha up to a constant."""
     arcs = graph.incoming
 
-    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (alpha, started), (emission, real) = carry, frame
+    def step(front: Front, frame: tuple[Array, Array]) -> tuple[Front, Array]:
+        (alpha, offset, started), (emission, real) = front, frame
         hubs = ring.total(_take(alpha, arcs.hub_states) + arcs.hub_weights)
         arrive = _take(jnp.concatenate([alpha, hubs]), arcs.neighbour)
         arrive = jnp.where(started, arrive, graph.initial) + graph.visit
         # Taking out the largest value keeps float32 accurate over long utterances.
-        shift = lax.stop_gradient(jnp.where(started & real, alpha.max(), 0))
+        top = lax.stop_gradient(alpha.max())
+        shift = jnp.where(real & has_path(top), top, 0)
         new = ring.add(alpha + graph.stay, arrive) - shift + _take(emission, graph.label)
         alpha = jnp.where(real, new, alpha)
-        return (alpha, started | real), (alpha, shift)
+        return Front(alpha, offset + shift, started | real), alpha
 
-    start = jnp.full(graph.label.shape, LOG_ZERO, scores.dtype), jnp.array(False)
-    (alpha, _), (alphas, shifts) = lax.scan(step, start, (scores, mask), reverse=reverse)
-    return alphas, shifts.sum() + ring.total(alpha + graph.final)
+    if front is None:
+        nowhere = jnp.full(graph.label.shape, LOG_ZERO, scores.dtype)
+        front = Front(nowhere, jnp.zeros((), scores.dtype), jnp.array(False))
+    return lax.scan(step, front, (scores, mask), reverse=reverse)
+
+
+def _score(graph: Graph, front: Front, ring: _Semiring) -> Float[Array, ""]:
+    return front.offset + ring.total(front.alpha + graph.final)
 
 
 def has_path(score: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
@@ -76,7 +103,8 @@ def forward_score(
     graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
 ) -> Float[Array, ""]:
     """The logarithm of the summed weight of all paths."""
-    return _forward(*_prepare(graph, log_likelihoods, mask), _SUM)[1]
+    graph, scores, mask = _prepare(graph, log_likelihoods, mask)
+    return _score(graph, _forward(graph, scores, mask, _SUM)[0], _SUM)
 
 
 @jax.jit
@@ -85,30 +113,36 @@ def occupancies(
 ) -> tuple[Float[Array, "frames labels"], Float[Array, ""]]:
     """The posterior of each label at each frame (zero without a path), and the forward score."""
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
-    alpha, score = _forward(graph, scores, mask, _SUM)
-    beta, _ = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
-
-    def posterior(frame: tuple[Array, Array, Array]) -> Array:
-        # Both directions count the frame's emission and the present visit.
-        ahead, behind, emission = frame
-        twice = _take(emission, graph.label) + graph.visit
-        gamma = jax.nn.softmax(jnp.where(has_path(twice), ahead + behind - twice, LOG_ZERO))
-        return jnp.zeros_like(emission).at[graph.label].add(gamma, mode="promise_in_bounds")
-
-    gamma = lax.map(posterior, (alpha, beta, scores))
-    return jnp.where(mask[:, None] & has_path(score), gamma, 0), score
+    front, alpha = _forward(graph, scores, mask, _SUM)
+    _, beta = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
+    # Both directions count the frame's emission and the present visit. With frames innermost,
+    # the gather and the sum by label move whole rows.
+    twice = _take(scores.T, graph.label) + graph.visit[:, None]
+    joint = jnp.where(has_path(twice), (alpha + beta).T - twice, LOG_ZERO)
+    gamma = jax.ops.segment_sum(jax.nn.softmax(joint, axis=0), graph.label, scores.shape[1])
+    score = _score(graph, front, _SUM)
+    return jnp.where(mask[:, None] & has_path(score), gamma.T, 0), score
 
 
-@jax.jit
-def viterbi(
-    graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
-) -> tuple[Int[Array, " frames"], Float[Array, ""]]:
-    """The states of the best path (-1 under the mask, or without a path), and its score."""
-    graph, scores, mask = _prepare(graph, log_likelihoods, mask)
-    alphas, score = _forward(graph, scores, mask, _BEST)
+def advance(
+    graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None, front: Front | None = None
+) -> tuple[Front, Float[Array, "frames states"]]:
+    """Extend the best paths over these frames. The second result is for `retrace`."""
+    return _forward(*_prepare(graph, log_likelihoods, mask), _BEST, front)
+
+
+def retrace(
+    graph: Graph, alphas: Float[Array, "frames states"], mask: Mask, later: Int[Array, ""]
+) -> tuple[Int[Array, ""], Int[Array, " frames"]]:
+    """The best path through these frames into state `later`, which is -1 at the utterance's end.
+
+    Returns the `later` of the frames before, and the path. Deciding again along one path is
+    cheaper than keeping every back-pointer.
+    """
     arcs, states = graph.incoming, len(graph.label)
+    ending = alphas[-1] + graph.final
+    last = jnp.where(has_path(ending.max()), ending.argmax(), _LOST).astype(jnp.int32)
 
-    # Deciding again along the one best path is cheaper than keeping every back-pointer.
     def step(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         alpha, real = frame
         neighbour = arcs.neighbour[later]
@@ -118,9 +152,18 @@ def viterbi(
         source = jnp.where(direct, neighbour, arcs.hub_states[hub, through.argmax()])
         arrive = jnp.where(direct, alpha[source], through.max()) + graph.visit[later]
         state = jnp.where(alpha[later] + graph.stay[later] >= arrive, later, source)
-        state = jnp.where(later < 0, last, state)
-        return jnp.where(real, state, later), jnp.where(real, state, -1)
+        state = jnp.where(later == -1, last, state)
+        state = jnp.where(real & (later != _LOST), state, later)
+        return state, jnp.where(real, jnp.maximum(state, -1), -1)
 
-    last = jnp.argmax(alphas[-1] + graph.final).astype(jnp.int32)
-    _, path = lax.scan(step, jnp.int32(-1), (alphas, mask), reverse=True)
-    return jnp.where(has_path(score), path, -1), score
+    return lax.scan(step, later, (alphas, mask), reverse=True)
+
+
+@jax.jit
+def viterbi(
+    graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
+) -> tuple[Int[Array, " frames"], Float[Array, ""]]:
+    """The states of the best path (-1 under the mask, or without a path), and its score."""
+    graph, scores, mask = _prepare(graph, log_likelihoods, mask)
+    front, alphas = advance(graph, scores, mask)
+    return retrace(graph, alphas, mask, jnp.int32(-1))[1], _score(graph, front, _BEST)

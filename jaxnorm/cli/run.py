@@ -1,0 +1,63 @@
+"""jaxnorm run"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+from jaxnorm.cli import files
+from jaxnorm.cli.console import printable, say
+from jaxnorm.cli.distributed import add_distributed_arguments, distributed
+from jaxnorm.cli.memory import keep_freed_memory
+
+HELP = "train and test the systems of a recipe, and report their word error rates"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recipe", metavar="RECIPE", help="a TOML file, or a shipped one: demo, quick, sat, best...")
+    add("--data", metavar="DIR", help="AN4, or a folder with train/ and test/ (default: synthetic)")
+    add("--out", metavar="DIR", help="for results, report and systems (default: runs/RECIPE)")
+    add("--cache", metavar="DIR", help="for finished stages (default: cache/ in the output)")
+    add("--seed", type=int, metavar="N", help="in place of the recipe's seed")
+    add("--folds", type=int, metavar="N", help="cross-validate over the training speakers")
+    files.add_commands_argument(parser)
+    add_distributed_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    started = time.monotonic()
+    out = args.out or Path("runs") / Path(args.recipe).stem
+    given = {key: getattr(args, key) for key in ("seed", "folds")}
+    keep_freed_memory()
+    with distributed(args):
+        import jax
+
+        from jaxnorm.experiments.run import run_recipe
+
+        speaks = jax.process_index() == 0
+        results = run_recipe(
+            args.recipe,
+            data=args.data,
+            out=out,
+            cache=args.cache,
+            overrides={key: value for key, value in given.items() if value is not None},
+            allow_commands=args.allow_commands,
+            progress=(lambda line: say(f"{time.monotonic() - started:5.0f} s  {line}"))
+            if speaks
+            else None,
+        )
+        if speaks:
+            _print_table(results)
+            say(f"jaxnorm: wrote results.json, report.html and the systems to {out}")
+
+
+def _print_table(results: dict[str, Any]) -> None:
+    from jaxnorm.experiments.table import caption, table
+
+    header, *rows = [[printable(cell) for cell in row] for row in table(results["rows"])]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    print(printable(caption(results)))
+    for row in (header, ["-" * width for width in widths], *rows):
+        cells = enumerate(zip(row, widths, strict=True))
+        print("  ".join(c.ljust(w) if i < 2 else c.rjust(w) for i, (c, w) in cells).rstrip())

@@ -1,0 +1,86 @@
+"""Utterances as they sound under a condition."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxnorm.data.corpus import AudioSource, Corpus, Utterance, load_utterances
+from jaxnorm.data.noise import corrupt
+from jaxnorm.data.seeding import generator
+from jaxnorm.experiments.cache import digest
+from jaxnorm.experiments.recipe import Condition
+
+_BABBLE_SOURCES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class _Corrupted:
+    clean: Utterance
+    condition: Condition
+    seed: int
+    sources: Sequence[np.ndarray]
+
+    def read(self, rate: int) -> np.ndarray:
+        own = self.condition
+        return corrupt(
+            self.clean.audio.read(rate),
+            rate,
+            key=self.clean.key,
+            seed=self.seed,
+            noise=own.noise,
+            sources=self.sources,
+            snr=own.snr,
+            channel=own.channel,
+        )
+
+    def native_rate(self) -> int:
+        return self.clean.audio.native_rate()
+
+    def fingerprint(self) -> bytes:
+        return digest(self.read(self.native_rate()).tobytes()).encode()
+
+
+class Noises:
+    """The recordings that noise is drawn from. Babble is made of training speech."""
+
+    def __init__(self, corpus: Corpus) -> None:
+        self.corpus = corpus
+        self._loaded: dict[tuple[str, ...], tuple[list[np.ndarray], str]] = {}
+
+    @cached_property
+    def _talkers(self) -> list[AudioSource]:
+        order = generator(0, "babble").permutation(len(self.corpus.train))
+        return [self.corpus.train[index].audio for index in order[:_BABBLE_SOURCES]]
+
+    def sources(self, condition: Condition) -> tuple[list[np.ndarray], str]:
+        """The recordings that a condition mixes in, and their digest."""
+        if condition.noise not in ("babble", "recorded"):
+            return [], ""
+        files = condition.noise_files
+        if files not in self._loaded:
+            found = [one.audio for name in files for one in load_utterances(name)]
+            waves = [audio.read(self.corpus.sample_rate) for audio in found or self._talkers]
+            self._loaded[files] = waves, digest([wave.tobytes() for wave in waves])
+        return self._loaded[files]
+
+    def digest(self, conditions: Sequence[Condition]) -> str:
+        return digest([(condition, self.sources(condition)[1]) for condition in conditions])
+
+    def heard(self, utterance: Utterance, condition: Condition, seed: int) -> Utterance:
+        if not (condition.noise or condition.channel):
+            return utterance
+        audio = _Corrupted(utterance, condition, seed, self.sources(condition)[0])
+        return replace(utterance, audio=audio)
+
+    def mixed(
+        self, utterances: Sequence[Utterance], conditions: Sequence[Condition], seed: int
+    ) -> list[Utterance]:
+        """Each utterance under one of the conditions, drawn by its key."""
+        if not conditions:
+            return list(utterances)
+        drawn = (
+            generator(seed, "condition", one.key).integers(len(conditions)) for one in utterances
+        )
+        return [self.heard(u, conditions[i], seed) for u, i in zip(utterances, drawn, strict=True)]

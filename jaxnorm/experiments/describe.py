@@ -1,0 +1,58 @@
+"""What results.json says about a trained system: its sizes, and the data of its figures."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.recipe import Recipe
+from jaxnorm.experiments.runner import Outcome
+from jaxnorm.experiments.splits import Split
+from jaxnorm.recognizer.front_end import NormalizeStep
+from jaxnorm.recognizer.model import mixtures
+from jaxnorm.recognizer.speech import Speech
+
+_BINS, _CURVE_POINTS = 40, 60
+
+
+def describe_system(
+    outcome: Outcome, split: Split, recipe: Recipe, noises: Noises
+) -> dict[str, Any]:
+    system, gmm = outcome.system, mixtures(outcome.fit.density)
+    described = {
+        "states": len(gmm.weights),
+        "gaussians": int(np.count_nonzero(gmm.weights)),
+        "dims": gmm.means.shape[-1],
+        "training_speakers": len(split.final.speakers),
+        "front_end": [step.name for step in system.front.steps],
+        "passes": [step.name for step in system.passes],
+        **outcome.fit.notes,
+    }
+    places = [i for i, step in enumerate(system.front.steps) if isinstance(step, NormalizeStep)]
+    if places and split.test.own:
+        condition, speaker = recipe.conditions[-1], split.test.own[0].speaker
+        own = [replace(one, words=None) for one in split.test.own if one.speaker == speaker]
+        speech = Speech(
+            [noises.heard(one, condition, recipe.seed) for one in own], seed=recipe.seed
+        )
+        before, after = (system.front.before(places[-1] + i).features(speech) for i in (0, 1))
+        step: Any = system.front.steps[places[-1]]
+        if any(map(len, before)):
+            shown = {"method": step.method, "speaker": speaker, "condition": condition.label}
+            described["normalizer"] = shown | _first_dimension(before, after)
+    return described
+
+
+def _first_dimension(before: list[np.ndarray], after: list[np.ndarray]) -> dict[str, Any]:
+    """The speaker's densities, and the map on the longest utterance, which may be its own."""
+    figures = {}
+    for name, features in (("before", before), ("after", after)):
+        density, edges = np.histogram(
+            np.concatenate(features)[:, 0].astype(float), _BINS, density=True
+        )
+        figures[name] = np.round([(edges[1:] + edges[:-1]) / 2, density], 4).tolist()
+    longest = int(np.argmax([len(x) for x in before]))
+    x, y = before[longest][:, 0].astype(float), after[longest][:, 0].astype(float)
+    shown = np.argsort(x)[np.linspace(0, len(x) - 1, _CURVE_POINTS).astype(int)]
+    return figures | {"curve": np.round([x[shown], y[shown]], 4).tolist()}

@@ -1,0 +1,204 @@
+"""The keys of a recipe, and reading one from TOML."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+import msgspec
+
+from jaxnorm.data.noise import CHANNELS, NOISES
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.features.config import FeatureConfig
+from jaxnorm.io.streams import PathLike
+from jaxnorm.io.text import read_text
+from jaxnorm.recognizer.passes import Pass
+from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
+from jaxnorm.recognizer.stages import acoustic, adaptive, discriminative, features, linear
+
+Stage = (
+    features.Normalize
+    | features.Deltas
+    | features.Splice
+    | features.Drop
+    | acoustic.Monophones
+    | acoustic.Triphones
+    | acoustic.Train
+    | acoustic.Em
+    | acoustic.FullCovariance
+    | linear.Lda
+    | linear.Mllt
+    | linear.ClassMllt
+    | adaptive.Vtln
+    | adaptive.Sat
+    | adaptive.MeanSat
+    | discriminative.Mmi
+    | discriminative.Mpe
+    | discriminative.Dllt
+    | discriminative.Dsat
+)
+Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
+Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
+Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
+Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
+
+CLEAN = "clean"
+
+
+class Condition(Settings, frozen=True):
+    """Noise and a channel. Test conditions of one `group` are also scored together."""
+
+    name: Name | None = None
+    noise: str | None = None
+    noise_files: tuple[str, ...] = ()
+    snr: Real = 10.0
+    channel: str | None = None
+    group: Name | None = None
+
+    def __post_init__(self) -> None:
+        for what, given, valid in (
+            ("noise", self.noise, NOISES),
+            ("channel", self.channel, CHANNELS),
+        ):
+            if given not in (None, *valid):
+                remedy = suggest(given or "", valid) or f"; choose from {', '.join(valid)}"
+                raise InputError(f"there is no {what} {given!r}{remedy}")
+        if (self.noise == "recorded") != bool(self.noise_files):
+            raise InputError('noise = "recorded" and noise_files go together')
+        if self.name == CLEAN and (self.noise or self.channel):
+            raise InputError(f"the name {CLEAN!r} is kept for the unaltered audio")
+
+    @property
+    def label(self) -> str:
+        parts = self.noise and f"{self.noise} {self.snr:g} dB", self.channel
+        return self.name or ", ".join(filter(None, parts)) or CLEAN
+
+
+class Decoding(Settings, frozen=True):
+    """The grid that held-out speakers choose from, and their share of the training speakers."""
+
+    lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (8, 14, 22, 34)
+    word_penalties: Annotated[tuple[Real, ...], msgspec.Meta(min_length=1)] = (0, 2)
+    held_out: Share = 0.12
+    refit: bool | None = None
+
+
+class SystemRecipe(Settings, frozen=True):
+    name: Name
+    base: Name | None = None
+    features: FeatureConfig | None = None
+    training: Name | None = None
+    stages: tuple[Stage, ...] = ()
+    iterate: Stage | None = None
+    iterations: Few = 0
+    each_iteration: bool = False
+    adapt: tuple[Pass, ...] | None = None
+    supervised: Few = 0
+    likelihood: bool = False
+    baseline: Name | None = None
+    test: bool = True
+    sweep: Sweep | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.iterate) != bool(self.iterations):
+            raise InputError("iterate and iterations go together")
+        if self.base and (self.features or self.training):
+            raise InputError("a system with a base takes its features and training from there")
+        if self.supervised == 1:
+            raise InputError("supervised is the number of parts to rotate, so at least 2")
+
+
+class Recipe(Settings, frozen=True):
+    systems: Annotated[tuple[SystemRecipe, ...], msgspec.Meta(min_length=1)]
+    title: str = ""
+    seed: Seed = 0
+    folds: Few = 0
+    whole_words: bool = False
+    features: FeatureConfig = FeatureConfig()
+    decoding: Decoding = Decoding()
+    training: dict[str, Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)]] = {}
+    conditions: Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)] = (Condition(),)
+    sweep: Sweep = {}
+
+    def __post_init__(self) -> None:
+        if self.folds == 1:
+            raise InputError("folds must be 0, to score the test set, or at least 2")
+        labels = [condition.label for condition in self.conditions]
+        groups = {condition.group for condition in self.conditions if condition.group}
+        _unique("condition", [*labels, *groups])
+        _unique("system", [system.name for system in self.systems])
+        tested = [system.name for system in self.systems if system.test]
+        if not tested:
+            raise InputError("every system has test = false, so there is nothing to score")
+        for index, system in enumerate(self.systems):
+            earlier = [other.name for other in self.systems[:index]]
+            _known(system.base, earlier, f"system {system.name!r}: no earlier system")
+            _known(system.baseline, tested, f"system {system.name!r}: no tested system")
+            _known(system.training, list(self.training), f"system {system.name!r}: no training")
+
+
+def _unique(what: str, names: list[str]) -> None:
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two of the {what}s are named {twice[0]!r}")
+
+
+def _known(name: str | None, valid: list[str], complaint: str) -> None:
+    if name is not None and name not in valid:
+        raise InputError(f"{complaint} is named {name!r}{suggest(name, valid)}")
+
+
+def shipped_recipes() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_recipe(source: PathLike) -> dict[str, Any]:
+    """The tables of a TOML file or of a shipped recipe. Noise files lie relative to the file."""
+    shipped = shipped_recipes()
+    path = Path(source) if Path(source).is_file() else shipped.get(str(source))
+    if path is None:
+        remedy = suggest(str(source), shipped) or f"; the shipped ones are {', '.join(shipped)}"
+        raise InputError(f"{source}: no such file or shipped recipe{remedy}")
+    try:
+        tables = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    for table in _tables(tables):
+        if isinstance(files := table.get("noise_files"), list):
+            table["noise_files"] = [
+                str(path.parent / f) if isinstance(f, str) else f for f in files
+            ]
+    return tables
+
+
+def _tables(node: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(node, dict):
+        yield node
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _tables(child)
+
+
+def parse_recipe(tables: Mapping[str, Any], where: str) -> Recipe:
+    try:
+        return msgspec.convert(dict(tables), Recipe)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{where}: {explain(error)}") from None
+
+
+def explain(error: msgspec.ValidationError) -> str:
+    """The error in a recipe's terms, with the nearest valid name for a misspelt one."""
+    message, _, place = str(error).partition(" - at `$")
+    place = place.strip(".`")
+    actions = (*get_args(Stage), *get_args(Pass))
+    if key := re.fullmatch("Object contains unknown field `(.*)`", message):
+        tables = (Recipe, SystemRecipe, Condition, Decoding, FeatureConfig, *actions)
+        valid = {name for table in tables for name in table.__struct_fields__} - {key[1]}
+        message = f"unknown key {key[1]!r}{suggest(key[1], valid)}"
+    elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):
+        kinds = get_args(Pass if ".adapt[" in place else Stage)
+        tags = [kind.__struct_config__.tag for kind in kinds]
+        message = f"unknown action {tag[1]!r}{suggest(tag[1], tags) or '; choose from ' + ', '.join(tags)}"
+    return f"{place}: {message}" if place else message

@@ -1,0 +1,125 @@
+"""Score hypotheses into the rows of results.json, and compare each with its baseline."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnorm.data.corpus import Utterance
+from jaxnorm.experiments.recipe import Condition
+from jaxnorm.recognizer.scoring import bootstrap, count_errors
+
+# From this many speakers up, the bootstrap draws speakers. With fewer it must draw utterances.
+_ENOUGH_SPEAKERS = 20
+
+
+class Scored(NamedTuple):
+    """One utterance under one condition."""
+
+    utterance: Utterance
+    hypothesis: str
+    log_likelihood: float
+    frames: int
+
+
+class Entry(NamedTuple):
+    """What one system heard under one condition, at one point of a sweep, in one fold."""
+
+    system: str
+    baseline: str
+    condition: Condition
+    sweep: dict[str, Any]
+    details: dict[str, Any]
+    scored: list[Scored]
+
+
+class _Tally(NamedTuple):
+    row: dict[str, Any]
+    baseline: str
+    errors: np.ndarray
+    words: np.ndarray
+
+
+def make_rows(entries: Iterable[Entry]) -> list[dict[str, Any]]:
+    """A row for each system, sweep point and condition or group, pooled over folds."""
+    pooled: dict[tuple[str, str], dict[str, list[Entry]]] = {}
+    for entry in entries:
+        own = pooled.setdefault((entry.system, repr(entry.sweep)), {})
+        for name in filter(None, (entry.condition.label, entry.condition.group)):
+            own.setdefault(name, []).append(entry)
+    tallies = [_tally(name, parts) for own in pooled.values() for name, parts in own.items()]
+    candidates: dict[tuple[str, str], list[_Tally]] = {}
+    for tally in tallies:
+        candidates.setdefault((tally.row["system"], tally.row["condition"]), []).append(tally)
+    for row, baseline, errors, words in tallies:
+        for other in candidates.get((baseline, row["condition"]), ()):
+            same_point = other.row["sweep"].items() <= row["sweep"].items()
+            if same_point and other.row is not row:
+                row["versus"] = {
+                    "system": baseline,
+                    "difference": round(row["wer"] - other.row["wer"], 4),
+                    "interval": _interval(errors - other.errors, words),
+                }
+    return [tally.row for tally in tallies]
+
+
+def _interval(errors: np.ndarray, words: np.ndarray) -> list[float]:
+    return [round(end, 4) for end in bootstrap(errors, words)]
+
+
+def _rate(errors: float, words: float) -> float:
+    return round(100 * errors / max(words, 1), 4)
+
+
+def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
+    first, scored = parts[0], [one for part in parts for one in part.scored]
+    counts = np.array([count_errors(s.utterance.words or (), s.hypothesis.split()) for s in scored])
+    words, errors = counts[:, 0], counts[:, 1:].sum(1)
+    speakers, speaker = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
+    # An utterance is one block even if it was heard under several conditions.
+    utterance = np.unique([s.utterance.key for s in scored], return_inverse=True)[1]
+    block = speaker if len(speakers) >= _ENOUGH_SPEAKERS else utterance
+    blocks = np.bincount(block, errors), np.bincount(block, words)
+    by_speaker = zip(
+        speakers, np.bincount(speaker, errors), np.bincount(speaker, words), strict=True
+    )
+    row = {
+        "system": first.system,
+        "condition": name,
+        "errors": int(errors.sum()),
+        "words": int(words.sum()),
+        "wer": _rate(int(errors.sum()), int(words.sum())),
+        **dict(
+            zip(
+                ("insertions", "deletions", "substitutions"),
+                counts[:, 1:].sum(0).tolist(),
+                strict=True,
+            )
+        ),
+        "interval": _interval(*blocks),
+        "resampled": "speakers" if block is speaker else "utterances",
+        "sweep": first.sweep,
+        **_pooled_details(parts),
+        "speakers": {
+            str(own): {"errors": int(e), "words": int(w), "wer": _rate(int(e), int(w))}
+            for own, e, w in by_speaker
+        },
+    }
+    if name == first.condition.label and first.condition.noise:
+        row |= {"noise": first.condition.noise, "snr": first.sweep.get("snr", first.condition.snr)}
+    if name == first.condition.label:
+        row |= {
+            key: value for key in ("channel", "group") if (value := getattr(first.condition, key))
+        }
+    if frames := sum(one.frames for one in scored):
+        row["log_likelihood"] = round(sum(one.log_likelihood for one in scored) / frames, 4)
+    return _Tally(row, first.baseline, *blocks)
+
+
+def _pooled_details(parts: Sequence[Entry]) -> dict[str, Any]:
+    """The details that all folds share, and the mean of those numbers that they do not."""
+    details = {}
+    for key, value in parts[0].details.items():
+        values = [part.details[key] for part in parts]
+        details[key] = value if values.count(value) == len(values) else float(np.mean(values))
+    return details

@@ -1,0 +1,78 @@
+"""Which speakers train, which choose the settings, and which are scored."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from jaxnorm.data.corpus import Corpus, Utterance
+from jaxnorm.data.seeding import generator
+from jaxnorm.data.sharding import own_share
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.experiments.cache import data_digest
+from jaxnorm.experiments.recipe import Recipe
+
+_MOST_HELD_OUT = 20
+# With fewer training speakers than this, each is too valuable to leave out of the final model.
+_REFIT_BELOW = 20
+
+
+class Part:
+    """A set of utterances, of which this process reads those of its `own` speakers."""
+
+    def __init__(self, utterances: Sequence[Utterance]) -> None:
+        self.utterances = tuple(utterances)
+        self.speakers = sorted({one.speaker for one in utterances})
+        own = set(own_share(self.speakers))
+        self.own = [one for one in utterances if one.speaker in own]
+
+    def divide(self, speakers: Collection[str]) -> tuple["Part", "Part"]:
+        """The utterances of the other speakers, and of these."""
+        others = [one for one in self.utterances if one.speaker not in speakers]
+        return Part(others), Part([one for one in self.utterances if one.speaker in speakers])
+
+    @cached_property
+    def digest(self) -> str:
+        return data_digest(self.own)
+
+
+class Split(NamedTuple):
+    """Models trained on `trial` choose settings on `held_out`; those on `final` are tested."""
+
+    trial: Part
+    held_out: Part | None
+    final: Part
+    test: Part
+
+
+def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
+    """The corpus's own split or, with `folds`, a cross-validation over the training speakers."""
+    train, test = Part(corpus.train), Part(corpus.test)
+    if not recipe.folds:
+        if both := sorted(set(train.speakers) & set(test.speakers)):
+            warn(f"speakers in both the training and the test set: {some(both)}")
+        return [_split(train, test, corpus, recipe)]
+    if recipe.folds > len(train.speakers):
+        raise InputError(f"{recipe.folds} folds need more than {len(train.speakers)} speakers")
+    order = _shuffled(train, recipe.seed, "folds")
+    folds = (set(order[fold :: recipe.folds]) for fold in range(recipe.folds))
+    return [_split(*train.divide(fold), corpus, recipe) for fold in folds]
+
+
+def _shuffled(part: Part, seed: int, purpose: str) -> list[str]:
+    return [part.speakers[i] for i in generator(seed, purpose).permutation(len(part.speakers))]
+
+
+def _split(train: Part, test: Part, corpus: Corpus, recipe: Recipe) -> Split:
+    decoding, speakers = recipe.decoding, len(train.speakers)
+    grid = len(decoding.lm_weights) * len(decoding.word_penalties)
+    if not decoding.held_out or (grid == 1 and not any(s.iterations for s in recipe.systems)):
+        return Split(train, None, train, test)
+    if corpus.dev:
+        return Split(train, Part(corpus.dev), train, test)
+    if speakers < 2:
+        warn("one training speaker leaves none to hold out, so no setting is tuned; add a dev/ set")
+        return Split(train, None, train, test)
+    count = min(max(round(decoding.held_out * speakers), 1), speakers - 1, _MOST_HELD_OUT)
+    trial, held_out = train.divide(set(_shuffled(train, recipe.seed, "held out")[:count]))
+    refit = speakers < _REFIT_BELOW if decoding.refit is None else decoding.refit
+    return Split(trial, held_out, train if refit else trial, test)

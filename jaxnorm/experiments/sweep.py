@@ -1,0 +1,147 @@
+"""Expand a recipe's systems, conditions and sweeps into what has to be trained and tested."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple, TypeVar, get_args
+
+import msgspec
+
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.experiments.recipe import (
+    Condition,
+    Real,
+    Recipe,
+    Seed,
+    Stage,
+    Sweep,
+    SystemRecipe,
+    explain,
+)
+from jaxnorm.features.config import FeatureConfig
+from jaxnorm.recognizer.passes import Pass
+from jaxnorm.recognizer.settings import Few, NonNegative, Positive
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+# Settings of the test alone. Copies of each speaker take them, under the `vmap` over speakers.
+PER_SPEAKER: dict[str, Any] = {
+    "seconds": Positive,
+    "prior": NonNegative,
+    "steps": Few,
+    "arma": Few,
+    "threshold": NonNegative,
+    "snr": Real,
+    "seed": Seed,
+}
+# These share even the log-likelihoods, under a `vmap` in the search.
+WEIGHTS: dict[str, Any] = {"lm_weight": Positive, "word_penalty": Real}
+MOST_POINTS = 100_000
+
+
+class Line(NamedTuple):
+    """Everything that training depends on, besides the data."""
+
+    features: FeatureConfig
+    training: tuple[Condition, ...]
+    stages: tuple[Stage, ...]
+
+
+class Variant(NamedTuple):
+    """A system under one choice of the settings that need training or compiling again."""
+
+    system: SystemRecipe
+    values: dict[str, Any]
+    start: Line
+    iterate: Stage | None
+    adapt: tuple[Pass, ...] | None
+    sweep: Sweep
+
+    def line(self, iteration: int) -> Line:
+        repeated = (self.iterate,) * iteration if self.iterate else ()
+        return self.start._replace(stages=self.start.stages + repeated)
+
+
+class Point(NamedTuple):
+    condition: Condition
+    values: dict[str, Any]
+
+
+def grid(sweep: Sweep, keys: Any) -> list[dict[str, Any]]:
+    """Every combination of the values of those `keys` that the sweep has."""
+    own = {key: values for key, values in sweep.items() if key in keys}
+    return [dict(zip(own, values, strict=True)) for values in product(*own.values())]
+
+
+def points(conditions: Sequence[Condition], sweep: Sweep) -> list[Point]:
+    return [Point(own, values) for values in grid(sweep, PER_SPEAKER) for own in conditions]
+
+
+def variants(recipe: Recipe) -> list[Variant]:
+    """The tested systems, each once for every combination of the structural settings it has."""
+    lines: dict[str, Line] = {}
+    found, used = [], set()
+    for system in recipe.systems:
+        training = recipe.training[system.training] if system.training else ()
+        start = lines.get(system.base or "", Line(system.features or recipe.features, training, ()))
+        start = start._replace(stages=start.stages + system.stages)
+        sweep = recipe.sweep if system.sweep is None else system.sweep
+        plain = Variant(system, {}, start, system.iterate, system.adapt, sweep)
+        lines[system.name] = plain.line(system.iterations)
+        _check(sweep)
+        if system.test:
+            names = {"features", *(name for name, _ in _actions(plain))}
+            keys = [key for key in sweep if key.rpartition(".")[0] in names]
+            used.update(keys)
+            found += [_varied(plain, values) for values in grid(sweep, keys)]
+    swept = (key for variant in found for key in variant.sweep)
+    if idle := [key for key in swept if "." in key and key not in used]:
+        raise InputError(f"sweep: {idle[0]!r} changes nothing, as no system has that stage or pass")
+    return found
+
+
+def _actions(variant: Variant) -> Iterator[tuple[str, Any]]:
+    yield from ((stage.name, stage) for stage in variant.line(1).stages)
+    yield from ((f"adapt.{step.name}", step) for step in variant.adapt or ())
+
+
+def _check(sweep: Sweep) -> None:
+    tables = {"features": FeatureConfig}
+    tables |= {kind.__struct_config__.tag: kind for kind in get_args(Stage)}
+    tables |= {f"adapt.{kind.__struct_config__.tag}": kind for kind in get_args(Pass)}
+    valid = PER_SPEAKER | WEIGHTS
+    valid |= {
+        f"{name}.{key}": Any for name, kind in tables.items() for key in kind.__struct_fields__
+    }
+    if math.prod(map(len, sweep.values())) > MOST_POINTS:
+        raise InputError(f"sweep: more than {MOST_POINTS:,} combinations; list fewer values")
+    for key, values in sweep.items():
+        if key not in valid:
+            raise InputError(f"sweep: unknown key {key!r}{suggest(key, valid)}")
+        try:
+            msgspec.convert(values, list[valid[key]])  # type: ignore[valid-type]
+        except msgspec.ValidationError as error:
+            raise InputError(f"sweep.{key}{explain(error)}") from None
+        if any(values.count(value) > 1 for value in values):
+            raise InputError(f"sweep.{key}: a value is listed twice")
+
+
+def _varied(plain: Variant, values: dict[str, Any]) -> Variant:
+    def changed(name: str, table: T) -> T:
+        own = {
+            key.rpartition(".")[2]: v for key, v in values.items() if key.rpartition(".")[0] == name
+        }
+        try:
+            return msgspec.convert(msgspec.to_builtins(table) | own, type(table))
+        except msgspec.ValidationError as error:
+            raise InputError(f"sweep: {name}.{explain(error)}") from None
+
+    features, training, stages = plain.start
+    return plain._replace(
+        values=values,
+        start=Line(
+            changed("features", features), training, tuple(changed(s.name, s) for s in stages)
+        ),
+        iterate=plain.iterate and changed(plain.iterate.name, plain.iterate),
+        adapt=plain.adapt and tuple(changed(f"adapt.{step.name}", step) for step in plain.adapt),
+    )

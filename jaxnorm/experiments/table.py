@@ -1,0 +1,56 @@
+"""The results as text, for the terminal and the report alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxnorm.experiments.outputs import point_label
+
+Row = dict[str, Any]
+
+
+def caption(results: dict[str, Any]) -> str:
+    corpus, folds = results["corpus"], results["config"]["folds"]
+    name = "synthetic speech" if corpus["synthetic"] else corpus["name"]
+    scored = f"{corpus['test']['speakers']} test speakers"
+    if folds:
+        scored = f"{folds}-fold cross-validation over {corpus['train']['speakers']} speakers"
+    return f"{results['recipe']} on {name}, {scored}: word error rate in percent, 95% intervals"
+
+
+def verdict(row: Row) -> int:
+    """-1 or 1 where the paired interval shows fewer or more errors than the baseline, else 0."""
+    low, high = row["versus"]["interval"] if "versus" in row else (0, 0)
+    return (low > 0) - (high < 0)
+
+
+def _versus(row: Row) -> str:
+    (low, high), difference = row["versus"]["interval"], row["versus"]["difference"]
+    return f"{difference:+.2f} [{low:+.1f}, {high:+.1f}]{'*' if verdict(row) else ' '}"
+
+
+# The heading of each column, the key that a row needs for it, and its text.
+_COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
+    ("system", "system", lambda row: f"{row['system']} {point_label(row['sweep'])}".strip()),
+    ("condition", "condition", lambda row: row["condition"]),
+    ("WER", "wer", lambda row: f"{row['wer']:.2f}"),
+    ("interval", "interval", lambda row: "[{:.1f}, {:.1f}]".format(*row["interval"])),
+    ("ins/del/sub", "errors", lambda row: "{insertions}/{deletions}/{substitutions}".format(**row)),
+    ("difference", "versus", _versus),
+    ("from", "versus", lambda row: row["versus"]["system"]),
+    ("iteration", "iteration", lambda row: f"{row['iteration']:g}"),
+    ("objective", "objective", lambda row: f"{row['objective']:.5f}"),
+    ("log-lik.", "log_likelihood", lambda row: f"{row['log_likelihood']:.2f}"),
+]
+
+
+def shown(rows: Sequence[Row]) -> list[Row]:
+    """The rows less those of conditions that a group sums up."""
+    return [row for row in rows if "group" not in row]
+
+
+def table(rows: Sequence[Row]) -> list[list[str]]:
+    """A header, then the cells of the rows that are shown. A star marks a real difference."""
+    rows = shown(rows)
+    columns = [column for column in _COLUMNS if any(column[1] in row for row in rows)]
+    cells = [[text(row) if key in row else "" for _, key, text in columns] for row in rows]
+    return [[heading for heading, _, _ in columns], *cells]
