@@ -37,6 +37,7 @@ def distributed(args: argparse.Namespace) -> Iterator[None]:
 
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    _keep_stdout_for_python()
     try:
         jax.distributed.initialize(
             **settings,
@@ -51,6 +52,13 @@ def distributed(args: argparse.Namespace) -> Iterator[None]:
         if isinstance(error, RuntimeError | ValueError) and re.search("Gloo|NCCL", str(error)):
             raise ConnectionError("another process has failed; see its messages") from None
         raise
+
+
+def _keep_stdout_for_python() -> None:
+    """Gloo prints to standard output, which may be carrying an archive."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
 
 
 def _wait_for_all() -> None:

@@ -113,12 +113,12 @@ def checked_output(
 ) -> Output:
     """The plan for OUT, once it and the other files written are known to spare every input."""
     from jaxnorm.io.formats import parse_specifier
-    from jaxnorm.io.writing import plan_output, protect_inputs
+    from jaxnorm.io.writing import check_outputs, plan_output
 
     default = default or stream.collection.format
     output = plan_output(args.output, default, allow_commands=args.allow_commands)
     others = [parse_specifier(name).name for name in (args.utt2spk, *reads) if name]
-    protect_inputs([*output.paths, *filter(None, writes)], [*stream.collection.paths, *others])
+    check_outputs([*output.paths, *filter(None, writes)], [*stream.collection.paths, *others])
     return output
 
 

@@ -72,7 +72,7 @@ def load_corpus(path: PathLike, *, allow_commands: bool = False) -> Corpus:
         with survivable():
             lexicon = read_lexicon(lexicon_path)
             sets = {name: _check_words(sets[name], lexicon, lexicon_path, name) for name in sets}
-    rate = common_rate({item.key: item.audio for items in sets.values() for item in items})
+    rate = common_rate({f"{name}/{one.key}": one.audio for name in sets for one in sets[name]})
     dev = sets.get("dev", ())
     return Corpus(root.resolve().name, sets["train"], dev, sets["test"], lexicon, model, rate)
 

@@ -70,8 +70,8 @@ class FeatureStream:
         for key in self.keys:
             names = (speakers.get(key, key), key, EVERYONE)
             owners[key] = next((name for name in names if name in table), names[0])
-        hint = "" if self.speakers else " (if it is keyed by speaker, give --utt2spk)"
-        require_keys(dict.fromkeys(owners.values()), table, f"{source}{hint}: no entry for")
+        remedy = "fit one" if self.speakers else "if it is keyed by speaker, give --utt2spk"
+        require_keys(dict.fromkeys(owners.values()), table, f"{source}: no entry for", remedy)
         return owners
 
     def read(self, keys: Iterable[str]) -> Matrices:

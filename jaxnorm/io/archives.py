@@ -148,7 +148,7 @@ class Files:
                     slices.append(slice(first, last + 1))
         if len(slices) != len(parts):
             raise InputError(
-                f"{row.where}: range [{ranges}] does not fit the shape {matrix.shape}; "
+                f"{row.where}: range [{ranges[:40]}] does not fit the shape {matrix.shape}; "
                 "write [FIRST:LAST] or [FIRST:LAST,FIRST:LAST], counting from 0"
             )
         return matrix[tuple(slices)].copy()

@@ -28,6 +28,9 @@ def mean_and_deviation(statistics: np.ndarray, where: str) -> tuple[np.ndarray, 
             f"{where}: not CMVN statistics, which are 2 x (dims + 1) with a count; "
             f"this matrix is {statistics.shape[0]} x {statistics.shape[1]}"
         )
-    mean, square = statistics[:, :-1].astype(np.float64) / (statistics[0, -1] or 1)
-    variance = square - mean**2
+    with np.errstate(all="ignore"):
+        mean, square = statistics[:, :-1].astype(np.float64) / (statistics[0, -1] or 1)
+        variance = square - mean**2
+    if not np.isfinite(variance).all():
+        raise InputError(f"{where}: damaged CMVN statistics, whose variance is not finite")
     return mean, np.sqrt(np.where(variance > _ROUNDING * np.abs(square), variance, 1))

@@ -63,10 +63,15 @@ def find_speakers(
     return {key: speakers.get(key, key) for key in keys}
 
 
-def require_keys(keys: Collection[str], known: Collection[str], complaint: str) -> None:
+def require_keys(
+    keys: Collection[str],
+    known: Collection[str],
+    complaint: str,
+    remedy: str = "add a line for each",
+) -> None:
     if missing := [key for key in keys if key not in known]:
         hint = suggest(missing[0], sorted(set(known).difference(keys))[:2000])
-        problem(f"{complaint} {some(map(repr, missing))}{hint or '; add what is missing'}")
+        problem(f"{complaint} {some(map(repr, missing))}; {remedy}{hint}")
 
 
 def read_recordings(
@@ -106,7 +111,7 @@ def read_directory_audio(folder: Path, *, allow_commands: bool) -> dict[str, Fil
             name, start, end, channel = _parse_segment(key, row)
             if name not in table:
                 hint = suggest(name, table)
-                raise InputError(f"{row.where}: recording {name!r} is not in wav.scp{hint}")
+                raise InputError(f"{row.where}: recording {name[:80]!r} is not in wav.scp{hint}")
             if whole := recordings.get(name):
                 utterances[key] = FileAudio(whole.name, start, end, channel, whole.fetch)
     return utterances
@@ -203,7 +208,7 @@ def _parse_segment(key: str, row: Row) -> tuple[str, float, float | None, int | 
         ) from None
     if not (0 <= start < (math.inf if end == -1 else end) and end < math.inf) or (channel or 0) < 0:
         raise InputError(
-            f"{row.where}: {key!r} runs from {first} to {last}; START and CHANNEL cannot be "
+            f"{row.where}: {key[:80]!r} runs from {start:g} to {end:g}; START and CHANNEL cannot be "
             "negative, and END must be later than START, or -1 for the recording's end"
         )
     return name, start, None if end == -1 else end, channel

@@ -89,7 +89,7 @@ def read_htk(stream: IO[bytes], name: str) -> tuple[np.ndarray, HtkHeader]:
 
 def encode_htk(matrix: np.ndarray, header: HtkHeader, name: str) -> bytes:
     """Big-endian float32, which is HTK's default."""
-    rows, dims = matrix.shape
+    rows, dims = len(matrix) if matrix.size else 0, matrix.shape[1]
     if dims > _MOST_DIMS:
         raise InputError(f"{name}: HTK holds {_MOST_DIMS} dimensions, not {dims}; write .npy")
     head = struct.pack(">iihH", rows, header.period, 4 * max(dims, 1), header.kind)

@@ -121,7 +121,8 @@ class KaldiReader:
         self.stream.seek(size, os.SEEK_CUR)
 
     def _need(self, size: int) -> None:
-        if not 0 <= size <= (left := max(self.end - self.stream.tell(), 0)):
+        left = self.end - self.stream.tell()
+        if not 0 <= size <= left:
             self.fail(f"truncated or damaged: {size} bytes should follow, and {left} do")
 
     def _sized_integers(self, count: int) -> np.ndarray:

@@ -16,13 +16,13 @@ _PROBABILITY = re.compile(r"[01]?\.\d+|1\.?|\d(\.\d+)?e-\d+")
 def read_lexicon(path: PathLike) -> Lexicon:
     """Each word's pronunciations, sorted, from lines of `WORD PHONE...`.
 
-    A word may come again, plain or as `WORD(2)`. A column of probabilities, `;;;` lines and
-    comments after ` # ` are passed over.
+    A word may come again, plain or as `WORD(2)`. A column of probabilities, and comments
+    that start with `;;;` or `# `, are passed over.
     """
     entries = [
         (number, split_words(line.partition(" # ")[0]))
         for number, line in numbered_lines(read_text(path))
-        if not line.startswith(";;;")
+        if not line.startswith((";;;", "# "))
     ]
     weighted = all(len(fields) > 2 and _PROBABILITY.fullmatch(fields[1]) for _, fields in entries)
     found: dict[str, set[tuple[str, ...]]] = {}

@@ -76,16 +76,19 @@ def plan_output(
     return Output(_SUFFIXES.get(suffix, default if writable else Format.ARK), name)
 
 
-def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """Refuse outputs that would replace an input, or each other, under whatever name."""
+def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Refuse outputs that cannot be made, or would replace an input or each other."""
     targets = [Path(output).resolve() for output in outputs]
+    for path in targets:
+        place = next(one for one in (path, *path.parents) if exists(one))
+        if not (os.access(place, os.W_OK) and (place == path or place.is_dir())):
+            raise InputError(f"{path} cannot be written, as {place} is not a writable folder")
     if twice := [path for path in targets if targets.count(path) > 1]:
         raise InputError(f"{twice[0]} is named for two outputs; give each a name of its own")
     taken = {path for path in targets if path.is_file() or path.is_dir()}
-    for source in inputs if taken else ():
-        if exists(source) and (hit := taken & {(real := Path(source).resolve()), real.parent}):
-            if real.is_dir() and real not in hit:
-                continue
+    for source in filter(exists, inputs if taken else ()):
+        real = Path(source).resolve()
+        if hit := taken & {real, real if real.is_dir() else real.parent}:
             raise InputError(f"writing {min(hit)} would replace the input {source}; choose another")
 
 
@@ -143,7 +146,11 @@ def _checked(pairs: Iterable[tuple[str, ArrayLike]]) -> Matrices:
     for pair in pairs:
         if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], str):
             raise InputError("features to write need string keys; give a dict of matrices")
-        key, matrix = pair[0], np.asarray(pair[1])
+        key, values = pair
+        try:
+            matrix = np.asarray(values)
+        except ValueError:
+            raise InputError(f"{key}: its rows differ in length; give a matrix") from None
         if key in seen or not key or "\0" in key:
             raise InputError(f"key {key!r} is a duplicate, is empty or has a NUL; rename it")
         if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":

@@ -1,0 +1,111 @@
+import gzip
+import math
+import unicodedata
+
+import pytest
+
+from jaxnorm.errors import DataWarning, InputError
+from jaxnorm.io.arpa import read_arpa
+from jaxnorm.io.directories import find_speakers, read_utt2spk
+from jaxnorm.io.lexicon import read_lexicon
+
+ARPA = """a note
+
+\\data\\
+ngram 1=3
+ngram 2=1
+
+\\1-grams:
+-inf <s> -0.5
+-1 café
+-2 </s>
+
+\\2-grams:
+-0.25 <s> café
+\\end\\
+"""
+LEXICON = "café K AE F EY\nA AH\nA(2) EY\n"
+SAVED = {
+    **{
+        name: lambda text, name=name: text.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-32")
+    },
+    "unmarked utf-16": lambda text: text.encode("utf-16-le"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "no-break spaces": lambda text: text.replace(" ", "\xa0").encode(),
+    "padding": lambda text: text.replace("\n", "  \n\n ").encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "joined files": lambda text: text.replace("\n", "\n\ufeff").encode() + b"\x1a",
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def through_file(reader, data):
+        (tmp_path / "file").write_bytes(data.encode() if isinstance(data, str) else data)
+        return reader(tmp_path / "file")
+
+    return through_file
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_files_as_people_save_them(read, way):
+    assert read(read_utt2spk, SAVED[way]("u2 José\nu1 s\n")) == {"u1": "s", "u2": "José"}
+    expected = {"A": (("AH",), ("EY",)), "café": (("K", "AE", "F", "EY"),)}
+    assert read(read_lexicon, SAVED[way](LEXICON)) == expected
+    assert read(read_arpa, SAVED[way](ARPA)) == read(read_arpa, ARPA)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        unicodedata.normalize("NFD", LEXICON),
+        "A EY\ncafé K AE F EY\nA AH\nA AH\n",
+        "A 0.5 AH\nA 1.0 EY\ncafé 1 K AE F EY\n",
+        ";;; CMU\n# mine\nA(1) AH # weak\nA(2) EY\ncafé K AE F EY\n",
+    ],
+)
+def test_lexicon_styles(read, text):
+    assert list(read(read_lexicon, text).items()) == list(read(read_lexicon, LEXICON).items())
+
+
+def test_arpa_values_are_natural_logs(read):
+    model = read(read_arpa, ARPA)
+    assert model.unigrams["café"] == pytest.approx(math.log(0.1))
+    assert math.isfinite(model.unigrams["<s>"])
+    assert model.backoffs == pytest.approx({"<s>": math.log(10**-0.5), "café": 0, "</s>": 0})
+    assert model.bigrams == {"<s>": {"café": pytest.approx(math.log(10**-0.25))}}
+    with pytest.warns(DataWarning, match="3-gram"):
+        assert (
+            read(read_arpa, ARPA.replace("\\end", "\\3-grams:\n-1 <s> café </s>\n\\end")) == model
+        )
+
+
+@pytest.mark.parametrize(
+    ("reader", "data", "message"),
+    [
+        (read_utt2spk, "a s\nb José\n".encode("cp1252"), "line 2: byte 0xe9.*UTF-8"),
+        (read_utt2spk, "a s\n\na t\n", "line 3: duplicate key 'a', first on line 1"),
+        (read_utt2spk, "a,s\n", "line 1: expected UTTERANCE SPEAKER"),
+        (read_utt2spk, "s a b c\n", "expected UTTERANCE SPEAKER"),
+        (read_utt2spk, b"a s\0\0\0\0\0\0\0\0", "binary"),
+        (read_lexicon, "A AH\nB\n", "line 2: 'B' has no phones"),
+        (read_lexicon, "\n", "empty"),
+        (read_arpa, LEXICON, "not an ARPA"),
+        (read_arpa, ARPA[:-6], "truncated"),
+        (read_arpa, ARPA.replace("-0.25", "-0,25"), "line 13"),
+        (read_arpa, ARPA.replace("<s> café", "<s> tea"), "'tea'"),
+    ],
+    ids=lambda value: value[:16] if isinstance(value, str) else "",
+)
+def test_faults_are_named(read, reader, data, message):
+    with pytest.raises(InputError, match=message):
+        read(reader, data)
+
+
+def test_an_utterance_with_no_speaker_gets_the_nearest_name(read):
+    with pytest.raises(InputError, match="no speaker for 'anna-02'.*did you mean 'Anna_02'"):
+        read(lambda path: find_speakers(["anna-01", "anna-02"], None, path), "anna-01 s\nAnna_02 s")
