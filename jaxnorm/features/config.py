@@ -39,7 +39,10 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         rules = {
             "kind": (self.kind in KINDS, f"one of {', '.join(KINDS)}"),
             "frame_length_ms": (0 < self.frame_length_ms <= 1000, "above 0 and at most 1000"),
-            "frame_shift_ms": (0 < self.frame_shift_ms <= 1000, "above 0 and at most 1000"),
+            "frame_shift_ms": (
+                self.frame_length_ms / 100 <= self.frame_shift_ms <= 1000,
+                "from a hundredth of the frame length to 1000",
+            ),
             "preemphasis": (0 <= self.preemphasis <= 1, "from 0 to 1"),
             "bins": (3 <= self.bins <= 512, "from 3 to 512"),
             "cepstra": (
