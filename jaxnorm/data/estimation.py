@@ -6,7 +6,7 @@ one after another, so the sequence may load them on demand.
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from typing import Any, TypeVar
 
 import jax
@@ -56,10 +56,10 @@ def estimate_speakers(
         raise InputError("there are no speakers to estimate transforms for")
     kept = {Status.FULL: 1, Status.BLOCK: blocks}.get(requested_status(structure), dims)
     stats = _per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
-    settings = jax.tree.map(
-        lambda value: np.broadcast_to(np.asarray(value, np.float32), len(speakers)),
-        (prior, min_count),
-    )
+    settings = [
+        None if value is None else np.broadcast_to(np.asarray(value, np.float32), len(speakers))
+        for value in (prior, min_count)
+    ]
     items = (
         (own, jax.tree.map(lambda values, i=index: values[i], settings))
         for index, own in enumerate(stats)
@@ -74,7 +74,7 @@ def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
     """The statistics for `estimate_mllt`, summed over the speakers of every process."""
     states, _, dims = gmm.means.shape
     nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
-    chunks = chain.from_iterable(_chunks(own, states, dims) for own in speakers or [nothing])
+    chunks = (chunk for _, chunk in _chunks(speakers or [nothing], states, dims))
     sums = sum_batches(_mllt_rows, gmm, _stacked(chunks, whole_shards(1)))
     return mllt_statistics(gmm, sum_processes(sums))
 
@@ -87,7 +87,7 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
     if not len(speakers):
         raise InputError("there are no speakers to estimate LDA from")
     dims = speakers[0][0].shape[-1]
-    chunks = (chunk for own in speakers for chunk in _chunks(own, classes, dims))
+    chunks = (chunk for _, chunk in _chunks(speakers, classes, dims))
     first = next((x[w != 0] for x, _, w in chunks if w.any()), np.zeros((0, dims), np.float32))
     point, frames = sum_processes((first.sum(axis=0), np.float32(len(first))))
     centre = (point / max(frames, 1)).astype(first.dtype)
@@ -156,14 +156,30 @@ def check_lda(lda: Lda) -> None:
         )
 
 
-def _chunks(speaker: Speaker, states: int, dims: int) -> Iterator[tuple[np.ndarray, ...]]:
-    """The speaker's frames that have weight, in at least one padded chunk."""
+def _chunks(speakers: Iterable[Speaker], states: int, dims: int) -> Iterator[tuple[int, Any]]:
+    """Each speaker's frames in at least one padded chunk, with the speaker's index."""
+    for index, speaker in enumerate(speakers):
+        try:
+            arrays = _weighted_frames(speaker, states, dims)
+        except InputError as error:
+            raise InputError(f"speaker {index}: {error}") from None
+        for start in range(0, max(len(arrays[0]), 1), _CHUNK):
+            yield index, [pad_stack([a[start : start + _CHUNK]], 1, _CHUNK)[0] for a in arrays]
+
+
+def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarray, ...]:
+    """The frames that have weight, checked."""
     x, labels = np.asarray(speaker[0]), np.asarray(speaker[1])
     check_frames(x.shape, len(labels), dims)
     x = x.astype(np.result_type(x, np.float32), copy=False)
     weights = np.ones(len(x), x.dtype) if speaker[2] is None else np.asarray(speaker[2], x.dtype)
     if weights.shape != labels.shape:
         raise InputError(f"there are {weights.size} frame weights for {len(x)} frames")
+    if not np.isfinite(x).all() and len(
+        bad := np.argwhere(~np.isfinite(x) & (weights != 0)[:, None])
+    ):
+        frame, dim = bad[0]
+        raise InputError(f"frame {frame}, dimension {dim} is {x[frame, dim]}; repair or remove it")
     if not weights.all():
         x, labels, weights = (array[weights != 0] for array in (x, labels, weights))
     if len(labels) and not 0 <= labels.min() <= labels.max() < states:
@@ -171,9 +187,7 @@ def _chunks(speaker: Speaker, states: int, dims: int) -> Iterator[tuple[np.ndarr
             f"the labels run from {labels.min()} to {labels.max()}, outside 0 to {states - 1}; "
             "use the model that it was made with"
         )
-    arrays = (x, labels.astype(np.int32), weights)
-    for start in range(0, max(len(x), 1), _CHUNK):
-        yield tuple(pad_stack([array[start : start + _CHUNK]], 1, _CHUNK)[0] for array in arrays)
+    return x, labels.astype(np.int32), weights
 
 
 def _stacked(items: Iterable[T], rows: int) -> Iterator[T]:
@@ -194,11 +208,10 @@ def _per_speaker(
     """The kernel's rows, one for each chunk, summed within each speaker."""
     owners: list[int] = []
 
-    def chunks() -> Iterator[tuple[np.ndarray, ...]]:
-        for index, speaker in enumerate(speakers):
-            for chunk in _chunks(speaker, states, dims):
-                owners.append(index)
-                yield chunk
+    def chunks() -> Iterator[Any]:
+        for index, chunk in _chunks(speakers, states, dims):
+            owners.append(index)
+            yield chunk
 
     size = whole_shards(1)
     outputs = map_batches(kernel, shared, _stacked(chunks(), size), **static)

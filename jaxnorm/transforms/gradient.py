@@ -52,6 +52,7 @@ def mllr_objective(
     return _mean_log_likelihood(adapt_means(gmm, transforms, classes), x, states, weights)
 
 
+@jax.jit
 def _mean_log_likelihood(gmm: Gmm, x: Frames, states: States, weights: Weights) -> Array:
     x, states, weights = labelled(x, states, weights, gmm.means.shape[-1])
     return divide(jnp.sum(weights * component_posteriors(gmm, x, states)[1]), weights.sum())

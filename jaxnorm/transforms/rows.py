@@ -173,7 +173,9 @@ def _ascend(
         direction, b = products[:-1], products[-1]
         a = _times(p, direction[:dims, None])[0]
         # Of the roots of a alpha^2 + b alpha = beta, the one nearer zero has the higher Q.
-        alpha = 2 * beta / (b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b * b + 4 * a * beta))
+        # MLLT, which has no bias, is indifferent to a row's sign, and its b is only rounding.
+        sign = jnp.where(b < 0, -1, 1) if columns > dims else 1
+        alpha = 2 * beta / (b + sign * jnp.sqrt(b * b + 4 * a * beta))
         row = anchor + alpha * direction
         change = _times(row[:dims], inverse) - (jnp.arange(dims) == index)
         return inverse - outer(p / (alpha * a + b), change), row

@@ -72,7 +72,7 @@ def estimate_warp(
     warps = jnp.asarray(warps)
     if warps.shape != stats.log_likelihoods.shape:
         raise InputError(
-            f"there are {warps.size} warps for {len(stats.log_likelihoods)} versions of the features"
+            f"got {warps.size} warps for {len(stats.log_likelihoods)} versions of the features"
         )
     count = stats.scatter[0, -1, -1]
     moments = divide(stats.scatter, count)
