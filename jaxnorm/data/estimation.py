@@ -31,13 +31,14 @@ from jaxnorm.transforms.sat import (
     update_sat_means,
     update_sat_variances,
 )
-from jaxnorm.transforms.structure import requested_status
+from jaxnorm.transforms.structure import block_width, requested_status
 
 T = TypeVar("T")
 Speaker = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 _CHUNK = 4096  # frames in one call
 _GROUP = 8  # speakers solved together
+_GROUP_ENTRIES = 2**22  # unless their statistics would hold more than this
 
 
 def estimate_speakers(
@@ -64,7 +65,8 @@ def estimate_speakers(
         (own, jax.tree.map(lambda values, i=index: values[i], settings))
         for index, own in enumerate(stats)
     )
-    batches = _stacked(items, whole_shards(_GROUP))
+    group = min(_GROUP, _GROUP_ENTRIES // (dims * (block_width(dims, kept) + 1) ** 2))
+    batches = _stacked(items, whole_shards(group))
     static = {"structure": structure, "blocks": max(blocks, kept), "sweeps": sweeps}
     estimates = map_batches(_solve_rows, None, batches, **static)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)

@@ -52,7 +52,7 @@ def check_size(dims: int, width: int) -> None:
     if entries > _MOST_ENTRIES:
         raise InputError(
             f"a transform of {dims} dimensions in blocks of {width} needs {entries / 2**28:.1f} GB "
-            "of statistics; use more blocks or reduce the dimension first"
+            "of statistics; reduce the dimension first or, for fMLLR, use more blocks"
         )
 
 

@@ -1,0 +1,195 @@
+"""The affine type, fMLLR, MLLT, and the gradient route beside them."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from jaxnorm.data.estimation import estimate_speakers, total_mllt, warn_backed_off
+from jaxnorm.errors import DataWarning, InputError
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.transforms.affine import Affine, Status
+from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
+from jaxnorm.transforms.gradient import fmllr_objective, maximize, mllt_objective
+from jaxnorm.transforms.mllr import adapt_means
+from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt
+
+IDENTITY = Affine(np.eye(4, dtype=np.float32), np.zeros(4, np.float32))
+
+
+def undo(x, matrix, bias):
+    return (x - bias) @ np.linalg.inv(matrix).T
+
+
+def iterate(step, objective, *data):
+    """Compose closed-form steps, asserting that none lowers the true objective."""
+    total, value = IDENTITY, jax.jit(objective)(IDENTITY, *data)
+    for _ in range(25):
+        total = total.then(step(total).transform)
+        previous, value = value, jax.jit(objective)(total, *data)
+        assert value >= previous - 1e-5
+    return total, float(value)
+
+
+def test_affine_composes_inverts_and_knows_its_determinant(planted, random):
+    (matrix, bias), x = planted, random.normal(size=(5, 4))
+    first, second = Affine(matrix, bias), Affine(matrix.T[:2], bias[:2])
+    expected = (x @ matrix.T + bias) @ matrix[:, :2] + bias[:2]
+    np.testing.assert_allclose(first.then(second).apply(x), expected, atol=1e-5)
+    np.testing.assert_allclose(first.inverse().apply(first.apply(x)), x, atol=1e-5)
+    assert first.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
+    with pytest.raises(InputError, match="2 x 4 transform is not square"):
+        second.inverse()
+
+
+def test_wrong_sizes_are_named(gmm, draw):
+    x, states = draw(gmm, 50)
+    with pytest.raises(InputError, match=r"13 x 13 .* 91-dimensional"):
+        Affine.identity(13).apply(np.zeros((5, 91)))
+    with pytest.raises(InputError, match=r"49 frames .* 50"):
+        accumulate_fmllr(gmm, x, states[1:])
+    with pytest.raises(InputError, match=r"speaker 1: .* 4 dimensions .* 3"):
+        estimate_speakers(gmm, [(x, states, None), (x[:, 1:], states, None)])
+    with pytest.raises(InputError, match="outside 0 to 23"):
+        total_mllt(gmm, [(x, states + 24, None)])
+    with pytest.raises(InputError, match="did you mean 'diagonal'"):
+        estimate_speakers(gmm, [(x, states, None)], structure="diagonl")
+    x[7, 2] = np.nan
+    with pytest.raises(InputError, match="speaker 0: frame 7, dimension 2 is nan"):
+        total_mllt(gmm, [(x, states, None)])
+
+
+def test_fmllr_recovers_a_planted_transform_as_do_lbfgs_and_adam(gmm, draw, planted):
+    clean, states = draw(gmm)
+    x = undo(clean, *planted)
+    found, value = iterate(
+        lambda total: estimate_fmllr(accumulate_fmllr(gmm, total.apply(x), states)),
+        fmllr_objective,
+        *(gmm, x, states),
+    )
+    np.testing.assert_allclose(np.column_stack(found), np.column_stack(planted), atol=0.04)
+    for optimizer, steps in ((None, 60), (optax.adam(0.02), 200)):
+        data = (gmm, x, states)
+        best, values = maximize(fmllr_objective, IDENTITY, *data, optimizer=optimizer, steps=steps)
+        assert values.max() == pytest.approx(value, abs=1e-4)
+        np.testing.assert_allclose(best.matrix, found.matrix, atol=5e-3)
+
+
+def test_mllt_undoes_a_planted_mixing_as_does_the_gradient_route(gmm, draw, planted):
+    clean, states = draw(gmm)
+    x, mixed = undo(clean, planted[0], 0), gmm._replace(means=undo(gmm.means, planted[0], 0))
+    found, value = iterate(
+        lambda t: estimate_mllt(accumulate_mllt(adapt_means(mixed, t), t.apply(x), states)),
+        mllt_objective,
+        *(mixed, x, states),
+    )
+    np.testing.assert_allclose(found.matrix, planted[0], atol=0.06)
+    _, values = maximize(
+        mllt_objective, IDENTITY, mixed, x, states, optimizer=optax.adam(0.02), steps=200
+    )
+    assert values.max() == pytest.approx(value, abs=1e-3)
+
+
+def test_speakers_of_any_length_match_the_pure_functions(gmm, draw, planted, random):
+    x, states = draw(gmm)
+    x, weights = undo(x, *planted), random.choice([0, 0.5, 1], len(x)).astype(np.float32)
+    x[weights == 0], states[weights == 0] = np.nan, -1
+    speakers = [(np.tile(x, (n, 1)), np.tile(states, n), np.tile(weights, n) / n) for n in (3, 1)]
+    expected = estimate_fmllr(accumulate_fmllr(gmm, x, states, weights))
+    estimate = estimate_speakers(gmm, speakers * 5)
+    for ours, theirs in zip(jax.tree.leaves(estimate), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, [theirs] * 10, rtol=1e-4, atol=1e-4)
+    whole = accumulate_mllt(gmm, x, states, 2 * weights)
+    np.testing.assert_allclose(total_mllt(gmm, speakers).g, whole.g, rtol=1e-4, atol=0.05)
+
+
+def test_degenerate_speakers_back_off_and_are_named(gmm, draw):
+    x, states = draw(gmm, 600)
+    flat = x.copy()
+    flat[:, 1] = flat[:, 0]
+    names = ["good", "stuck", "brief", "flat", "unaligned"]
+    frames = [x, np.tile(x[:1], (600, 1)), x[:20], flat, x[:0]]
+    estimate = estimate_speakers(gmm, [(own, states[: len(own)], None) for own in frames])
+    expected = [Status.FULL, Status.BIAS, Status.BIAS, Status.DIAGONAL, Status.IDENTITY]
+    assert estimate.status.tolist() == expected
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate))
+    np.testing.assert_array_equal(estimate.transform.matrix[[1, 2, 4]], [np.eye(4)] * 3)
+    with pytest.warns(DataWarning) as caught:
+        warn_backed_off(estimate, names)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "bias for stuck (600 frames), brief (20 frames)" in text
+    assert "flat" in text and "unaligned" in text and "good" not in text
+
+
+def test_prior_and_min_count_may_differ_by_speaker(gmm, draw, planted):
+    x, states = draw(gmm, 600)
+    speakers = [(undo(x, *planted), states, None)] * 4
+    estimate = estimate_speakers(gmm, speakers, prior=[0, 300, 1e8, 0], min_count=[0, 0, 0, 601])
+    moved = np.abs(estimate.transform.matrix - np.eye(4)).max(axis=(1, 2))
+    assert moved[0] > moved[1] > 0.01 > moved[2]
+    assert estimate.gain[0] > estimate.gain[1] > estimate.gain[2] >= 0
+    assert estimate.status.tolist() == [0, 0, 0, Status.DIAGONAL]
+
+
+def test_block_statistics_give_the_block_of_full_statistics(gmm, draw, planted):
+    x, states = draw(gmm)
+    x = undo(x, *planted)
+    stats = accumulate_fmllr(gmm, x, states)
+    masked = estimate_fmllr(stats, structure="block", blocks=2)
+    cheap = estimate_speakers(gmm, [(x, states, None)], structure="block", blocks=2)
+    assert masked.status == cheap.status[0] == Status.BLOCK
+    assert not cheap.transform.matrix[0, :2, 2:].any()
+    np.testing.assert_allclose(cheap.transform.matrix[0], masked.transform.matrix, atol=1e-4)
+    np.testing.assert_allclose(cheap.transform.bias[0], masked.transform.bias, atol=1e-4)
+    assert 0 < masked.gain < estimate_fmllr(stats).gain
+
+
+def test_far_from_the_origin_float32_gives_the_same_matrix(gmm, draw, planted):
+    x, states = draw(gmm)
+    x, far = undo(x, *planted), gmm._replace(means=gmm.means + 1000)
+    near = estimate_fmllr(accumulate_fmllr(gmm, x, states)).transform.matrix
+    shifted = estimate_fmllr(accumulate_fmllr(far, x + 1000, states)).transform.matrix
+    np.testing.assert_allclose(shifted, near, atol=1e-3)
+
+
+def test_117_dimensions_with_3400_frames_gain_on_new_frames_given_a_prior(draw, random):
+    means = random.normal(size=(200, 1, 117)).astype(np.float32)
+    gmm = Gmm(np.ones((200, 1), np.float32), means, np.ones_like(means))
+    clean, states = draw(gmm, 6800)
+    x = undo(clean, np.eye(117) + random.normal(0, 0.02, (117, 117)), 0).astype(np.float32)
+    stats = accumulate_fmllr(gmm, x[:3400], states[:3400])
+
+    def held_out(matrix, bias):
+        residuals = x[3400:] @ np.asarray(matrix).T + bias - means[states[3400:], 0]
+        return np.linalg.slogdet(matrix)[1] - np.square(residuals).sum(axis=1).mean() / 2
+
+    plain, held = (estimate_fmllr(stats, prior=prior) for prior in (0.0, 1000.0))
+    assert plain.status == held.status == Status.FULL
+    assert held_out(*held.transform) > held_out(*plain.transform) > held_out(np.eye(117), 0)
+
+
+def test_1024_dimensions_work_in_blocks_and_are_refused_whole(draw, random):
+    means = random.normal(size=(10, 1, 1024)).astype(np.float32)
+    gmm = Gmm(np.ones((10, 1), np.float32), means, np.ones_like(means))
+    x, states = draw(gmm, 2000)
+    speakers = [(x / 2, states, None)]
+    estimate = estimate_speakers(gmm, speakers, structure="block", blocks=256)
+    np.testing.assert_allclose(estimate.transform.matrix[0], 2 * np.eye(1024), atol=0.3)
+    with pytest.raises(InputError, match=r"1024 dimensions .* more blocks"):
+        estimate_speakers(gmm, speakers)
+
+
+def test_gradients_pass_through_the_estimate_and_not_through_padding(gmm, draw, random):
+    x, states = draw(gmm, 200)
+    mask = np.arange(200) < 150
+    x[~mask] = np.nan
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x):
+        return estimate_fmllr(accumulate_fmllr(gmm, x, states, mask), sweeps=5).transform.log_det()
+
+    slope, nudge = np.asarray(loss(x)[1]), 0.01 * random.normal(size=x.shape).astype(np.float32)
+    assert np.isfinite(slope).all() and not slope[~mask].any()
+    change = (loss(x + nudge)[0] - loss(x - nudge)[0]) / 2
+    assert np.sum(slope * nudge) == pytest.approx(float(change), rel=0.02)
