@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxnorm.errors import DataWarning
 
+_MOST_ALIKE = 50
+
 
 def printable(text: str) -> str:
     """`text` with control characters escaped, as a file's content may be quoted in it."""
@@ -24,17 +26,19 @@ def counted(number: int, noun: str) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each distinct warning once, as a line without a source location."""
-    shown: set[str] = set()
+    """Show each distinct warning once, as a plain line, up to a number from any one source."""
+    shown: dict[tuple[str, int], set[str]] = {}
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            say(f"jaxnorm: warning: {message}")
+    def show(message: Warning | str, _: Any, filename: str, lineno: int, *__: Any) -> None:
+        alike = shown.setdefault((filename, lineno), set())
+        if len(alike) < _MOST_ALIKE and not any(str(message) in own for own in shown.values()):
+            alike.add(str(message))
+            rest = " (more of this kind are not shown)" * (len(alike) == _MOST_ALIKE)
+            say(f"jaxnorm: warning: {message}{rest}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = show
+        warnings.showwarning = show  # type: ignore[assignment]
         yield
 
 

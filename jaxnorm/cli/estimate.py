@@ -130,6 +130,7 @@ def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list
     import jax
 
     from jaxnorm.data.estimation import total_mllt, warn_backed_off
+    from jaxnorm.io.reading import GLOBAL
     from jaxnorm.transforms.mllt import estimate_mllt
 
     statistics = total_mllt(gmm, speakers)
@@ -139,13 +140,14 @@ def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list
     if jax.process_index() == 0:
         warn_backed_off(estimate, [speakers.stream.name], method="MLLT")
     summary = f"MLLT gain {estimate.gain:.5f} per frame over {estimate.count:,.0f} frames"
-    return {"mllt": estimate.transform.matrix}, summary
+    return {GLOBAL: estimate.transform.matrix}, summary
 
 
 def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
     import jax
 
     from jaxnorm.data.estimation import check_lda, total_lda
+    from jaxnorm.io.reading import GLOBAL
     from jaxnorm.transforms.lda import estimate_lda
 
     classes, inputs = int(speakers.labels.pdfs.max()) + 1, speakers.stream.dims
@@ -160,7 +162,7 @@ def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list
     check_lda(lda)
     values = ", ".join(f"{value - 1:.5f}" for value in lda.eigenvalues[:3])
     summary = f"LDA from {inputs} to {dims} dimensions, between-to-within eigenvalues {values}, ..."
-    return {"lda": lda.transform.matrix}, summary
+    return {GLOBAL: lda.transform.matrix}, summary
 
 
 def _phones(text: str) -> list[int]:

@@ -124,14 +124,17 @@ def checked_output(
 
 def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doing: str) -> None:
     """Write with a progress bar, and sum up."""
+    from jaxnorm.io.htk import HtkHeader
     from jaxnorm.io.writing import write_output
 
-    frames = dims = 0
+    frames, dims, headers = 0, 0, stream.collection.htk
 
     def counting() -> Matrices:
         nonlocal frames, dims
         for key, matrix in matrices:
             frames, dims = frames + len(matrix), max(dims, matrix.shape[1])
+            if key in headers and matrix.shape[1] != stream.dims:  # its kind no longer holds
+                headers[key] = HtkHeader(period=headers[key].period)
             yield key, matrix
             advance()
 

@@ -5,6 +5,7 @@ JAX inside `run`, so that `--help` and mistakes in arguments are answered at onc
 """
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -22,6 +23,8 @@ COMMANDS: list[str] = [
     "estimate",
     "apply",
     "run",
+    "transcribe",
+    "align",
     "info",
     "gradcheck",
 ]
@@ -63,6 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # As an exception, a request to end removes unfinished output on its way out.
     earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
@@ -89,6 +94,8 @@ def _run(args: argparse.Namespace) -> int:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         say(f"jaxnorm: error: {place}{error.strerror or error}")
+    except UnicodeEncodeError as error:
+        say(f"jaxnorm: error: this locale cannot spell {error.object[:80]!r}; set PYTHONUTF8=1")
     except MemoryError:
         say("jaxnorm: error: out of memory; split the largest speaker or recording")
     return 1

@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxnorm.data import normalizing
     from jaxnorm.io.formats import Format
-    from jaxnorm.io.reading import read_by_owner
+    from jaxnorm.io.reading import GLOBAL, read_by_owner
     from jaxnorm.io.store import save_tree
     from jaxnorm.io.writing import plan_output, write_output
 
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
             save_tree(args.save_reference, reference, kind="reference")
         if cmvn:
             totals = normalizing.sum_cmvn(stream, args.per)
-            write_output(cmvn, ((name or "global", total) for name, total in totals.items()))
+            write_output(cmvn, ((name or GLOBAL, total) for name, total in totals.items()))
 
 
 def _normalized(

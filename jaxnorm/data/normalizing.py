@@ -1,9 +1,10 @@
 """Fit and apply normalizers over a stream of features, in bounded memory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxnorm.data import ragged
@@ -21,6 +22,9 @@ Normalizers = Mapping[str, Normalizer]
 
 MOMENT_METHODS = ("cmn", "mvn")
 
+_WHOLE_VALUES = 2**21
+_STRIP = 8
+
 
 def normalize_stream(
     stream: FeatureStream, method: str, *, per: str | None, arma: int, window: int, **options: Any
@@ -29,8 +33,14 @@ def normalize_stream(
     per = per if METHODS[method].fit else "utterance"
     if per == "global" and not stream.fits_in_sample():
         return apply_stream(stream, fit_stream(stream, method, per=per, **options), arma=arma)
-    options |= {"speakers": stream.group_names(per), "arma": arma, "window": window}
-    normalize = partial(ragged.normalize_utterances, method=method, **options)
+    owners = stream.group_names(per)
+
+    def normalize(chunk: Chunk) -> Chunk:
+        longest = max(sum(map(len, own.values())) for own in _by_owner(chunk, owners).values())
+        settings = {"speakers": owners, "arma": arma, "window": window, **options}
+        done = _in_strips(ragged.normalize_utterances, chunk, method, longest, **settings)
+        return {key: done[key] for key in chunk}
+
     return stream.map(normalize, stream.groups(per).values())
 
 
@@ -38,26 +48,28 @@ def fit_stream(
     stream: FeatureStream, method: str, *, per: str | None, **options: Any
 ) -> Normalizers:
     """The fitted form for each group. One with no frames gets the identity."""
+
+    def fit(own: Chunk) -> Any:
+        if frames := sum(map(len, own.values())):
+            return _in_strips(ragged.fit_normalizer, own, method, frames, **options)
+        return Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
+
     if method in MOMENT_METHODS:
         return from_cmvn(sum_cmvn(stream, per), method, stream.name)
     if per == "global":
         if not stream.fits_in_sample():
             warn(f"{stream.name} is large, so {method} is fitted on {stream.sample_size} frames")
-        return {EVERYONE: ragged.fit_normalizer([stream.sample()], method, **options)}
-    owners = stream.group_names(per)
-    identity = Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
-    return {
-        name: ragged.fit_normalizer(own, method, **options)
-        if any(map(len, own.values()))
-        else identity
-        for chunk in stream.chunks(stream.groups(per).values())
-        for name, own in _by_owner(chunk, owners).items()
-    }
+        return {EVERYONE: fit({stream.name: stream.sample()})}
+    owners, chunks = stream.group_names(per), stream.chunks(stream.groups(per).values())
+    return {name: fit(own) for chunk in chunks for name, own in _by_owner(chunk, owners).items()}
 
 
 def fit_stream_reference(stream: FeatureStream, method: str) -> Any:
     """What the method maps to, from all speakers pooled. None if it maps to nothing."""
-    return METHODS[method].fit_reference and ragged.fit_reference([stream.sample()], method)
+    if not METHODS[method].fit_reference:
+        return None
+    frames = stream.sample()
+    return _in_strips(ragged.fit_reference, {stream.name: frames}, method, len(frames))
 
 
 def apply_stream(
@@ -110,3 +122,24 @@ def _by_owner(chunk: Chunk, owners: Mapping[str, str]) -> dict[str, Chunk]:
     for key, matrix in chunk.items():
         parts.setdefault(owners[key], {})[key] = matrix
     return parts
+
+
+def _in_strips(
+    function: Callable[..., Any], chunk: Chunk, method: str, frames: int, **options: Any
+) -> Any:
+    """`function` of a few columns at a time, if a group has many `frames` and the method allows.
+
+    Sorting a group takes some twenty times the memory of its features.
+    """
+    dims = next(iter(chunk.values())).shape[1]
+    reference = {"reference": options.pop("reference")} if "reference" in options else {}
+    # A reference of another width is left for `function` to refuse.
+    matched = all(np.shape(leaf)[-1:] == (dims,) for leaf in jax.tree.leaves(reference))
+    if method == "transport" or frames * dims <= _WHOLE_VALUES or not matched:
+        return function(chunk, method, **reference, **options)
+    parts = []
+    for start in range(0, dims, _STRIP):
+        columns = np.minimum(np.arange(start, start + _STRIP), dims - 1)  # one shape for all
+        strip, target = jax.tree.map(partial(np.take, indices=columns, axis=-1), (chunk, reference))
+        parts.append(function(strip, method, **target, **options))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :dims], *parts)

@@ -11,6 +11,7 @@ from jaxnorm.data.seeding import generator
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.directories import find_speakers, require_keys
+from jaxnorm.io.htk import HtkHeader
 from jaxnorm.io.reading import EVERYONE, Collection
 from jaxnorm.io.streams import PathLike
 
@@ -42,6 +43,7 @@ class FeatureStream:
             raise InputError(f"{self.name} is empty; check the step that wrote it")
         self.speakers = find_speakers(self.keys, collection.folder, utt2spk)
         if collection.audio:
+            collection.plain_htk = HtkHeader(period=round(self.config.frame_shift_ms * 1e4))
             self.rate = rate or common_rate(collection.audio)
             self.first, self.dims, self.dtype = "", self.config.dims, np.dtype(np.float32)
             return
@@ -130,19 +132,23 @@ class FeatureStream:
 
         audio = self.collection.audio
         for waves in merged({key: audio[key].read(self.rate)} for key in keys):
-            settings = (list(waves), self.rate, self.config)
-            features = extract_all(list(waves.values()), *settings, seed=self.seed)
-            yield from zip(waves, features, strict=True)
+            own = list(waves)
+            # Popping lets go of the samples before the features are worked on.
+            features = extract_all(
+                [waves.pop(key) for key in own], own, self.rate, self.config, seed=self.seed
+            )
+            yield from zip(own, features, strict=True)
 
 
 def merged(parts: Iterable[Chunk], growth: int = 1) -> Iterator[Chunk]:
-    """The parts joined into chunks of a bounded size, even once they grow by that factor."""
+    """The parts moved into chunks of a bounded size, even once they grow by that factor."""
     chunk: Chunk = {}
     size = 0
     for part in parts:
         chunk |= part
         # However short, an utterance is padded to some length.
         size += sum(max(array.size, 256 * array[:1].size) for array in part.values())
+        part.clear()
         if size * growth >= _CHUNK_VALUES:
             yield chunk
             chunk, size = {}, 0

@@ -208,8 +208,8 @@ def _parse_segment(key: str, row: Row) -> tuple[str, float, float | None, int | 
         ) from None
     if not (0 <= start < (math.inf if end == -1 else end) and end < math.inf) or (channel or 0) < 0:
         raise InputError(
-            f"{row.where}: {key[:80]!r} runs from {start:g} to {end:g}; START and CHANNEL cannot be "
-            "negative, and END must be later than START, or -1 for the recording's end"
+            f"{row.where}: {key[:80]!r} runs from {start:g} to {end:g}; START and CHANNEL cannot "
+            "be negative, and END must be later than START, or -1 for the recording's end"
         )
     return name, start, None if end == -1 else end, channel
 

@@ -42,6 +42,8 @@ from jaxnorm.io.text import Row, parse_table, read_stream, read_table
 
 # The name of the group that all utterances form, and of a table's entry that serves them all.
 EVERYONE = ""
+# What an archive calls that entry.
+GLOBAL = "global"
 
 _FEATURE_SUFFIXES = (".npy", ".npz", ".ark", ".htk", ".mfc", ".plp", ".fbk")
 
@@ -50,7 +52,8 @@ _FEATURE_SUFFIXES = (".npy", ".npz", ".ark", ".htk", ".mfc", ".plp", ".fbk")
 class Collection:
     """The keys of an input in their stored order, each with either a loader or audio.
 
-    `htk` gains a key's header when the key is read. `paths` are the files that this reads.
+    `htk` gains a key's header when the key is read, and `plain_htk` stands in for other keys.
+    `paths` are the files that this reads.
     """
 
     name: str
@@ -58,6 +61,7 @@ class Collection:
     htk: dict[str, HtkHeader]
     paths: set[Path]
     folder: Path | None = None
+    plain_htk: HtkHeader = field(default_factory=HtkHeader)
     loaders: dict[str, Loader] = field(default_factory=dict)
     audio: dict[str, FileAudio] = field(default_factory=dict)
 
@@ -141,10 +145,10 @@ def read_by_owner(
 ) -> tuple[dict[str, np.ndarray], set[Path]]:
     """Transforms or statistics by speaker or utterance, and the files that they came from.
 
-    A file with one bare matrix gives the key `EVERYONE`.
+    One matrix, bare or under the key `GLOBAL`, gives the key `EVERYONE`.
     """
     with open_matrices(source, allow_commands=allow_commands) as table:
-        bare = table.format in SINGLE
+        bare = table.format in SINGLE or table.keys == [GLOBAL]
         return {EVERYONE if bare else k: table.finite_matrix(k) for k in table.keys}, table.paths
 
 

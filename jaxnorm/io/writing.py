@@ -70,8 +70,9 @@ def plan_output(
         return Output(Format.DATA if default is Format.DATA else Format.FOLDER, name)
     if suffix == ".scp":
         return Output(Format.ARK, str(path.with_suffix(".ark")), name)
-    if suffix == ".txt":
-        return Output(default if default is Format.MATRIX else Format.ARK, name, text=True)
+    if suffix in (".ark", ".txt"):
+        form = Format.MATRIX if default is Format.MATRIX else Format.ARK
+        return Output(form, name, text=suffix == ".txt")
     writable = default in (*_SUFFIXES.values(), Format.DATA, Format.FOLDER)
     return Output(_SUFFIXES.get(suffix, default if writable else Format.ARK), name)
 
@@ -115,15 +116,17 @@ def write_output(
     speakers: Mapping[str, str] | None = None,
 ) -> None:
     """`like` is the input, whose HTK headers and data-directory tables carry over."""
-    headers = like.htk if like else {}
-    if output.format is Format.DATA and like and like.folder:
-        _write_data_directory(Path(output.name), matrices, like.folder, speakers or {})
+    headers, plain = (like.htk, like.plain_htk) if like else ({}, HtkHeader())
+    if output.format is Format.DATA and like:
+        _write_data_directory(Path(output.name), matrices, like, speakers or {})
     elif output.format is Format.FOLDER:
         with atomic_directory(output.name) as folder:
             for key, matrix in matrices:
                 each = output.each or (Format.HTK if key in headers else Format.NPY)
                 with (folder / f"{file_name(key)}.{each.name.lower()}").open("xb") as file:
-                    _write_single(file, output._replace(format=each), matrix, headers.get(key))
+                    _write_single(
+                        file, output._replace(format=each), matrix, headers.get(key, plain)
+                    )
     elif output.scp:
         _write_pair(output, output.scp, matrices)
     else:
@@ -133,7 +136,7 @@ def write_output(
             elif output.format is Format.NPZ:
                 write_npz(file, matrices)
             elif len(first := list(islice(matrices, 2))) == 1:
-                _write_single(file, output, first[0][1], headers.get(first[0][0]))
+                _write_single(file, output, first[0][1], headers.get(first[0][0], plain))
             else:
                 raise InputError(
                     f"{output.name}: a {output.format.value} holds exactly one matrix; "
@@ -184,13 +187,11 @@ def _open_output(name: str) -> Iterator[IO[bytes]]:
             yield file
 
 
-def _write_single(
-    file: IO[bytes], output: Output, matrix: np.ndarray, header: HtkHeader | None
-) -> None:
+def _write_single(file: IO[bytes], output: Output, matrix: np.ndarray, header: HtkHeader) -> None:
     if output.format is Format.NPY:
         np.save(file, matrix, allow_pickle=False)
     elif output.format is Format.HTK:
-        file.write(encode_htk(matrix, header or HtkHeader(), output.name))
+        file.write(encode_htk(matrix, header, output.name))
     else:
         file.write(encode_matrix(matrix, text=output.text))
 
@@ -220,13 +221,15 @@ def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
 
     def write_list(place: Path) -> None:
         with _open_output(scp) as file:
-            file.writelines(os.fsencode(f"{key} {place}:{at}\n") for key, at in offsets.items())
+            file.writelines(
+                f"{key} ".encode() + b"%s:%d\n" % (bytes(place), at) for key, at in offsets.items()
+            )
 
     if archive.suffix == ".gz" or Path(scp).is_dir():
         raise InputError(f"{scp} must be a file, and can only point into an uncompressed archive")
     with atomic_write(archive) as file:
         offsets = _write_archive(file, matrices, output.text)
-        if Path(scp).is_file() and archive.is_file():
+        if Path(scp).is_file() and Path(file.name) != archive:  # a device has no draft
             file.flush()
             link_or_copy(file.name, second)
             write_list(second)
@@ -235,7 +238,7 @@ def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
 
 
 def _write_data_directory(
-    target: Path, matrices: Matrices, source: Path, speakers: Mapping[str, str]
+    target: Path, matrices: Matrices, source: Collection, speakers: Mapping[str, str]
 ) -> None:
     """The source's tables, the new features, and the tables that follow from those."""
     frames: dict[str, int] = {}
@@ -255,7 +258,9 @@ def _write_data_directory(
         write_table(folder / f"{name}.scp", {k: f"{place}:{at}" for k, at in offsets.items()})
 
     with atomic_directory(target, drop=TABLES) as folder:
-        copy_tables(source, folder)
+        copy_tables(cast(Path, source.folder), folder)
+        if source.audio:
+            (folder / "frame_shift").write_text(f"{source.plain_htk.period / 1e7:g}\n")
         write_listed("feats", counted())
         write_listed("cmvn", sorted(statistics.items()))
         utterances: dict[str, list[str]] = {}

@@ -101,7 +101,7 @@ def normalize_recording(setup: Setup) -> Workload:
             recording.write(random.integers(-3000, 3000, 60 * 16000, np.int16))
     flags = ["--method=gaussianize", "--kind=fbank", f"--bins={_DIMS}"]
     return Workload(
-        f"jaxnorm normalize, one recording of {minutes} minutes to {_DIMS} Gaussianized filterbanks",
+        f"jaxnorm normalize, one {minutes}-minute recording to {_DIMS} Gaussianized filterbanks",
         ours=lambda: jaxnorm("normalize", source, setup.folder / "out.ark", *flags),
         grows=False,
     )

@@ -161,8 +161,9 @@ import sys
 from jaxnorm.cli.distributed import distributed
 from jaxnorm.cli.main import build_parser, main
 with distributed(args := build_parser(["estimate"]).parse_args()):
-    for method in ("fmllr", "mllt", "lda"):
-        assert main(["estimate", method, args.input, "ark:-", *"{MODEL}".split()]) == 0
+    for method, out in (("fmllr", "ark:-"), ("mllt", "mllt"), ("lda", "lda")):
+        out += f"-{{args.process_id}}" * (method == out)
+        assert main(["estimate", method, args.input, out, *"{MODEL}".split()]) == 0
 """
 ONE_METHOD = """
 import sys
@@ -183,8 +184,11 @@ def test_two_processes_read_their_own_shares_and_agree_with_one(features):
         assert [one.returncode for one in processes] == [0, 0], errors
     Path("both").write_bytes(written)
     assert nothing == b""
-    assert list(read_features("both")) == list(expected)
-    for name, matrix in read_features("both").items():
+    assert not list(Path().glob("*-1"))
+    found = read_features("both")
+    found |= {name: read_features(f"{name}-0")[f"{name}-0"] for name in ("mllt", "lda")}
+    assert list(found) == list(expected)
+    for name, matrix in found.items():
         assert_allclose(matrix, expected[name], atol=1e-3)
 
 

@@ -1,5 +1,6 @@
 import gzip
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -14,11 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from jaxnorm.cli.main import main
-from jaxnorm.data import streaming
+from jaxnorm.data import normalizing, streaming
 from jaxnorm.io.reading import read_features
 from jaxnorm.io.store import save_tree
 from jaxnorm.io.writing import write_features
 from jaxnorm.transforms.affine import Affine
+from scripts.fuzz_samples import htk
 
 COMMAND = [sys.executable, "-c", "import sys; from jaxnorm.cli.main import main; sys.exit(main())"]
 RANDOM = np.random.default_rng(0)
@@ -60,6 +62,17 @@ def test_each_scope_in_the_order_of_the_input(monkeypatch, method, expected, fla
     assert list(out) == list(FEATURES)
     for group in groups:
         assert_allclose(pooled(out, group), expected(pooled(FEATURES, group)), atol=1e-5)
+
+
+@pytest.mark.parametrize("flags", ["", "--save fit"])
+def test_long_groups_go_by_strips_of_columns(monkeypatch, flags):
+    monkeypatch.setattr(normalizing, "_WHOLE_VALUES", 1)
+    monkeypatch.setattr(normalizing, "_STRIP", 2)
+    x = FEATURES["a1"]
+    write_features("x.npy", {"x": x})
+    write_features("ref.npy", {"ref": x**2 + np.float32([10, 20, 30])})
+    run(f"normalize x.npy out.npy --method heq --reference ref.npy {flags}")
+    assert_allclose(np.load("out.npy"), np.load("ref.npy"), rtol=1e-4)
 
 
 def test_doubles_stay_doubles_and_empty_utterances_stay(capsys):
@@ -187,8 +200,9 @@ def test_apply_by_speaker(stored):
         assert_allclose(y, np.c_[FEATURES[key], np.ones(len(y))] @ matrices[key[0]].T, atol=1e-5)
 
 
-def test_apply_one_linear_matrix():
-    Path("t").write_text("[ 0 0 2\n 1 0 0 ]")
+@pytest.mark.parametrize("key", ["", "global"])
+def test_apply_one_linear_matrix(key):
+    Path("t").write_text(key + " [ 0 0 2\n 1 0 0 ]")
     run("apply t in.ark out.ark")
     assert_array_equal(read_features("out.ark")["a1"], FEATURES["a1"][:, [2, 0]] * [2, 1])
 
@@ -245,6 +259,18 @@ def test_info_lists_every_problem_at_once(capsys):
     expected = ["duplicate key 'a1'", "'gone.ark'", "dimension 1 is nan", "'narrow' has 1"]
     expected += ["--allow-commands", "none.wav", "expected UTTERANCE SPEAKER", "no speaker for"]
     assert [text for text in expected if text not in out] == []
+
+
+def test_an_htk_kind_is_kept_only_while_it_holds(capsys):
+    Path("in.mfc").write_bytes(htk(FEATURES["a1"], ">", compressed=True, checksum=True))
+    write_features("t.mat", {"t": np.eye(2, 3)})
+    run("features in.mfc same.mfc")
+    run("apply t.mat in.mfc narrow.mfc")
+    run("info same.mfc narrow.mfc")
+    assert re.findall(r"\w+ every .*", capsys.readouterr().out) == [
+        "MFCC every 5 ms",
+        "USER every 5 ms",
+    ]
 
 
 def test_info_describes_what_is_sound(capsys):

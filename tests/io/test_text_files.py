@@ -107,5 +107,5 @@ def test_faults_are_named(read, reader, data, message):
 
 
 def test_an_utterance_with_no_speaker_gets_the_nearest_name(read):
-    with pytest.raises(InputError, match="no speaker for 'anna-02'.*did you mean 'Anna_02'"):
+    with pytest.raises(InputError, match=r"no speaker for 'anna-02'.*did you mean 'Anna_02'"):
         read(lambda path: find_speakers(["anna-01", "anna-02"], None, path), "anna-01 s\nAnna_02 s")
