@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Iterator
 
 from jaxnorm.cli import files
 from jaxnorm.cli.console import counted, printable, progress
@@ -28,7 +29,10 @@ def run(args: argparse.Namespace) -> int:
             collect_problems() as found,
             progress("reading", None) as advance,
         ):
-            facts.extend(describe(source, advance=advance, **options))
+            recipe = source.lower().endswith(".toml")
+            facts.extend(
+                _recipe(source) if recipe else describe(source, advance=advance, **options)
+            )
         problems = dict.fromkeys(found)
         facts += [("warning", text) for text in dict.fromkeys(str(w.message) for w in caught)]
         facts += [("problem", text.replace("\n", " ")) for text in problems]
@@ -38,3 +42,12 @@ def run(args: argparse.Namespace) -> int:
             print(printable(f"  {label:{width}}  {value}"))
         status |= bool(problems)
     return status
+
+
+def _recipe(path: str) -> Iterator[tuple[str, str]]:
+    from jaxnorm.experiments.recipe import parse_recipe, read_recipe
+
+    yield "format", "recipe"
+    tables = read_recipe(path)
+    parse_recipe(tables, path)
+    yield "keys", ", ".join(tables)

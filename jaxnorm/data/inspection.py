@@ -11,7 +11,13 @@ from jaxnorm.data.corpus import is_corpus, load_corpus
 from jaxnorm.errors import some, warn
 from jaxnorm.io.arpa import read_arpa
 from jaxnorm.io.audio import AudioSource
-from jaxnorm.io.directories import find_speakers, read_directory_audio, read_spk2utt, require_keys
+from jaxnorm.io.directories import (
+    find_speakers,
+    read_directory_audio,
+    read_spk2utt,
+    read_utt2spk,
+    require_keys,
+)
 from jaxnorm.io.formats import Format, identify
 from jaxnorm.io.lexicon import read_lexicon
 from jaxnorm.io.problems import problem, survivable
@@ -156,21 +162,26 @@ def _is_listing(path: Path) -> bool:
 
 
 def _text(path: Path) -> Facts:
-    """Only its name tells a lexicon from other tables."""
-    if "\\data\\" in read_lines(path):
+    """Only its name tells a lexicon from a table, and a table from other text."""
+    lines, name = read_lines(path), path.name.lower()
+    if "\\data\\" in lines:
         model = read_arpa(path)
         yield "format", "ARPA language model"
         yield "1-grams", str(len(model.unigrams))
         yield "2-grams", str(sum(map(len, model.bigrams.values())))
-    elif "lexicon" in path.name.lower() or "dic" in path.name.lower():
+    elif "lexicon" in name or "dic" in name:
         lexicon = read_lexicon(path)
         spellings = [phones for own in lexicon.values() for phones in own]
         yield "format", "lexicon"
         yield "words", f"{len(lexicon)} ({some(lexicon, 3)})"
         yield "pronunciations", str(len(spellings))
         yield "phones", str(len({phone for phones in spellings for phone in phones}))
+    elif not name.startswith(("utt2", "spk2", "reco2", "text", "segments")):
+        yield "format", f"text file of {len(lines)} lines, of no known kind"
     else:
         table = read_table(path)
+        if name.startswith("utt2spk"):
+            read_utt2spk(path)
         fields = [field for row in table.values() for field in row.value.split()]
         yield "format", "text table"
         yield "keys", f"{len(table)} ({some(sorted(table), 3)})"

@@ -1,0 +1,36 @@
+"""Labels with times, as NIST CTM lines and as Praat TextGrids."""
+
+from collections.abc import Mapping, Sequence
+
+Spans = Sequence[tuple[str, float, float]]
+
+
+def format_ctm(key: str, spans: Spans) -> str:
+    return "".join(
+        f"{key} 1 {start:.3f} {end - start:.3f} {label}\n" for label, start, end in spans
+    )
+
+
+def format_textgrid(tiers: Mapping[str, Spans], duration: float) -> str:
+    """Praat's long text format. Gaps become intervals with no text, as Praat requires."""
+    duration = max(duration, 0.001)  # Praat refuses a grid of no length
+    extent = ["xmin = 0", f"xmax = {duration}"]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, (name, spans) in enumerate(tiers.items(), 1):
+        intervals, reached = [], 0.0
+        for label, start, end in (*spans, ("", duration, duration)):
+            intervals += [("", reached, start), (label, start, end)]
+            reached = end
+        intervals = [own for own in intervals if own[2] > own[1]]
+        tier = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
+        tier.append(f"intervals: size = {len(intervals)}")
+        for index, (label, start, end) in enumerate(intervals, 1):
+            fields = f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(label)}"
+            tier += [f"intervals [{index}]:", *(f"    {field}" for field in fields)]
+        lines += [f"    item [{number}]:", *(f"        {line}" for line in tier)]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
