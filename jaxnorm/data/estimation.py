@@ -135,7 +135,9 @@ def warn_backed_off(
     worst = np.reshape(estimate.status, (len(names), -1)).max(axis=1)
     counts = np.reshape(estimate.count, (len(names), -1)).sum(axis=1)
     for status in list(Status)[requested_status(structure) + 1 :]:
-        named = [f"{names[i]} ({counts[i]:.0f} frames)" for i in np.flatnonzero(worst == status)]
+        named = [
+            f"{name} ({counts[i]:.0f} frames)" for i, name in enumerate(names) if worst[i] == status
+        ]
         if named:
             warn(
                 f"{method} backed off from {structure} to {status.name.lower()} for {some(named)}: "

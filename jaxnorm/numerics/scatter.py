@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.numerics.precision import einsum
 
@@ -56,7 +56,7 @@ def sum_blocks(function: Callable[..., T], weights: Float[Array, " frames"], *ar
 
 
 def sum_classes(
-    function: Callable[..., T], classes: Int[Array, " items"], count: int, *items: Any
+    function: Callable[..., T], classes: Int[ArrayLike, " items"], count: int, *items: Any
 ) -> T:
     """The sum of `function(*item)` within each of `count` classes, one item at a time."""
 

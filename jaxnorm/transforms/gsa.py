@@ -36,13 +36,19 @@ class GsaResult(NamedTuple):
 
 @jax.jit
 def adapt_covariances(
-    model: FullGaussians, moments: Moments, tree: GsaTree, *, threshold: Float[ArrayLike, ""]
+    model: FullGaussians,
+    moments: Moments,
+    tree: GsaTree,
+    *,
+    threshold: Float[ArrayLike, ""],
+    prior: Float[ArrayLike, ""] = 0.0,
 ) -> GsaResult:
     """Section 3.2: R_i = A_(node,i) R_node A_(node,i)^T for every state i.
 
     `model` has the speaker's adapted means, and `moments` are full moments about them. Each state
     uses its nearest ancestor with at least `threshold` frames and a covariance of full rank. If
-    even the root falls short, the model is kept.
+    even the root falls short, the model is kept. `prior`, which the paper does not have, adds that
+    many frames of a node's centre to its estimate.
     """
     chex.assert_shape(moments.second, (len(model.means), 1, *model.covariances.shape[1:]))
     classes, contains = tree.tree.classes, jnp.asarray(tree.tree.contains)
@@ -52,7 +58,8 @@ def adapt_covariances(
         return einsum("nl,l...->n...", contains.astype(per_leaf.dtype), per_leaf)
 
     counts = node_sums(moments.count)
-    estimates = divide(node_sums(moments.second), counts[:, None, None])
+    scatter = node_sums(moments.second) + prior * tree.centres
+    estimates = divide(scatter, (counts + prior)[:, None, None])
     usable = contains & ((counts >= threshold) & has_full_rank(estimates))[:, None]
     nodes = jnp.where(usable.any(axis=0), jnp.argmax(usable, axis=0), -1)[classes]
     maps = tree.maps[tree.slots[nodes, jnp.arange(len(nodes))]]

@@ -71,7 +71,7 @@ def build_gsa_tree(
     centres = np.stack([centre_of(np.flatnonzero(row), None, 3) for row in under])
     maps = [_batched(_maps, node, stack[row]) for node, row in zip(centres, under, strict=True)]
     slots = np.where(under, np.cumsum(under).reshape(under.shape) - 1, 0).astype(np.int32)
-    return jax.device_put(GsaTree(tree, centres, np.concatenate(maps), slots))
+    return GsaTree(*jax.device_put((tree, centres, np.concatenate(maps), slots)))
 
 
 def barycentre(

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError
@@ -129,7 +130,7 @@ def estimate_full_mllr(
 
 
 def one_class(states: int) -> RegressionTree:
-    return RegressionTree.flat([0] * states)
+    return RegressionTree.flat(np.zeros(states, int))
 
 
 def mean_statistics(

@@ -132,6 +132,12 @@ def test_a_planted_shift_is_recovered_even_for_states_with_no_frames(model, tree
     assert np.all(gaussian_distance(result.model.covariances, truth) < before / 20)
 
 
+def test_a_prior_as_heavy_as_the_frames_goes_half_way(model, tree):
+    moments = exact_moments(3 * model.covariances, np.full(STATES, 10))
+    result = adapt_covariances(model, moments, tree, threshold=240.0, prior=240.0)
+    np.testing.assert_allclose(result.model.covariances, 2 * model.covariances, atol=1e-4)
+
+
 def test_frames_that_do_not_span_the_space_keep_the_model(model, tree):
     moments = exact_moments(np.ones_like(model.covariances), np.full(STATES, 600))
     result = adapt_covariances(model, moments, tree, threshold=10.0)

@@ -58,7 +58,7 @@ def ebw_gradient(problem: Problem) -> Check:
         (squares - net.count[..., None]) / (2 * gmm.variances),
     )
     return check_gradient(
-        lambda mixture: problem.mmi(plain.Model(*mixture, *start[3:]), problem.x), start[:3], slopes
+        lambda mixture: problem.mmi(start.with_mixture(mixture), problem.x), start[:3], slopes
     )
 
 

@@ -36,7 +36,7 @@ def mixture_em(problem: Problem) -> Check:
     moments, _ = problem.moments(problem.x)
     new = em_update(problem.gmm, moments._replace(second=np.einsum("...ii->...i", moments.second)))
     return check_stationary(
-        lambda mixture: plain.auxiliary(plain.Model(*mixture, *start[3:]), problem.x, gamma),
+        lambda mixture: plain.auxiliary(start.with_mixture(mixture), problem.x, gamma),
         start[:3],
         (np.log(new.weights), new.means, new.variances),
     )
@@ -64,7 +64,7 @@ def fmllr(problem: Problem) -> Check:
     estimate = estimate_fmllr(accumulate_fmllr(problem.gmm, problem.x, LABELS), sweeps=SWEEPS)
     return check_stationary(
         lambda t: plain.auxiliary(problem.model(features=_for_each_class(t)), problem.x, gamma),
-        Affine(np.eye(DIMS), np.zeros(DIMS)),
+        Affine.identity(DIMS),
         estimate.transform,
     )
 
@@ -112,7 +112,7 @@ def _covariances(problem: Problem) -> np.ndarray:
 
 
 def full_mllr(problem: Problem) -> Check:
-    model = FullGaussians(problem.gmm.means[:, 0], _covariances(problem))
+    model = FullGaussians(problem.gmm.means[:, 0], jnp.asarray(_covariances(problem)))
     estimate = estimate_full_mllr(model, accumulate_full(model, problem.x, LABELS))
     precisions = np.linalg.inv(model.covariances)[LABELS]
 
@@ -120,7 +120,7 @@ def full_mllr(problem: Problem) -> Check:
         residuals = problem.x - model.means[LABELS] @ transform.matrix[0].T - transform.bias
         return -jnp.einsum("ti,tij,tj->", residuals, precisions, residuals) / 2
 
-    start = Affine(np.eye(DIMS)[None], np.zeros((1, DIMS)))
+    start = Affine.identity(DIMS, stack=(1,))
     return check_stationary(objective, start, estimate.transform)
 
 

@@ -24,6 +24,9 @@ class Model(NamedTuple):
     feature_transforms: Any  # (A, b)
     mean_transforms: Any
 
+    def with_mixture(self, mixture: tuple[Any, Any, Any]) -> "Model":
+        return Model(*mixture, self.feature_transforms, self.mean_transforms)
+
 
 class Hmm(NamedTuple):
     initial: np.ndarray
@@ -36,7 +39,7 @@ def adapted_means(model: Model) -> Float[Array, "states components dims"]:
     return model.means @ matrices.mT + biases[:, None]
 
 
-def log_joint(model: Model, x: Float[Array, "frames dims"]) -> Joint:
+def log_joint(model: Model, x: Float[Array | np.ndarray, "frames dims"]) -> Joint:
     """log of weight times |det A| N(A x + b; adapted mean, variances)."""
     matrices, biases = model.feature_transforms
     y = jnp.einsum("sij,tj->tsi", matrices, x) + biases
@@ -67,7 +70,7 @@ def posteriors(model: Model, x: Array, hmm: Hmm, scale: float) -> Joint:
     return jax.grad(score)(log_joint(model, x), hmm, scale) / scale
 
 
-def auxiliary(model: Model, x: Array, gamma: Joint) -> Float[Array, ""]:
+def auxiliary(model: Model, x: np.ndarray, gamma: np.ndarray) -> Float[Array, ""]:
     return jnp.sum(gamma * log_joint(model, x))
 
 

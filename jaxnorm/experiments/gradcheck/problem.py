@@ -20,7 +20,7 @@ SCALE = 0.5
 SWEEPS = 3000  # the row updates converge linearly
 TREE = RegressionTree.flat(np.arange(STATES) % CLASSES)
 LABELS = np.arange(FRAMES) * STATES // FRAMES
-UNCHANGED = Affine(np.tile(np.eye(DIMS), (CLASSES, 1, 1)), np.zeros((CLASSES, DIMS)))
+UNCHANGED = Affine._make((np.tile(np.eye(DIMS), (CLASSES, 1, 1)), np.zeros((CLASSES, DIMS))))
 
 
 class Problem(NamedTuple):
@@ -80,11 +80,11 @@ def random_problem(seed: int) -> Problem:
     random = np.random.default_rng(seed)
     shape = (STATES, COMPONENTS, DIMS)
     weights = random.dirichlet(np.full(COMPONENTS, 10.0), STATES)
-    gmm: Any = Gmm(weights, 1 + random.normal(size=shape), random.uniform(0.7, 1.5, shape))
+    gmm = Gmm._make((weights, 1 + random.normal(size=shape), random.uniform(0.7, 1.5, shape)))
 
     def near_identity(*stack: int) -> Affine:
         matrix = np.eye(DIMS) + 0.1 * random.normal(size=(*stack, DIMS, DIMS))
-        return Affine(matrix, 0.2 * random.normal(size=(*stack, DIMS)))
+        return Affine._make((matrix, 0.2 * random.normal(size=(*stack, DIMS))))
 
     chosen = (LABELS, random.integers(COMPONENTS, size=(SPEAKERS, FRAMES)))
     x = random.normal(gmm.means[chosen], np.sqrt(gmm.variances[chosen]))
