@@ -6,9 +6,11 @@ import argparse
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
     from jaxnorm.data.streaming import FeatureStream, Matrices
@@ -118,7 +120,10 @@ def checked_output(
     default = default or stream.collection.format
     output = plan_output(args.output, default, allow_commands=args.allow_commands)
     others = [parse_specifier(name).name for name in (args.utt2spk, *reads) if name]
-    check_outputs([*output.paths, *filter(None, writes)], [*stream.collection.paths, *others])
+    besides = [Path(name) for name in writes if name]
+    if folders := [path for path in besides if path.is_dir()]:
+        raise InputError(f"{folders[0]} is a folder; give the name of a file to write")
+    check_outputs([*output.paths, *besides], [*stream.collection.paths, *others])
     return output
 
 

@@ -1,5 +1,6 @@
 """Open any input as a collection of keyed matrices or recordings, read one key at a time."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -169,7 +170,13 @@ def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files
         piped = None if Path(name).is_file() else stream.read()
         collection.audio[key] = FileAudio(name, fetch=(lambda _: piped) if piped else None)
     elif found is Format.TEXT:
-        table = parse_table(read_stream(stream, name), name)
+        text = read_stream(stream, name)
+        if re.fullmatch(r"[-+0-9.eE,;\s]*[0-9][-+.eE,;\s]*", text[:200]):
+            raise InputError(
+                f"{name} is a table of bare numbers; save it as .npy, or as a Kaldi matrix: "
+                "between [ and ], with spaces between the values"
+            )
+        table = parse_table(text, name)
         if _lists_audio(table, source, files):
             allowed = files.allow_commands
             collection.audio = read_recordings(table, source, allow_commands=allowed)

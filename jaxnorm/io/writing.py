@@ -73,6 +73,8 @@ def plan_output(
     if suffix in (".ark", ".txt"):
         form = Format.MATRIX if default is Format.MATRIX else Format.ARK
         return Output(form, name, text=suffix == ".txt")
+    if exists(path) and not path.is_file() and default is Format.NPZ:  # a zip file must seek
+        default = Format.ARK
     writable = default in (*_SUFFIXES.values(), Format.DATA, Format.FOLDER)
     return Output(_SUFFIXES.get(suffix, default if writable else Format.ARK), name)
 

@@ -229,6 +229,8 @@ def test_apply_one_linear_matrix(key):
         ("normalize in.ark scp:out --method cmn", "needs its archive"),
         ("normalize nan.ark out --method cmn", "'bad': frame 1, dimension 2 is nan"),
         ("normalize mixed.ark out --method cmn", "'b' has 2 dimensions but 'a' has 3"),
+        ("normalize in.ark out --method cmn --save ..", "is a folder"),
+        ("normalize x.csv out --method cmn", "bare numbers"),
         ("normalize empty out --method cmn", "is empty"),
         ("apply t.mat in.ark out", "13 x 13 transform cannot take the 3-dimensional"),
         ("apply mixed.ark in.ark out", "give --utt2spk"),
@@ -238,6 +240,7 @@ def test_apply_one_linear_matrix(key):
 def test_mistakes_get_one_line_and_change_nothing(capsys, line, message):
     Path("link.ark").symlink_to("in.ark")
     Path("empty").touch()
+    np.savetxt("x.csv", FEATURES["a1"], delimiter=",")
     Path("nan.ark").write_text("good [ 1 2 3 ]\nbad [ 1 2 3\n 4 5 nan ]")
     Path("mixed.ark").write_text("a [ 1 2 3 ]\nb [ 1 2 ]")
     write_features("t.mat", {"t": np.eye(13)})
