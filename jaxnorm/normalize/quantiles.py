@@ -34,15 +34,16 @@ def gaussianize(
     x, weights = masked(x, mask)
     if not len(x):
         return x
-    ranks = rank_columns(x, weights != 0)
     table = _score(jnp.arange(2 * len(x)), jnp.count_nonzero(weights), x.dtype)
-    scores = table.at[ranks.first + ranks.last].get(mode="promise_in_bounds")
-    y = jax.vmap(_unsort, out_axes=1)(scores, ranks.frame)
-    return jnp.where(jnp.isnan(x), jnp.nan, y)
 
+    def scores(column: Float[Array, " frames"]) -> Float[Array, " frames"]:
+        frame, first, last = (of[0] for of in rank_columns(column[:, None], weights != 0))
+        ordered = table.at[first + last].get(mode="promise_in_bounds")
+        return jnp.zeros_like(column).at[frame].set(ordered, unique_indices=True, mode="clip")
 
-def _unsort(values: Float[Array, " frames"], frame: Int[Array, " frames"]) -> Array:
-    return jnp.zeros_like(values).at[frame].set(values, unique_indices=True, mode="clip")
+    # One column at a time stays in a CPU's cache.
+    y = jax.lax.platform_dependent(x.T, cpu=partial(jax.lax.map, scores), default=jax.vmap(scores))
+    return jnp.where(jnp.isnan(x), jnp.nan, y.T)
 
 
 def _score(twice_place: Array, count: Array, dtype: jnp.dtype) -> Array:
