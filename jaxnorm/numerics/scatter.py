@@ -12,7 +12,7 @@ from jaxnorm.numerics.precision import einsum
 
 T = TypeVar("T")
 
-_BLOCK = 256  # frames whose pairwise products stay in cache
+BLOCK = 256  # frames whose pairwise products stay in cache
 
 
 def pair_products(z: Float[Array, "frames *batch dims"]) -> Float[Array, "*batch pairs frames"]:
@@ -39,7 +39,7 @@ def unpack(packed: Float[Array, "*batch pairs"]) -> Float[Array, "*batch dims di
 
 def sum_blocks(function: Callable[..., T], weights: Float[Array, " frames"], *arrays: Array) -> T:
     """The sum of `function(weights, *arrays)` over blocks of frames, skipping weightless blocks."""
-    size = min(_BLOCK, max(len(weights), 1))
+    size = min(BLOCK, max(len(weights), 1))
 
     def split(array: Array) -> Array:
         padding = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)

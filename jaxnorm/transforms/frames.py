@@ -39,16 +39,16 @@ def labelled(
 
 
 def frame_terms(
-    table: Float[Array, "frames components terms"],
-    z: Float[Array, "frames dims"],
-    weights: Float[Array, " frames"],
+    table: Float[Array, "*frames components terms"],
+    z: Float[Array, "*frames dims"],
+    weights: Float[Array, "*frames"],
 ) -> tuple[Array, Array, Array]:
     """Each frame's gamma_m, sum_m gamma_m / sigma_m^2 and sum_m gamma_m (mu_m - x) / sigma_m^2.
 
     `table` holds the `coefficients` of the frame's state, and `z` is the frame less their centre.
     """
-    gamma = jax.nn.softmax(einsum("tmk,tk->tm", table, powers(z)), axis=1) * weights[:, None]
-    linear, quadratic = jnp.split(einsum("tm,tmk->tk", gamma, table)[:, 1:], 2, axis=1)
+    gamma = jax.nn.softmax(einsum("...mk,...k->...m", table, powers(z))) * weights[..., None]
+    linear, quadratic = jnp.split(einsum("...m,...mk->...k", gamma, table)[..., 1:], 2, axis=-1)
     return gamma, -2 * quadratic, linear + 2 * quadratic * z
 
 

@@ -62,7 +62,12 @@ def adapt_covariances(
     estimates = divide(scatter, (counts + prior)[:, None, None])
     usable = contains & ((counts >= threshold) & has_full_rank(estimates))[:, None]
     nodes = jnp.where(usable.any(axis=0), jnp.argmax(usable, axis=0), -1)[classes]
-    maps = tree.maps[tree.slots[nodes, jnp.arange(len(nodes))]]
-    carried = symmetric(matmul(matmul(maps, estimates[nodes]), maps.mT))
-    covariances = jnp.where(nodes[:, None, None] >= 0, carried, model.covariances)
+
+    def carry(state: tuple[Array, Array, Array]) -> Array:
+        node, slot, own = state
+        carried = matmul(matmul(tree.maps[slot], estimates[node]), tree.maps[slot].T)
+        return jnp.where(node >= 0, symmetric(carried), own)
+
+    slots = tree.slots[nodes, jnp.arange(len(nodes))]
+    covariances = jax.lax.map(carry, (nodes, slots, model.covariances))
     return GsaResult(model._replace(covariances=covariances), nodes)

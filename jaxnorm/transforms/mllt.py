@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxnorm.gmm.diagonal import Gmm, coefficients, state_means
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
+from jaxnorm.numerics.scatter import BLOCK, packed_scatter, sum_blocks, unpack
 from jaxnorm.transforms.affine import Estimate
 from jaxnorm.transforms.frames import frame_terms, labelled
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows
@@ -33,8 +33,12 @@ def mllt_frame_sums(
     check_size(dims, dims)
     x, states, weights = labelled(x, states, weights, dims)
     means = state_means(gmm)
-    z = x - means[states]
-    gamma, precision, _ = frame_terms(coefficients(gmm, means[:, None])[states], z, weights)
+    z, table = x - means[states], coefficients(gmm, means[:, None])
+    gamma, precision = jax.lax.map(
+        lambda frame: frame_terms(table[frame[0]], *frame[1:])[:2],
+        (states, z, weights),
+        batch_size=BLOCK,
+    )
     return FrameSums(
         sum_blocks(lambda _, *block: packed_scatter(*block), weights, precision, z),
         jax.ops.segment_sum(gamma, states, len(gmm.weights)),

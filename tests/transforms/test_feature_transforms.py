@@ -193,3 +193,14 @@ def test_gradients_pass_through_the_estimate_and_not_through_padding(gmm, draw, 
     assert np.isfinite(slope).all() and not slope[~mask].any()
     change = (loss(x + nudge)[0] - loss(x - nudge)[0]) / 2
     assert np.sum(slope * nudge) == pytest.approx(float(change), rel=0.02)
+
+
+def test_no_frames_give_the_identity(gmm):
+    x, states = np.zeros((0, 4), np.float32), np.zeros(0, np.int32)
+    for estimate in (
+        estimate_fmllr(accumulate_fmllr(gmm, x, states)),
+        estimate_mllt(accumulate_mllt(gmm, x, states)),
+        estimate_mllt(total_mllt(gmm, [])),
+    ):
+        assert estimate.status == Status.IDENTITY and estimate.gain == 0
+        jax.tree.map(np.testing.assert_array_equal, estimate.transform, IDENTITY)
