@@ -3,6 +3,9 @@ from pathlib import Path
 
 import jax
 import pytest
+import soundfile
+
+from jaxnorm.data.synthesis import synthetic_corpus
 
 
 @pytest.fixture(scope="session")
@@ -23,3 +26,40 @@ def parity(test_data):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def small_corpus(tmp_path_factory):
+    """Synthetic speech as Kaldi data directories: 5 training speakers and 2 for testing."""
+    root = tmp_path_factory.mktemp("corpus")
+    corpus = synthetic_corpus(train_speakers=5, test_speakers=2, utterances=6)
+    for name in ("train", "test"):
+        (folder := root / name).mkdir()
+        utterances = getattr(corpus, name)
+        for one in utterances:
+            samples = one.audio.read(corpus.sample_rate) / 32768
+            soundfile.write(folder / f"{one.key}.wav", samples, corpus.sample_rate, "FLOAT")
+        tables = {
+            "wav.scp": [f"{one.key} {folder / one.key}.wav" for one in utterances],
+            "utt2spk": [f"{one.key} {one.speaker}" for one in utterances],
+            "text": [f"{one.key} {' '.join(one.words)}" for one in utterances],
+        }
+        for table, lines in tables.items():
+            (folder / table).write_text("\n".join(lines) + "\n")
+    lexicon = [f"{word} {' '.join(prons[0])}\n" for word, prons in corpus.lexicon.items()]
+    (root / "lexicon.txt").write_text("".join(lexicon))
+    return root

@@ -14,6 +14,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from jaxnorm.cli.console import plain_warnings, say
+from jaxnorm.cli.tuning import tune_process
 from jaxnorm.errors import InputError, suggest
 
 COMMANDS: list[str] = [
@@ -66,6 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
+    tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # As an exception, a request to end removes unfinished output on its way out.

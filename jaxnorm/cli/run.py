@@ -8,7 +8,6 @@ from typing import Any
 from jaxnorm.cli import files
 from jaxnorm.cli.console import printable, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
-from jaxnorm.cli.memory import keep_freed_memory
 
 HELP = "train and test the systems of a recipe, and report their word error rates"
 
@@ -29,7 +28,6 @@ def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     out = args.out or Path("runs") / Path(args.recipe).stem
     given = {key: getattr(args, key) for key in ("seed", "folds")}
-    keep_freed_memory()
     with distributed(args):
         import jax
 

@@ -90,7 +90,7 @@ def load_utterances(
         raise InputError(f"{path}: no usable audio; expected a wav.scp, or WAV, FLAC or SPHERE")
     speakers = find_speakers(audio, folder, utt2spk) or {}
     text = read_table(folder / "text") if folder and (folder / "text").is_file() else {}
-    words = {key: _spoken(split_words(row.value)) for key, row in text.items()}
+    words = {key: spoken_words(split_words(row.value)) for key, row in text.items()}
     return tuple(
         Utterance(key, speakers.get(key, key), words.get(key), audio[key]) for key in sorted(audio)
     )
@@ -118,7 +118,7 @@ def common_rate(audio: Mapping[str, AudioSource]) -> int:
     return min(rates)
 
 
-def _spoken(words: Iterable[str]) -> tuple[str, ...]:
+def spoken_words(words: Iterable[str]) -> tuple[str, ...]:
     return tuple(word for word in words if word not in _MARKERS)
 
 
@@ -170,7 +170,7 @@ def _load_an4_set(root: Path, name: str) -> tuple[Utterance, ...]:
     words = {}
     for _, line in numbered_lines(read_text(transcription)):
         *spoken, key = split_words(line)
-        words[key.strip("()")] = _spoken(spoken)
+        words[key.strip("()")] = spoken_words(spoken)
     stems = {Path(line).name: line for line in read_lines(root / f"etc/an4_{name}.fileids")}
     require_keys(stems, words, f"{transcription}: no transcript for")
     utterances = []

@@ -6,14 +6,14 @@ one after another, so the sequence may load them on demand.
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import groupby, islice
+from itertools import groupby
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.data.batching import pad_stack
+from jaxnorm.data.batching import pad_stack, stack_items
 from jaxnorm.data.sharding import map_batches, sum_batches, sum_processes, whole_shards
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
@@ -66,7 +66,7 @@ def estimate_speakers(
         for index, own in enumerate(stats)
     )
     group = min(_GROUP, _GROUP_ENTRIES // (dims * (block_width(dims, kept) + 1) ** 2))
-    batches = _stacked(items, whole_shards(group))
+    batches = stack_items(items, whole_shards(group))
     static = {"structure": structure, "blocks": max(blocks, kept), "sweeps": sweeps}
     estimates = map_batches(_solve_rows, None, batches, **static)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
@@ -77,7 +77,7 @@ def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
     states, _, dims = gmm.means.shape
     nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
     chunks = (chunk for _, chunk in _chunks(speakers or [nothing], states, dims))
-    sums = sum_batches(_mllt_rows, gmm, _stacked(chunks, whole_shards(1)))
+    sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, whole_shards(1)))
     return mllt_statistics(gmm, sum_processes(sums))
 
 
@@ -118,7 +118,7 @@ def sat_update(
     """
 
     def total(kernel: Any, shared: Any) -> Any:
-        batches = _stacked(speakers, whole_shards(_GROUP))
+        batches = stack_items(speakers, whole_shards(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
     new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)
@@ -194,14 +194,6 @@ def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarr
     return x, labels.astype(np.int32), weights
 
 
-def _stacked(items: Iterable[T], rows: int) -> Iterator[T]:
-    """Pytrees stacked `rows` at a time, the last batch filled with zeros."""
-    items = iter(items)
-    while batch := list(islice(items, rows)):
-        batch += [jax.tree.map(np.zeros_like, batch[0])] * (rows - len(batch))
-        yield jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
-
-
 def _add(a: T, b: T) -> T:
     return jax.tree.map(np.add, a, b)
 
@@ -218,7 +210,7 @@ def _per_speaker(
             yield chunk
 
     size = whole_shards(1)
-    outputs = map_batches(kernel, shared, _stacked(chunks(), size), **static)
+    outputs = map_batches(kernel, shared, stack_items(chunks(), size), **static)
     rows = (jax.tree.map(lambda a, i=i: a[i], output) for output in outputs for i in range(size))
     # A row is drawn before its owner, which is listed by then unless the row is padding.
     for _, owned in groupby(zip(rows, owners, strict=False), key=lambda pair: pair[1]):

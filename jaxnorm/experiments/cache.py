@@ -14,7 +14,7 @@ from jaxnorm.data.corpus import Utterance
 from jaxnorm.data.sharding import gather_bytes, threaded
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree
-from jaxnorm.recognizer.storage import SYSTEM_TYPES
+from jaxnorm.recognizer.storage import STORED_TYPES
 from jaxnorm.recognizer.system import Fit, MeanTransforms
 from jaxnorm.recognizer.training import total
 
@@ -75,7 +75,7 @@ class Cache:
         if not self.folder or not self._path(key).exists():
             return None
         try:
-            return load_tree(self._path(key), types=(*SYSTEM_TYPES, Fit, MeanTransforms))
+            return load_tree(self._path(key), types=(*STORED_TYPES, Fit, MeanTransforms))
         except InputError as error:
             warn(f"computing again, as a kept stage cannot be read: {error}")
             return None

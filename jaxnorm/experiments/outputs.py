@@ -3,11 +3,13 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxnorm.experiments.report.page import render_report
 from jaxnorm.experiments.rows import Entry
+from jaxnorm.experiments.table import point_label
 from jaxnorm.io.atomic import atomic_write
 
 _COLUMNS = (
@@ -16,10 +18,6 @@ _COLUMNS = (
     *("baseline", "difference", "difference_low", "difference_high"),
     *("lm_weight", "word_penalty", "held_out_wer", "iteration", "objective", "log_likelihood"),
 )
-
-
-def point_label(values: Mapping[str, Any]) -> str:
-    return " ".join(f"{key}={value}" for key, value in values.items())
 
 
 def write_outputs(folder: Path, results: dict[str, Any], entries: Sequence[Entry]) -> None:
@@ -39,6 +37,7 @@ def write_outputs(folder: Path, results: dict[str, Any], entries: Sequence[Entry
         "results.csv": _csv(_COLUMNS, map(_flat, rows)),
         "speakers.csv": _csv((*_COLUMNS[:3], "speaker", "errors", "words", "wer"), speakers),
         "hypotheses.csv": _csv((*_COLUMNS[:3], "key", "reference", "hypothesis"), hypotheses),
+        "report.html": render_report(results),
         "results.json": json.dumps(results, indent=1, ensure_ascii=False) + "\n",
     }
     for name, text in files.items():

@@ -1,5 +1,6 @@
 """The keys of a recipe, and reading one from TOML."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -47,14 +48,14 @@ CLEAN = "clean"
 
 
 class Condition(Settings, frozen=True):
-    """Noise and a channel. Test conditions of one `group` are also scored together."""
+    """Noise and a channel. Test conditions that share one of their `groups` are also pooled."""
 
     name: Name | None = None
     noise: str | None = None
     noise_files: tuple[str, ...] = ()
     snr: Real = 10.0
     channel: str | None = None
-    group: Name | None = None
+    groups: tuple[Name, ...] = ()
 
     def __post_init__(self) -> None:
         for what, given, valid in (
@@ -125,7 +126,7 @@ class Recipe(Settings, frozen=True):
         if self.folds == 1:
             raise InputError("folds must be 0, to score the test set, or at least 2")
         labels = [condition.label for condition in self.conditions]
-        groups = {condition.group for condition in self.conditions if condition.group}
+        groups = {group for condition in self.conditions for group in condition.groups}
         _unique("condition", [*labels, *groups])
         _unique("system", [system.name for system in self.systems])
         tested = [system.name for system in self.systems if system.test]
@@ -181,9 +182,22 @@ def _tables(node: Any) -> Iterator[dict[str, Any]]:
             yield from _tables(child)
 
 
+def _dotted(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML reads the key `mmi.e` as a table within a table. Python may give arrays as lists."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{inner}", values) for inner, values in _dotted(value))
+        else:
+            yield key, value.tolist() if hasattr(value, "tolist") else value
+
+
 def parse_recipe(tables: Mapping[str, Any], where: str) -> Recipe:
+    tables = copy.deepcopy(dict(tables))
+    for table in _tables(tables):
+        if isinstance(table.get("sweep"), dict):
+            table["sweep"] = dict(_dotted(table["sweep"]))
     try:
-        return msgspec.convert(dict(tables), Recipe)
+        return msgspec.convert(tables, Recipe)
     except msgspec.ValidationError as error:
         raise InputError(f"{where}: {explain(error)}") from None
 

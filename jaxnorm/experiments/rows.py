@@ -45,7 +45,7 @@ def make_rows(entries: Iterable[Entry]) -> list[dict[str, Any]]:
     pooled: dict[tuple[str, str], dict[str, list[Entry]]] = {}
     for entry in entries:
         own = pooled.setdefault((entry.system, repr(entry.sweep)), {})
-        for name in filter(None, (entry.condition.label, entry.condition.group)):
+        for name in (entry.condition.label, *entry.condition.groups):
             own.setdefault(name, []).append(entry)
     tallies = [_tally(name, parts) for own in pooled.values() for name, parts in own.items()]
     candidates: dict[tuple[str, str], list[_Tally]] = {}
@@ -105,12 +105,10 @@ def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
             for own, e, w in by_speaker
         },
     }
-    if name == first.condition.label and first.condition.noise:
-        row |= {"noise": first.condition.noise, "snr": first.sweep.get("snr", first.condition.snr)}
-    if name == first.condition.label:
-        row |= {
-            key: value for key in ("channel", "group") if (value := getattr(first.condition, key))
-        }
+    if name == (own := first.condition).label:
+        row |= {"noise": own.noise, "snr": first.sweep.get("snr", own.snr)} if own.noise else {}
+        row |= {"channel": own.channel} if own.channel else {}
+        row |= {"groups": list(own.groups)} if own.groups else {}
     if frames := sum(one.frames for one in scored):
         row["log_likelihood"] = round(sum(one.log_likelihood for one in scored) / frames, 4)
     return _Tally(row, first.baseline, *blocks)

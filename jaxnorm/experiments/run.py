@@ -16,15 +16,16 @@ from jaxnorm.errors import InputError
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
-from jaxnorm.experiments.outputs import point_label, write_outputs
+from jaxnorm.experiments.outputs import write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import make_rows
 from jaxnorm.experiments.runner import Runner
 from jaxnorm.experiments.splits import Part, splits
 from jaxnorm.experiments.sweep import variants
+from jaxnorm.experiments.table import point_label
 from jaxnorm.io.directories import file_name
 from jaxnorm.io.streams import PathLike
-from jaxnorm.recognizer.storage import save_system
+from jaxnorm.recognizer.storage import save
 
 FORMAT = 1
 
@@ -82,7 +83,7 @@ def run_recipe(
             if fold == 0:
                 systems.append({"name": name} | describe_system(outcome, split, config, noises))
             if folder and not config.folds:
-                save_system(folder / "systems" / f"{file_name(name)}.safetensors", outcome.system)
+                save(folder / "systems" / f"{file_name(name)}.safetensors", outcome.system)
     results = {
         "format": FORMAT,
         "rows": make_rows(entries),

@@ -19,6 +19,7 @@ from jaxnorm.experiments.recipe import (
     explain,
 )
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.recognizer.order import check_order
 from jaxnorm.recognizer.passes import Pass
 from jaxnorm.recognizer.settings import Few, NonNegative, Positive
 
@@ -36,6 +37,12 @@ PER_SPEAKER: dict[str, Any] = {
 }
 # These share even the log-likelihoods, under a `vmap` in the search.
 WEIGHTS: dict[str, Any] = {"lm_weight": Positive, "word_penalty": Real}
+_READ_BY = {
+    "normalize": ("seconds", "steps", "arma"),
+    "vtln": ("seconds",),
+    "adapt.gsa": ("seconds", "threshold"),
+    **dict.fromkeys(("sat", "mean-sat", "adapt.fmllr", "adapt.mllr"), ("seconds", "prior")),
+}
 MOST_POINTS = 100_000
 
 
@@ -80,7 +87,7 @@ def points(conditions: Sequence[Condition], sweep: Sweep) -> list[Point]:
 def variants(recipe: Recipe) -> list[Variant]:
     """The tested systems, each once for every combination of the structural settings it has."""
     lines: dict[str, Line] = {}
-    found, used = [], set()
+    found, used = [], set(WEIGHTS)
     for system in recipe.systems:
         training = recipe.training[system.training] if system.training else ()
         start = lines.get(system.base or "", Line(system.features or recipe.features, training, ()))
@@ -89,14 +96,21 @@ def variants(recipe: Recipe) -> list[Variant]:
         plain = Variant(system, {}, start, system.iterate, system.adapt, sweep)
         lines[system.name] = plain.line(system.iterations)
         _check(sweep)
-        if system.test:
-            names = {"features", *(name for name, _ in _actions(plain))}
-            keys = [key for key in sweep if key.rpartition(".")[0] in names]
-            used.update(keys)
-            found += [_varied(plain, values) for values in grid(sweep, keys)]
+        if not system.test:
+            continue
+        try:
+            check_order(lines[system.name].stages, system.adapt or ())
+        except InputError as error:
+            raise InputError(f"system {system.name!r}, {error}") from None
+        names = {"features", *(name for name, _ in _actions(plain))}
+        keys = [key for key in sweep if key.rpartition(".")[0] in names]
+        used.update(keys, *(_READ_BY.get(name, ()) for name in names))
+        found += [_varied(plain, values) for values in grid(sweep, keys)]
+    if any(condition.noise for condition in recipe.conditions):
+        used.update(("snr", "seed"))
     swept = (key for variant in found for key in variant.sweep)
-    if idle := [key for key in swept if "." in key and key not in used]:
-        raise InputError(f"sweep: {idle[0]!r} changes nothing, as no system has that stage or pass")
+    if idle := [key for key in swept if key not in used]:
+        raise InputError(f"sweep: {idle[0]!r} changes nothing, as no system or condition uses it")
     return found
 
 

@@ -1,11 +1,13 @@
 """The results as text, for the terminal and the report alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxnorm.experiments.outputs import point_label
-
 Row = dict[str, Any]
+
+
+def point_label(values: Mapping[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in values.items())
 
 
 def caption(results: dict[str, Any]) -> str:
@@ -45,7 +47,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
 
 def shown(rows: Sequence[Row]) -> list[Row]:
     """The rows less those of conditions that a group sums up."""
-    return [row for row in rows if "group" not in row]
+    return [row for row in rows if "groups" not in row]
 
 
 def table(rows: Sequence[Row]) -> list[list[str]]:

@@ -57,6 +57,15 @@ def outline_tree(path: PathLike) -> tuple[str, Any]:
     return _load(path, None, lambda name, fields: {"type": name, **fields})
 
 
+def record_types(tree: Any) -> set[type]:
+    """The classes that loading the tree would need."""
+    if (names := _field_names(tree)) is not None:
+        return {type(tree)} | record_types([getattr(tree, name) for name in names])
+    if isinstance(tree, dict | list | tuple):
+        return set().union(*map(record_types, tree.values() if isinstance(tree, dict) else tree))
+    return set()
+
+
 def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[str, Any]:
     with open_file(path) as stream:
         if not is_stored(stream.read(10)):

@@ -91,8 +91,24 @@ class LinearStep:
     transform: Affine
 
     def apply(self, features: Features, speech: Speech) -> Features:
-        matrix, bias = map(np.asarray, self.transform)
-        return [x @ matrix.T + bias for x in features]
+        speakers = len(speech.names)
+        each = (np.broadcast_to(leaf, (speakers, *leaf.shape)) for leaf in self.transform)
+        return _transformed(features, speech, Affine(*each))  # type: ignore[arg-type]
+
+
+def _transformed(features: Features, speech: Speech, transforms: Affine) -> Features:
+    """Each speaker's features under that speaker's transform."""
+    pooled = [np.concatenate([features[i] for i in members]) for members in speech.members]
+    moved, found = map_padded(_affine, pooled, settings=transforms, least=4096), list(features)
+    for members, y in zip(speech.members, moved, strict=True):
+        parts = np.split(y, np.cumsum([len(features[i]) for i in members]))
+        for index, part in zip(members, parts, strict=False):
+            found[index] = part
+    return found
+
+
+def _affine(_shared: None, x: Array, _mask: Array, transform: Affine) -> Array:
+    return transform.apply(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +125,7 @@ class FmllrStep:
     transforms: Affine | None = None
 
     def apply(self, features: Features, speech: Speech) -> Features:
-        if self.transforms is None:
-            return features
-        matrix, bias = map(np.asarray, self.transforms)
-        return [x @ matrix[s].T + bias[s] for x, s in zip(features, speech.speaker, strict=True)]
+        return _transformed(features, speech, self.transforms) if self.transforms else features
 
     def estimated(self, features: Features, speech: Speech, alignment: Alignment) -> "FmllrStep":
         """One EM step from the present transforms. `features` are the step's input."""

@@ -9,7 +9,6 @@ import numpy as np
 from jaxnorm.data.batching import map_items
 from jaxnorm.data.estimation import warn_backed_off
 from jaxnorm.data.sharding import threaded
-from jaxnorm.errors import InputError
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.recognizer.front_end import FmllrStep, frame_weights
@@ -20,7 +19,7 @@ from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.system import Fit, MeanTransforms
 from jaxnorm.recognizer.vocabulary import SILENCE
 from jaxnorm.recognizer.warping import with_best_warps
-from jaxnorm.transforms.affine import Affine, Estimate
+from jaxnorm.transforms.affine import Estimate
 from jaxnorm.transforms.gsa import adapt_covariances
 from jaxnorm.transforms.mllr import estimate_full_mllr, estimate_mllr
 from jaxnorm.transforms.tree import RegressionTree, build_regression_tree
@@ -38,16 +37,10 @@ def each_speakers_moments(
     )
 
 
-def _features_first(fit: Fit) -> None:
-    if fit.means or fit.covariances is not None:
-        raise InputError('"vtln", "sat" and "fmllr" passes must come before "mllr" and "gsa"')
-
-
 class VtlnPass(Action, frozen=True, tag="vtln"):
     """Choose the warps of a system trained with a "vtln" stage."""
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        _features_first(fit)
         return with_best_warps(fit, speech)
 
 
@@ -57,10 +50,7 @@ class SatPass(Action, frozen=True, tag="sat"):
     steps: Count = 2
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        _features_first(fit)
         front = fit.system.front
-        if not front.fmllr_steps:
-            raise InputError('a "sat" pass needs a "sat" stage; without one, use a "fmllr" pass')
         for _ in range(self.steps):
             front = front.reestimated(speech, fit.alignment(speech))
         return fit.with_system(front=front)
@@ -83,7 +73,6 @@ class FmllrPass(FmllrSettings, frozen=True, tag="fmllr"):
     steps: Count = 2
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        _features_first(fit)
         step, features = self.step(fit), fit.features(speech)
         for _ in range(self.steps):
             step = step.estimated(features, speech, fit.alignment(speech))
@@ -117,9 +106,7 @@ class MllrSettings(Action, frozen=True, kw_only=True):
             weight=frame_weights(fit.units[fit.units >= 0], silence_weight)
         )
         speakers = len(speech.names)
-        current = [None] * speakers
-        if fit.means:
-            current = [Affine(*own) for own in zip(*fit.means.transforms, strict=True)]
+        current: list[Any] = fit.means.by_speaker() if fit.means else [None] * speakers
         priors = speech.setting("prior", self.prior).astype(np.float32)
         items = zip(each_speakers_moments(fit, speech, labels), current, priors, strict=True)
         static = {"structure": self.structure, "blocks": self.blocks}
@@ -146,10 +133,9 @@ class GsaPass(Action, frozen=True, tag="gsa"):
     """Adapt the covariances at nodes of the similarity tree that have `threshold` frames."""
 
     threshold: NonNegative = 1000.0
+    prior: NonNegative = 0.0
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        if fit.model.similarity is None:
-            raise InputError('a "gsa" pass needs a system that ends in a "full-covariance" stage')
         fit, speakers = replace(fit, covariances=None), len(speech.names)
         items = zip(
             map(fit.speaker_density, range(speakers)),
@@ -157,11 +143,16 @@ class GsaPass(Action, frozen=True, tag="gsa"):
             speech.setting("threshold", self.threshold).astype(np.float32),
             strict=True,
         )
-        return replace(fit, covariances=map_items(_gsa, fit.model.similarity, items, speakers))
+        return replace(
+            fit, covariances=map_items(_gsa, (fit.model.similarity, self.prior), items, speakers)
+        )
 
 
-def _gsa(tree: Any, model: FullGaussians, moments: Moments, threshold: Any) -> Any:
-    return adapt_covariances(model, moments, tree, threshold=threshold).model.covariances
+def _gsa(shared: tuple, model: FullGaussians, moments: Moments, threshold: Any) -> Any:
+    tree, prior = shared
+    return adapt_covariances(
+        model, moments, tree, threshold=threshold, prior=prior
+    ).model.covariances
 
 
 Pass = VtlnPass | SatPass | FmllrPass | MllrPass | GsaPass

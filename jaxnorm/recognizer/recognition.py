@@ -16,7 +16,6 @@ from jaxnorm.recognizer.system import PASS_WEIGHTS, Fit, System
 
 def finished(fit: Fit, passes: Sequence[Pass] | None) -> System:
     """The trained system without its training speakers. `passes` default to the matching ones."""
-    assert fit.density
     passes = matching_passes(fit) if passes is None else tuple(passes)
     return replace(fit.system, front=fit.system.front.for_new_speakers(), passes=passes)
 

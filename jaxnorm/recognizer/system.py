@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.recognizer.front_end import FmllrStep, FrontEnd
@@ -41,6 +40,9 @@ class MeanTransforms(NamedTuple):
     transforms: Affine
     tree: RegressionTree
 
+    def by_speaker(self) -> list[Affine]:
+        return [Affine(*own) for own in zip(*self.transforms, strict=True)]
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -57,23 +59,17 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        if self.system.model is None:
-            raise InputError('there is no model yet; put a "monophones" stage before this')
+        assert self.system.model
         return self.system.model
 
     @property
     def density(self) -> Density:
-        if self.model.density is None:
-            raise InputError('the features have changed; put a "train" stage after the change')
+        assert self.model.density
         return self.model.density
 
     @property
     def gmm(self) -> Gmm:
-        if not isinstance(self.density, Gmm):
-            raise InputError(
-                "this needs plain diagonal mixtures; it cannot follow "
-                '"class-mllt", "dllt" or "full-covariance"'
-            )
+        assert isinstance(self.density, Gmm)
         return self.density
 
     @property

@@ -48,7 +48,7 @@ def realign(fit: Fit, speech: Speech, chosen: Bool[np.ndarray, " utterances"] | 
     features, graphs = fit.features(speech), speech.graphs(fit.system.vocabulary)
     members = np.arange(len(graphs)) if chosen is None else np.flatnonzero(chosen)
     paths, scores = align(
-        replace(fit.model, density=fit.density),
+        fit.model,
         [features[i] for i in members],
         [graphs[i] for i in members],
         fit.speaker_models(speech.speaker[members]),
@@ -104,9 +104,7 @@ def flat_mixtures(x: Float[np.ndarray, "frames dims"], states: int, components: 
 
 def room_for(gaussians: float, states: int) -> int:
     """The padded number of components for that many Gaussians in all."""
-    return min(
-        bucket(int(np.ceil(1.25 * gaussians / states)), least=1, fine=True), _MOST_COMPONENTS
-    )
+    return min(bucket(int(np.ceil(1.1 * gaussians / states)), least=1, fine=True), _MOST_COMPONENTS)
 
 
 def allocate(counts: Float[np.ndarray, " states"], gaussians: float) -> Int[np.ndarray, " states"]:

@@ -50,8 +50,12 @@ class Vocabulary:
         return tuple(word for word in self.lexicon if word in known)
 
     @cached_property
+    def phones(self) -> tuple[str, ...]:
+        return ("", *sorted(_phones(self.lexicon)))
+
+    @cached_property
     def _inventory(self) -> tuple[np.ndarray, dict[str, list[list[int]]]]:
-        phones = {name: i for i, name in enumerate(sorted(_phones(self.lexicon)), SILENCE + 1)}
+        phones = {name: index for index, name in enumerate(self.phones)}
         units = {(SILENCE, state, SILENCE, SILENCE): state for state in SILENCE_UNITS}
 
         def spell(names: tuple[str, ...]) -> list[int]:

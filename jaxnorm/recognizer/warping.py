@@ -7,7 +7,6 @@ from jaxtyping import Array
 
 from jaxnorm.data.batching import map_padded
 from jaxnorm.data.extraction import extract_warped
-from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.recognizer.front_end import frame_weights
 from jaxnorm.recognizer.speech import Speech
@@ -20,8 +19,7 @@ _SPEAKERS = 8
 def with_best_warps(fit: Fit, speech: Speech) -> Fit:
     """The fit under each speaker's most likely warp, judged on the speech of its alignment."""
     front, alignment = fit.system.front, fit.alignment(speech)
-    if front.warping is None:
-        raise InputError('a "vtln" pass needs a system trained with a "vtln" stage')
+    assert front.warping
     candidates, tying, best = front.warping.candidates, front.warping.tying, []
     for start in range(0, len(speech.names), _SPEAKERS):
         group = speech.members[start : start + _SPEAKERS]

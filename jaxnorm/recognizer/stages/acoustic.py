@@ -107,7 +107,7 @@ class Em(Action, frozen=True, tag="em"):
     steps: Count = _EM_STEPS
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        return reestimate(realign(replace(fit, means=None), speech), speech, self.steps)
+        return reestimate(realign(fit, speech), speech, self.steps)
 
 
 class FullCovariance(Action, frozen=True, tag="full-covariance"):
@@ -120,7 +120,7 @@ class FullCovariance(Action, frozen=True, tag="full-covariance"):
     def run(self, fit: Fit, speech: Speech) -> Fit:
         density, x = jax.jit(merge_components)(fit.gmm), fit.frames(speech)
         for done in range(self.alignments + 1):
-            fit = realign(fit, speech) if done else replace(fit, means=None)
+            fit = realign(fit, speech) if done else fit
             moments = total_moments(density, x, fit.labels, full=True)
             density = update_full(density, moments, shrinkage=self.shrinkage)
             fit = fit.with_density(density)

@@ -2,16 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
-import jax
 import msgspec
 import numpy as np
 
-from jaxnorm.data.batching import stack_items
-from jaxnorm.data.sharding import sum_batches, sum_processes, whole_shards
-from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.data.estimation import sat_update
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.recognizer.front_end import FmllrStep, Warping
 from jaxnorm.recognizer.passes import FmllrSettings, MllrSettings, each_speakers_moments
@@ -20,14 +16,10 @@ from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.system import Fit
 from jaxnorm.recognizer.training import VARIANCE_FLOOR, realign, reestimate
 from jaxnorm.recognizer.warping import with_best_warps
-from jaxnorm.transforms import sat
-
-_SPEAKERS = 16
 
 
 def _with_first_pass(fit: Fit) -> Fit:
     """The last speaker-independent system gives new speakers their first hypotheses."""
-    assert fit.density
     return fit.with_system(first_pass=fit.system.first_pass or fit.system)
 
 
@@ -39,8 +31,6 @@ class Vtln(Action, frozen=True, tag="vtln"):
     reach: Annotated[float, msgspec.Meta(gt=0, le=0.5)] = 0.15
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        if fit.system.front.fmllr_steps or fit.means:
-            raise InputError('"vtln" must come before "sat" and "mean-sat"')
         candidates = tuple(
             np.linspace(1 - self.reach, 1 + self.reach, self.warps).round(6).tolist()
         )
@@ -62,7 +52,7 @@ class Sat(FmllrSettings, frozen=True, tag="sat"):
     iterations: Count = 3
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        fit = replace(_with_first_pass(fit), means=None)
+        fit = _with_first_pass(fit)
         front, step = fit.system.front, self.step(fit)
         if front.steps and isinstance(last := front.steps[-1], FmllrStep):
             front, step = front.before(-1), replace(step, transforms=last.transforms)
@@ -88,22 +78,6 @@ class MeanSat(MllrSettings, frozen=True, tag="mean-sat"):
 def update_canonical(fit: Fit, moments: Sequence[Moments], *, smoothing: float) -> Fit:
     """Eq. 7 of Tsakalidis et al. and the variances, from each speaker's moments."""
     assert fit.means
-    (matrices, biases), classes = fit.means.transforms, fit.means.tree.classes
-    own = [type(fit.means.transforms)(*pair) for pair in zip(matrices, biases, strict=True)]
-
-    def total(kernel: Any, shared: Any) -> Any:
-        batches = stack_items(zip(moments, own, strict=True), whole_shards(_SPEAKERS))
-        return sum_processes(sum_batches(kernel, (shared, classes), batches))
-
-    moved = sat.update_sat_means(fit.gmm, total(_mean_statistics, fit.gmm), min_count=1.0)
-    residuals = total(_residuals, jax.device_get(moved.means) - fit.gmm.means)
+    speakers = list(zip(moments, fit.means.by_speaker(), strict=True))
     options = {"variance_floor": VARIANCE_FLOOR, "smoothing": smoothing, "min_count": 1.0}
-    return fit.with_density(sat.update_sat_variances(moved, residuals, **options))
-
-
-def _mean_statistics(shared: tuple[Gmm, Any], batch: tuple) -> sat.SatStatistics:
-    return sat.accumulate_sat(shared[0], *batch, shared[1])
-
-
-def _residuals(shared: tuple, batch: tuple) -> Moments:
-    return sat.moved_moments(shared[0], *batch, shared[1])
+    return fit.with_density(sat_update(fit.gmm, speakers, fit.means.tree.classes, **options))

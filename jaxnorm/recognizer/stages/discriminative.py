@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxnorm.data.batching import map_items
-from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
@@ -35,7 +34,7 @@ SCALE = 0.05
 def _posteriors(fit: Fit, speech: Speech, scale: float, boost: float, mpe: bool) -> Posteriors:
     vocabulary = fit.system.vocabulary
     return discriminate(
-        replace(fit.model, density=fit.density),
+        fit.model,
         fit.features(speech),
         speech.graphs(vocabulary),
         decoding_graph(vocabulary),
@@ -65,8 +64,6 @@ def _updated(
     fit: Fit, speech: Speech, found: Posteriors, es: Sequence[float], tau: float
 ) -> list[Fit]:
     """Extended Baum-Welch for each E, vmapped over the same statistics."""
-    if fit.means:
-        raise InputError('after "mean-sat", the discriminative stage is "dsat"')
     density, x = fit.density, fit.frames(speech)
     gmm = density.gmm if isinstance(density, ClassGmm) else fit.gmm
     labels = found.numerator, found.denominator, found.transcript
@@ -147,8 +144,7 @@ class Dsat(Action, frozen=True, tag="dsat"):
         )
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
-        if not fit.means:
-            raise InputError('"dsat" starts from ML-SAT; put a "mean-sat" stage before it')
+        assert fit.means
         (transforms, tree), speakers = fit.means, len(speech.names)
         items = (
             (fit.speaker_density(s), *pair) for s, pair in enumerate(self._moments(fit, speech))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxnorm.data.ragged import fit_normalizer, fit_reference
 from jaxnorm.data.sharding import gather_bytes
-from jaxnorm.errors import InputError
 from jaxnorm.normalize.methods import find_method
 from jaxnorm.recognizer.front_end import DeltasStep, NormalizeStep, SpliceStep
 from jaxnorm.recognizer.settings import Action, Count, Few
@@ -73,6 +72,4 @@ class Drop(Action, frozen=True, tag="drop"):
     def run(self, fit: Fit, speech: Speech) -> Fit:
         front = fit.system.front
         places = [index for index, step in enumerate(front.steps) if step.name == self.step]
-        if not places:
-            raise InputError(f"the front end has no {self.step!r} step to drop")
         return fit.with_features(front.before(places[-1]))

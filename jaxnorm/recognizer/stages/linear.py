@@ -1,7 +1,5 @@
 """Stages that estimate a transform shared by all speakers."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -54,7 +52,7 @@ class Mllt(Action, frozen=True, tag="mllt"):
             transform = jax.device_get(
                 estimate_mllt(total_mllt(fit.gmm, speakers), sweeps=30).transform
             )
-            fit = replace(fit, means=None).with_density(adapt_means(fit.gmm, transform))
+            fit = fit.with_density(adapt_means(fit.gmm, transform))
             fit = fit.with_system(front=fit.system.front.then(LinearStep(transform)))
             fit = reestimate(fit, speech, 2)
         return fit
@@ -78,7 +76,7 @@ class Classes(Action, frozen=True, kw_only=True):
         density = ClassGmm.start(
             fit.gmm, build_regression_tree(fit.gmm, fit.model.counts, phones, leaves)
         )
-        return replace(fit, means=None).with_density(density), density
+        return fit.with_density(density), density
 
 
 class ClassMllt(Classes, frozen=True, tag="class-mllt"):

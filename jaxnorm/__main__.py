@@ -1,0 +1,5 @@
+import sys
+
+from jaxnorm.cli.main import main
+
+sys.exit(main())

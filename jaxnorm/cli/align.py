@@ -1,0 +1,18 @@
+"""jaxnorm align"""
+
+import argparse
+
+from jaxnorm.cli import recognition
+
+HELP = "find the times of known words and their phones with a system saved by `jaxnorm run`"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    recognition.add_arguments(parser, default_format="ctm")
+    parser.add_argument(
+        "--text", metavar="FILE", help="lines of KEY WORD WORD ... (default: `text` in IN)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    recognition.run(args, forced=True)

@@ -1,0 +1,116 @@
+"""What `transcribe` and `align` share: their flags, input and output."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxnorm.cli import files
+from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxnorm.data.streaming import Matrices
+    from jaxnorm.recognizer.transcription import Transcript
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> None:
+    add = parser.add_argument
+    add("system", metavar="SYSTEM", help="a file in the systems/ folder of a run")
+    add("input", metavar="IN", help="a data directory, a folder of audio, a wav.scp or one file")
+    add(
+        "output",
+        metavar="OUT",
+        nargs="?",
+        default="-",
+        help="a file, or a folder for TextGrids (default: standard output)",
+    )
+    add(
+        "--format",
+        choices=("text", "ctm", "phone-ctm", "textgrid"),
+        help=f"by default that of OUT (.ctm, .TextGrid or a folder), else {default_format}",
+    )
+    add("--features", metavar="FILE", help="also write the speaker-adapted features here")
+    add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
+    files.add_commands_argument(parser)
+    parser.set_defaults(default_format=default_format, text=None)
+
+
+def run(args: argparse.Namespace, *, forced: bool) -> None:
+    from jaxnorm.data.corpus import load_utterances
+    from jaxnorm.io.text import read_table
+    from jaxnorm.io.writing import plan_output, protect_inputs, write_output
+    from jaxnorm.recognizer.storage import load_system
+    from jaxnorm.recognizer.transcription import transcribe_utterances, with_text
+
+    system = load_system(args.system)
+    utterances = load_utterances(
+        args.input, utt2spk=args.utt2spk, allow_commands=args.allow_commands
+    )
+    text = args.text and {key: row.value for key, row in read_table(args.text).items()}
+    utterances = tuple(with_text(utterances, text))
+    features = args.features and plan_output(args.features, allow_commands=args.allow_commands)
+    if features and features.name == args.output == "-":
+        raise InputError("the words and the features cannot both go to standard output; name OUT")
+    inputs = [args.system, args.input, args.utt2spk, args.text]
+    inputs += [getattr(one.audio, "name", None) for one in utterances]
+    inputs += [Path(args.input) / name for name in ("text", "wav.scp", "utt2spk", "segments")]
+    outputs = [args.output] * (args.output != "-") + (features.paths if features else [])
+    protect_inputs(outputs, filter(None, inputs))
+    with (
+        _writer(args, len(utterances)) as write,
+        progress(args.command, len(utterances)) as advance,
+    ):
+
+        def matrices() -> Matrices:
+            for transcript in transcribe_utterances(system, utterances, forced=forced):
+                write(transcript)
+                advance()
+                yield transcript.key, transcript.features
+
+        if features:
+            write_output(features, matrices())
+        else:
+            for _ in matrices():
+                pass
+    if args.output != "-":
+        say(f"jaxnorm: wrote {counted(len(utterances), 'utterance')} to {args.output}")
+
+
+@contextmanager
+def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Transcript], object]]:
+    from jaxnorm.io.atomic import atomic_directory, atomic_write
+    from jaxnorm.io.directories import file_name
+    from jaxnorm.io.timings import format_ctm, format_textgrid
+
+    path = Path(args.output)
+    folder = args.output.endswith("/") or path.is_dir()
+    by_name = (
+        "textgrid" if folder else {".ctm": "ctm", ".textgrid": "textgrid"}.get(path.suffix.lower())
+    )
+    form = args.format or by_name or args.default_format
+
+    def formatted(one: Transcript) -> bytes:
+        if form == "textgrid":
+            return format_textgrid(
+                {"words": one.words, "phones": one.phones}, one.duration
+            ).encode()
+        if form == "text":
+            return f"{one.key} {one.text}".strip().encode() + b"\n"
+        return format_ctm(one.key, one.words if form == "ctm" else one.phones).encode()
+
+    single = args.output == "-" or path.suffix.lower() == ".textgrid"
+    if form == "textgrid" and not single:
+        with atomic_directory(path) as draft:
+            yield lambda one: (draft / f"{file_name(one.key)}.TextGrid").write_bytes(formatted(one))
+    elif form == "textgrid" and utterances > 1:
+        raise InputError(f"a TextGrid holds one utterance, not {utterances}; give a folder as OUT")
+    elif args.output == "-":
+        yield lambda one: sys.stdout.buffer.write(formatted(one))
+    else:
+        with atomic_write(path) as file:
+            yield lambda one: file.write(formatted(one))

@@ -1,0 +1,183 @@
+"""The figures that a run's results have data for."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxnorm.experiments.table import Row, point_label, shown
+
+_COLUMNS, _PANEL_INCHES, _MOST_PANELS = 3, (4.0, 3.0), 24
+_MARKERS = "osD^vP*X"
+_EIGENVALUES = 20
+WER = "word error rate (%)"
+
+
+class Section(NamedTuple):
+    title: str
+    explanation: str
+    figure: Figure
+
+
+def sections(results: dict[str, Any]) -> Iterator[Section]:
+    rows, systems = results["rows"], results["systems"]
+    final = [row for row in rows if "series" not in row]
+    yield from _intervals(final)
+    yield from _against_snr(final)
+    yield from _sweeps(shown(final))
+    yield from _iterations(shown(rows))
+    yield from _normalizers(systems)
+    yield from _eigenvalues(systems)
+
+
+def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def _panels(count: int, height: float = _PANEL_INCHES[1]) -> tuple[Figure, list[Axes]]:
+    count = min(count, _MOST_PANELS)
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    lines, width = math.ceil(count / columns), _PANEL_INCHES[0] * (columns + (columns < _COLUMNS))
+    figure = Figure(figsize=(width, height * lines), layout="constrained")
+    panels = [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    return figure, panels
+
+
+def _legend(figure: Figure) -> None:
+    lines = {str(line.get_label()): line for panel in figure.axes for line in panel.get_lines()}
+    figure.legend(lines.values(), lines, loc="outside right upper", frameon=False, fontsize="small")
+
+
+def _label(row: Row, without: str = "") -> str:
+    rest = {key: value for key, value in row["sweep"].items() if key != without}
+    return f"{row['system']} {point_label(rest)}".strip()
+
+
+def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], name: str) -> Figure:
+    """In each panel, a line with its interval for each system."""
+    figure, axes = _panels(len(panels))
+    order = list(dict.fromkeys(_label(row, key) for rows in panels.values() for row in rows))
+    for panel, (title, rows) in zip(axes, panels.items(), strict=False):
+        numeric = all(type(x(row)) in (int, float) for row in rows)
+        for label, own in _grouped(rows, lambda row: _label(row, key)).items():
+            own, index = sorted(own, key=x) if numeric else own, order.index(label)
+            xs = [x(row) if numeric else str(x(row)) for row in own]
+            style = {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)]}
+            panel.plot(xs, [row["wer"] for row in own], label=label, markersize=4, **style)
+            low, high = zip(*(row["interval"] for row in own), strict=True)
+            panel.fill_between(xs, low, high, color=style["color"], alpha=0.08, linewidth=0)
+        values = sorted({x(row) for row in rows}) if numeric else []
+        if values and values[0] > 0 and values[-1] >= 10 * values[0]:
+            panel.set_xscale("log")
+            panel.minorticks_off()
+        if 0 < len(values) <= 8:
+            panel.set_xticks(values, [f"{value:g}" for value in values])
+        panel.set(title=title, xlabel=name, ylabel=WER)
+    _legend(figure)
+    return figure
+
+
+def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
+    panels = _grouped(
+        (row for row in shown(rows) if not row["sweep"]), lambda row: row["condition"]
+    )
+    if not panels:
+        return
+    figure, axes = _panels(len(panels), 1 + 0.25 * max(map(len, panels.values())))
+    for panel, (condition, own) in zip(axes, panels.items(), strict=False):
+        places = range(len(own))
+        panel.hlines(places, *zip(*(row["interval"] for row in own), strict=True))
+        panel.plot([row["wer"] for row in own], places, "o")
+        panel.set_yticks(places, [row["system"] for row in own])
+        panel.set(title=condition, xlabel=WER, ylim=(len(own) - 0.5, -0.5))
+    text = "Two intervals may overlap although the paired difference in the table is real."
+    yield Section("Error rates", text, figure)
+
+
+def _against_snr(rows: Sequence[Row]) -> Iterator[Section]:
+    noisy = _grouped(
+        (row for row in rows if "snr" in row),
+        lambda row: ", ".join(filter(None, (row["noise"], row.get("channel")))),
+    )
+    if panels := {name: own for name, own in noisy.items() if len({r["snr"] for r in own}) > 1}:
+        figure = _curves(panels, "snr", lambda row: row["snr"], "signal-to-noise ratio (dB)")
+        yield Section("Against noise", "Bands are 95% intervals.", figure)
+
+
+def _sweeps(rows: Sequence[Row]) -> Iterator[Section]:
+    for key in dict.fromkeys(key for row in rows for key in row["sweep"] if key != "snr"):
+        panels = _grouped(
+            (row for row in rows if key in row["sweep"]), lambda row: row["condition"]
+        )
+        figure = _curves(panels, key, lambda row, key=key: row["sweep"][key], key)  # type: ignore[misc]
+        yield Section(f"Sweep over {key}", "Bands are 95% intervals.", figure)
+
+
+def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
+    rows = [row for row in rows if "series" in row and row["condition"] == rows[0]["condition"]]
+    if not rows:
+        return
+    criteria = list(dict.fromkeys(row["criterion"] for row in rows))
+    figure, axes = _panels(len(criteria) + 1)
+    series = _grouped(rows, lambda row: f"{row['series']} {point_label(row['sweep'])}".strip())
+    for index, (label, own) in enumerate(series.items()):
+        steps, criterion = [row["iteration"] for row in own], own[0]["criterion"]
+        for panel, key in ((axes[criteria.index(criterion)], "objective"), (axes[-1], "wer")):
+            style = {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)]}
+            panel.plot(steps, [row[key] for row in own], label=label, markersize=4, **style)
+            panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            panel.set(xlabel="iteration", ylabel=WER if key == "wer" else f"{criterion} per frame")
+    _legend(figure)
+    text = f"The objective on the training speakers, and the test errors ({rows[0]['condition']})."
+    yield Section("By iteration", text, figure)
+
+
+def _normalizers(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
+    by_method = _grouped(
+        (s for s in systems if "normalizer" in s), lambda s: s["normalizer"]["method"]
+    )
+    found = [own[0]["normalizer"] for own in by_method.values()]
+    if not found:
+        return
+    figure, axes = _panels(3 * len(found), 2.2)
+    for index, own in enumerate(found):
+        before, curve, after = axes[3 * index : 3 * index + 3]
+        for panel, name in ((before, "before"), (after, "after")):
+            panel.fill_between(*own[name], step="mid", alpha=0.6)
+            panel.set(title=f"{name} {own['method']}", ylabel="density")
+        curve.plot(*own["curve"], ".-", markersize=3)
+        curve.set(title="the map", xlabel="before", ylabel="after")
+    text = f"The first feature of speaker {found[0]['speaker']} ({found[0]['condition']})."
+    yield Section("What the normalizers do", text, figure)
+
+
+def _eigenvalues(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
+    found = _grouped((s for s in systems if "eigenvalues" in s), lambda s: tuple(s["eigenvalues"]))
+    if not found:
+        return
+    figure, (panel,) = _panels(1)
+    for index, (own, *_) in enumerate(found.values()):
+        for key, style, note in (
+            ("eigenvalues", "o-", ""),
+            ("normalized_eigenvalues", ":", ", ideal"),
+        ):
+            values = own[key][:_EIGENVALUES]
+            places = range(1, len(values) + 1)
+            panel.plot(
+                places, values, style, color=f"C{index % 10}", label=own["name"] + note, ms=3
+            )
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    panel.set(xlabel="direction", ylabel="eigenvalue of T against W")
+    _legend(figure)
+    text = (
+        "Dotted lines show what would remain if no speaker's class means differed from another's."
+    )
+    yield Section("LDA eigenvalues", text, figure)

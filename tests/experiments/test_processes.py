@@ -1,0 +1,111 @@
+"""`jaxnorm run` as real processes: killed, on several devices, and two at once on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.xdist_group("processes")
+
+RECIPE = """
+decoding = { lm_weights = [10, 20], word_penalties = [0], held_out = 0.2, refit = false }
+
+[[systems]]
+name = "monophones"
+stages = [{ do = "normalize", method = "mvn" }, { do = "monophones", alignments = 4 }]
+
+[[systems]]
+name = "sat"
+base = "monophones"
+stages = [{ do = "lda" }, { do = "train", alignments = 0 }, { do = "sat", iterations = 1 }]
+"""
+PATIENCE = 600
+
+
+@pytest.fixture(scope="module")
+def start(small_corpus, tmp_path_factory):
+    (recipe := tmp_path_factory.mktemp("recipe") / "recipe.toml").write_text(RECIPE)
+    started = []
+
+    def start(out, *flags, devices=1):
+        command = [sys.executable, "-m", "jaxnorm", "run", recipe, "--data", small_corpus]
+        process = subprocess.Popen(
+            [*command, "--out", out, *flags],
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def start_pair(start, out):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+    return [start(out, *flags, "--process-id", str(index)) for index in range(2)]
+
+
+def finish(process, out):
+    table, log = process.communicate(timeout=PATIENCE)
+    assert process.returncode == 0, log
+    return json.loads((out / "results.json").read_text()), table, log
+
+
+def wait_for(process, stage):
+    assert any(line.split()[-1] == stage for line in process.stderr if line.strip())
+
+
+@pytest.fixture(scope="module")
+def unbroken(start, tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    return finish(start(out), out)[0]
+
+
+def assert_agree(results, unbroken):
+    """Sums in another order round differently, which may move a near tie."""
+    for ours, theirs in zip(results["systems"], unbroken["systems"], strict=True):
+        assert ours["log_likelihood"] == pytest.approx(theirs["log_likelihood"], abs=0.02)
+    for ours, theirs in zip(results["rows"], unbroken["rows"], strict=True):
+        assert ours["words"] == theirs["words"]
+        assert abs(ours["errors"] - theirs["errors"]) <= 1
+
+
+def test_a_killed_run_resumes_to_the_same_rows(start, unbroken, tmp_path):
+    wait_for(process := start(tmp_path), "train")
+    process.kill()
+    process.communicate()
+    assert not (tmp_path / "results.json").exists()
+    results, _, log = finish(start(tmp_path), tmp_path)
+    assert results["rows"] == unbroken["rows"]
+    assert results["systems"] == unbroken["systems"]
+    assert "   monophones" not in log
+
+
+def test_four_devices_agree_with_one(start, unbroken, tmp_path):
+    results, _, _ = finish(start(tmp_path, devices=4), tmp_path)
+    assert results["device"]["devices"] == 4
+    assert_agree(results, unbroken)
+
+
+def test_two_processes_end_when_one_dies_then_resume_and_agree_with_one(start, unbroken, tmp_path):
+    first, second = start_pair(start, tmp_path)
+    wait_for(first, "lda")
+    second.kill()
+    first.communicate(timeout=PATIENCE)
+    assert first.returncode != 0
+    first, second = start_pair(start, tmp_path)
+    results, table, log = finish(first, tmp_path)
+    assert finish(second, tmp_path)[1].count("monophones") == 0 < table.count("monophones")
+    assert "   monophones" not in log
+    assert results["device"]["processes"] == 2
+    assert_agree(results, unbroken)

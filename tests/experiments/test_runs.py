@@ -1,0 +1,283 @@
+"""Whole runs on a small synthetic corpus. They share one folder of finished stages."""
+
+import csv
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+from praatio import textgrid
+
+import jaxnorm
+from jaxnorm.cli.main import main
+from jaxnorm.errors import DataWarning
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
+    pytest.mark.xdist_group("runs"),
+]
+
+MVN = [{"do": "normalize", "method": "mvn"}, {"do": "deltas", "order": 1}]
+MONOPHONES = {"do": "monophones", "alignments": 8, "gaussians": 150}
+BASE = {"name": "base", "stages": [*MVN, MONOPHONES]}
+FIXED = {"lm_weights": [15], "word_penalties": [0], "held_out": 0}
+NOISY = {"noise": "car", "snr": 10}
+
+
+def derived(name, **keys):
+    return {"name": name, "base": "base", **keys}
+
+
+@pytest.fixture(scope="module")
+def run(small_corpus, tmp_path_factory):
+    cache = tmp_path_factory.mktemp("cache")
+
+    def run(*systems, data=small_corpus, out=None, progress=None, **keys):
+        recipe = {"systems": [BASE, *systems], "decoding": FIXED, **keys}
+        return jaxnorm.run_recipe(recipe, data=data, out=out, cache=cache, progress=progress)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def adapted(run, tmp_path_factory):
+    """The folder of a run with SAT, under a hostile name and a plain one."""
+    out = tmp_path_factory.mktemp("adapted")
+    sat = derived("sat", stages=[{"do": "sat", "iterations": 1}])
+    hostile = derived("=1+1 <script>$\\x$ ../x", adapt=[{"do": "mllr"}])
+    run(sat, hostile, out=out, conditions=[{}, NOISY, NOISY | {"snr": 20}])
+    return out
+
+
+def read_csv(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def by_name(results, condition="clean"):
+    return {row["system"]: row for row in results["rows"] if row["condition"] == condition}
+
+
+def test_results_hold_the_promised_keys_and_adaptation_helps(adapted):
+    results = json.loads((adapted / "results.json").read_text())
+    assert results["format"] == 1
+    assert {"config", "seed", "versions", "device"} <= results.keys()
+    for row in results["rows"]:
+        assert row["errors"] == row["insertions"] + row["deletions"] + row["substitutions"]
+        assert row["errors"] == sum(own["errors"] for own in row["speakers"].values())
+        assert row["wer"] == pytest.approx(100 * row["errors"] / row["words"], abs=1e-3)
+        assert row["interval"][0] <= row["wer"] <= row["interval"][1]
+    clean, noisy = by_name(results), by_name(results, "car 10 dB")
+    assert clean["base"]["wer"] < 35
+    assert noisy["sat"]["errors"] < noisy["base"]["errors"]
+    difference = noisy["sat"]["wer"] - noisy["base"]["wer"]
+    assert noisy["sat"]["versus"]["difference"] == pytest.approx(difference, abs=1e-3)
+
+
+def test_names_stay_text_in_files_page_and_csv(adapted):
+    assert len(list((adapted / "systems").iterdir())) == 3
+    assert read_csv(adapted / "results.csv")[-1]["system"].startswith("'=1+1")
+    page = (adapted / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert "Against noise" in page
+    assert {source[:10] for source in re.findall('src="(.*?)"', page)} == {"data:image"}
+
+
+def test_test_transcripts_reach_nothing_but_the_scorer(run, small_corpus, tmp_path):
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    lines = [line.split() for line in (other / "test/text").read_text().splitlines()]
+    (other / "test/text").write_text("".join(f"{own[0]} {lines[0][1]}\n" for own in lines))
+    passes = [{"do": "sat"}, {"do": "mllr"}]
+    system = derived("sat", stages=[{"do": "sat", "iterations": 1}], adapt=passes)
+    heard, errors = [], []
+    for data in (small_corpus, other):
+        errors.append(run(system, data=data, out=tmp_path / "out")["rows"][-1]["errors"])
+        heard.append([row["hypothesis"] for row in read_csv(tmp_path / "out/hypotheses.csv")])
+    assert heard[0] == heard[1]
+    assert errors[0] < errors[1]
+
+
+def test_supervised_adaptation_never_learns_from_what_it_scores(run, small_corpus, tmp_path):
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    lines = [line.split() for line in (other / "test/text").read_text().splitlines()]
+    for line in lines[::2]:
+        line[1:] = line[:0:-1]
+    (other / "test/text").write_text("".join(" ".join(line) + "\n" for line in lines))
+    system, heard = derived("mllr", adapt=[{"do": "mllr"}], supervised=2), []
+    for data in (small_corpus, other):
+        results = run(system, data=data, out=tmp_path / "out")
+        assert results["rows"][1]["words"] == results["rows"][0]["words"]
+        heard.append([row["hypothesis"] for row in read_csv(tmp_path / "out/hypotheses.csv")[12:]])
+    assert heard[0][::2] == heard[1][::2]
+    assert heard[0][1::2] != heard[1][1::2]
+
+
+def test_a_sweep_of_32_points_equals_32_runs_and_compiles_no_more(run, compilations):
+    sweep = {"seconds": [1, 3, 6, 60], "prior": [0, 300], "snr": [8, 20], "seed": [0, 1]}
+    system = derived("fmllr", adapt=[{"do": "fmllr"}])
+
+    def rows(sweep):
+        return run(system | {"sweep": sweep}, conditions=[NOISY])["rows"][1:]
+
+    rows({key: values[:1] for key, values in sweep.items()})
+    compilations.clear()
+    together = rows(sweep)
+    assert not compilations
+    assert len(together) == 32
+    assert len({row["errors"] for row in together}) > 5
+    for row in together:
+        assert rows({key: [value] for key, value in row["sweep"].items()}) == [row]
+
+
+@pytest.mark.parametrize(
+    ("key", "values"), [("lm_weight", [2, 90]), ("arma", [0, 6]), ("mmi.e", [0.5, 50])]
+)
+def test_other_swept_settings_equal_separate_runs(run, small_corpus, key, values):
+    system = derived("mmi", stages=[{"do": "mmi", "tau": 0}])
+    together = run(system | {"sweep": {key: values}}, conditions=[NOISY])["rows"][1:]
+    assert together[0]["speakers"] != together[1]["speakers"]
+    sweep = {"sweep": {key: values[1:]}}
+    recipe = {"systems": [BASE, system | sweep], "decoding": FIXED, "conditions": [NOISY]}
+    assert jaxnorm.run_recipe(recipe, data=small_corpus)["rows"][1:] == together[1:]
+
+
+def test_finished_stages_are_reused_and_never_stale(run, small_corpus, tmp_path):
+    def work(*systems, **keys):
+        run(*systems, progress=(lines := []).append, **keys)
+        return [line.strip() for line in lines if line.startswith(" ")]
+
+    work()
+    assert work() == []
+    assert work(derived("more", stages=[{"do": "em"}])) == ["em", "decoding the test speakers"]
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    listing = (other / "train/wav.scp").read_text().replace(str(small_corpus), str(other))
+    (other / "train/wav.scp").write_text(listing)
+    assert work(data=other) == []
+    samples, rate = soundfile.read(path := listing.split()[1])
+    soundfile.write(path, samples / 2, rate, "FLOAT")
+    assert "monophones" in work(data=other)
+
+
+def test_discriminative_stages_raise_their_objectives(run):
+    def series(stage, **keys):
+        return derived(stage["do"], iterate=stage, iterations=2, each_iteration=True, **keys)
+
+    results = run(
+        series({"do": "mmi"}),
+        series({"do": "mpe"}),
+        series({"do": "dllt", "classes": 3}),
+        series({"do": "class-mllt", "classes": 3}),
+        series({"do": "dsat"}, stages=[{"do": "mean-sat"}]),
+    )
+    objectives = {}
+    for row in results["rows"]:
+        objectives.setdefault(row.get("series"), []).append(row.get("objective"))
+    for name in ("mmi", "mpe", "dllt", "dsat"):
+        assert (np.diff(objectives[name]) > 0).all(), name
+    assert objectives["dllt"][-1] > objectives["class-mllt"][-1]
+    likelihoods = {own["name"]: own["log_likelihood"] for own in results["systems"]}
+    assert likelihoods["class-mllt"] > likelihoods["base"] + 0.3
+
+
+def test_every_other_stage_and_pass_runs_and_fits_better(run, small_corpus, tmp_path):
+    lda = [{"do": "drop", "step": "deltas"}, {"do": "splice", "context": 1}]
+    lda += [{"do": "lda", "dims": 26}, {"do": "triphones"}, {"do": "mllt", "iterations": 1}]
+    full = {"base": "full", "likelihood": True, "supervised": 3}
+    results = run(
+        derived("lda", stages=[{"do": "vtln", "iterations": 1, "warps": 5}, *lda]),
+        derived("full", stages=[{"do": "full-covariance"}], likelihood=True),
+        {"name": "mllr", "adapt": [{"do": "mllr", "prior": 200}], **full},
+        {"name": "gsa", "adapt": [{"do": "mllr", "prior": 200}, {"do": "gsa"}], **full},
+        out=tmp_path,
+    )
+    rows = by_name(results)
+    assert rows["lda"]["errors"] <= rows["base"]["errors"]
+    assert rows["full"]["log_likelihood"] < rows["mllr"]["log_likelihood"]
+    assert rows["gsa"]["log_likelihood"] != rows["mllr"]["log_likelihood"]
+    for name in ("lda", "full"):
+        system = jaxnorm.load(tmp_path / "systems" / f"{name}.safetensors")
+        found = jaxnorm.transcribe(system, small_corpus / "test")
+        rows = [row for row in read_csv(tmp_path / "hypotheses.csv") if row["system"] == name]
+        assert [one.text for one in found] == [row["hypothesis"] for row in rows]
+
+
+def test_folds_score_every_training_word_once_with_weights_from_held_out_speakers(
+    run, small_corpus
+):
+    decoding = {"lm_weights": [15, 5000], "word_penalties": [0]}
+    (row,) = run(folds=2, decoding=decoding)["rows"]
+    lines = (small_corpus / "train/text").read_text().splitlines()
+    assert row["words"] == sum(len(line.split()) - 1 for line in lines)
+    assert len(row["speakers"]) == 5
+    assert row["lm_weight"] == 15
+
+
+def test_short_audio_is_named_and_still_scored(run, small_corpus, tmp_path):
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    (other / "lexicon.txt").unlink()
+    word = (other / "train/text").read_text().split()[1]
+    for name in ("train", "test"):
+        for key, samples in (("empty", 10), ("short", 900)):
+            soundfile.write(path := other / f"{key}.wav", np.zeros(samples), 16000)
+            for table, value in (
+                ("wav.scp", path),
+                ("utt2spk", "mute"),
+                ("text", f"{word} {word}"),
+            ):
+                with (other / name / table).open("a") as file:
+                    file.write(f"{name}-{key} {value}\n")
+    with pytest.warns(DataWarning) as caught:
+        results = run(derived("sat", stages=[{"do": "sat", "iterations": 1}]), data=other)
+    messages = "\n".join(str(warning.message) for warning in caught)
+    assert re.search("not trained on: train-empty, train-short", messages)
+    assert re.search("identity for mute", messages)
+    for row in results["rows"]:
+        assert row["speakers"]["mute"] == {"errors": 4, "words": 4, "wer": 100}
+        assert row["wer"] < 50
+
+
+def test_transcribe_repeats_the_run_and_writes_adapted_features(adapted, small_corpus, tmp_path):
+    system, features = str(adapted / "systems/sat.safetensors"), str(tmp_path / "fmllr.ark")
+    arguments = [system, str(small_corpus / "test"), str(tmp_path / "text"), "--features", features]
+    assert main(["transcribe", *arguments]) == 0
+    rows = read_csv(adapted / "hypotheses.csv")
+    rows = [row for row in rows if (row["system"], row["condition"]) == ("sat", "clean")]
+    expected = [f"{row['key']} {row['hypothesis']}" for row in rows]
+    assert (tmp_path / "text").read_text().splitlines() == expected
+    found = jaxnorm.read_features(features)
+    plain = jaxnorm.transcribe(
+        jaxnorm.load(adapted / "systems/base.safetensors"), small_corpus / "test"
+    )
+    for one in plain:
+        assert found[one.key].shape == one.features.shape
+        assert not np.allclose(found[one.key], one.features, atol=0.05)
+
+
+def test_align_gives_ctm_and_textgrids(adapted, small_corpus, tmp_path, capsys):
+    arguments = ["align", str(adapted / "systems/sat.safetensors"), str(small_corpus / "test")]
+    assert main(arguments) == 0
+    ctm = [line.split() for line in capsys.readouterr().out.splitlines()]
+    key, *words = (small_corpus / "test/text").read_text().splitlines()[0].split()
+    own = [line for line in ctm if line[0] == key]
+    assert [line[4] for line in own] == words
+    assert main([*arguments, f"{tmp_path}/grids/"]) == 0
+    grid = textgrid.openTextgrid(tmp_path / "grids" / f"{key}.TextGrid", False)
+    times = [(float(line[2]), float(line[2]) + float(line[3])) for line in own]
+    np.testing.assert_allclose([entry[:2] for entry in grid.getTier("words").entries], times)
+    lexicon = dict(line.split(maxsplit=1) for line in (small_corpus / "lexicon.txt").open())
+    phones = [phone for word in words for phone in lexicon[word].split()]
+    assert [entry.label for entry in grid.getTier("phones").entries] == phones
+
+
+def test_align_refuses_unknown_words_and_spares_its_input(adapted, small_corpus, tmp_path, capsys):
+    arguments = ["align", str(adapted / "systems/sat.safetensors"), str(small_corpus / "test")]
+    text = (small_corpus / "test/text").read_text()
+    (tmp_path / "text").write_text(text.replace("\n", " sevenn\n", 1))
+    assert main([*arguments, str(tmp_path / "out.ctm"), "--text", str(tmp_path / "text")]) == 1
+    assert re.search("no model for 'sevenn'.*did you mean", capsys.readouterr().err)
+    assert not (tmp_path / "out.ctm").exists()
+    assert main([*arguments, str(small_corpus / "test/text")]) == 1
+    assert (small_corpus / "test/text").read_text() == text
