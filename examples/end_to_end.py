@@ -8,15 +8,16 @@ cross-entropy.
     python examples/end_to_end.py
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxnorm.normalize.mixture import MixtureCdf, fit_double_gaussianize
-from jaxnorm.transforms.affine import Affine
+from jaxnorm import Affine, fit_double_gaussianize
 
-FrontEnd = tuple[MixtureCdf, Affine]
+FrontEnd = tuple[Any, Affine]
 
 CLASSES, DIMS, FRAMES = 8, 6, 2000
 

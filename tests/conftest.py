@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -6,6 +7,16 @@ import pytest
 import soundfile
 
 from jaxnorm.data.synthesis import synthetic_corpus
+
+
+def pytest_configure(config):
+    """Most of the suite's time is compilation, so all its processes share one cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="session")
@@ -30,12 +41,12 @@ def x64():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one with each compilation."""
+    """The names of the functions that are compiled, as a list that grows."""
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name=None, **__):
         if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -1,8 +1,8 @@
-"""`jaxnorm gradcheck`."""
+"""jaxnorm gradcheck"""
 
 import argparse
 
-HELP = "Check every closed-form update against automatic differentiation, in float64."
+HELP = "check every closed-form update against automatic differentiation, in float64"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

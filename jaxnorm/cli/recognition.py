@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 def run(args: argparse.Namespace, *, forced: bool) -> None:
     from jaxnorm.data.corpus import load_utterances
     from jaxnorm.io.text import read_table
-    from jaxnorm.io.writing import plan_output, protect_inputs, write_output
+    from jaxnorm.io.writing import check_outputs, plan_output, write_output
     from jaxnorm.recognizer.storage import load_system
     from jaxnorm.recognizer.transcription import transcribe_utterances, with_text
 
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     inputs += [getattr(one.audio, "name", None) for one in utterances]
     inputs += [Path(args.input) / name for name in ("text", "wav.scp", "utt2spk", "segments")]
     outputs = [args.output] * (args.output != "-") + (features.paths if features else [])
-    protect_inputs(outputs, filter(None, inputs))
+    check_outputs(outputs, filter(None, inputs))
     with (
         _writer(args, len(utterances)) as write,
         progress(args.command, len(utterances)) as advance,

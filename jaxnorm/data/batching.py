@@ -78,7 +78,7 @@ def map_padded(
     for (members, _, _), output in zip(plan, outputs, strict=True):
         leaves, structure = jax.tree.flatten(output)
         for row, member in enumerate(members):
-            results[member] = structure.unflatten([leaf[row] for leaf in leaves])
+            results[member] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
     return results
 
 

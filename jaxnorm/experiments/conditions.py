@@ -83,4 +83,6 @@ class Noises:
         drawn = (
             generator(seed, "condition", one.key).integers(len(conditions)) for one in utterances
         )
-        return [self.heard(u, conditions[i], seed) for u, i in zip(utterances, drawn, strict=True)]
+        return [
+            self.heard(u, conditions[int(i)], seed) for u, i in zip(utterances, drawn, strict=True)
+        ]

@@ -20,11 +20,12 @@ def describe_system(
     outcome: Outcome, split: Split, recipe: Recipe, noises: Noises
 ) -> dict[str, Any]:
     system, gmm = outcome.system, mixtures(outcome.fit.density)
+    absorbed = split.held_out.speakers if split.held_out and split.absorb else []
     described = {
         "states": len(gmm.weights),
         "gaussians": int(np.count_nonzero(gmm.weights)),
         "dims": gmm.means.shape[-1],
-        "training_speakers": len(split.final.speakers),
+        "training_speakers": len(split.final.speakers) + len(absorbed),
         "front_end": [step.name for step in system.front.steps],
         "passes": [step.name for step in system.passes],
         **outcome.fit.notes,

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
@@ -79,10 +79,10 @@ class Condition(Settings, frozen=True):
 class Decoding(Settings, frozen=True):
     """The grid that held-out speakers choose from, and their share of the training speakers."""
 
-    lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (8, 14, 22, 34)
+    lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (7, 11, 16, 24)
     word_penalties: Annotated[tuple[Real, ...], msgspec.Meta(min_length=1)] = (0, 2)
     held_out: Share = 0.12
-    refit: bool | None = None
+    refit: Literal["auto", "none", "all"] = "auto"
 
 
 class SystemRecipe(Settings, frozen=True):
@@ -214,5 +214,6 @@ def explain(error: msgspec.ValidationError) -> str:
     elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):
         kinds = get_args(Pass if ".adapt[" in place else Stage)
         tags = [kind.__struct_config__.tag for kind in kinds]
-        message = f"unknown action {tag[1]!r}{suggest(tag[1], tags) or '; choose from ' + ', '.join(tags)}"
+        remedy = suggest(tag[1], tags) or f"; choose from {', '.join(tags)}"
+        message = f"unknown action {tag[1]!r}{remedy}"
     return f"{place}: {message}" if place else message

@@ -17,7 +17,7 @@ from jaxnorm.experiments.rows import Entry, Scored
 from jaxnorm.experiments.splits import Part, Split
 from jaxnorm.experiments.sweep import WEIGHTS, Line, Point, Variant, grid, points
 from jaxnorm.experiments.testing import Heard, decode_heard, run_test
-from jaxnorm.experiments.trainer import Trainer
+from jaxnorm.experiments.trainer import Absorber, Trainer
 from jaxnorm.recognizer.recognition import finished
 from jaxnorm.recognizer.scoring import count_errors
 from jaxnorm.recognizer.system import PASS_WEIGHTS, Fit, System
@@ -60,7 +60,10 @@ class Runner:
             tell,
         )
         planned = [variant.line(variant.system.iterations) for variant in variants]
-        self.trial = self.final = Trainer(split.trial, recipe, noises, cache, planned, tell)
+        self.trial = Trainer(split.trial, recipe, noises, cache, planned, tell)
+        self.final: Trainer | Absorber = self.trial
+        if split.absorb and split.held_out:
+            self.final = Absorber(self.trial, split.held_out)
         if split.final is not split.trial:
             self.final = Trainer(split.final, recipe, noises, cache, planned, tell)
 
@@ -142,7 +145,7 @@ class Runner:
 
     def _hear(
         self,
-        trainer: Trainer,
+        trainer: Trainer | Absorber,
         variant: Variant,
         line: Line,
         part: Part,

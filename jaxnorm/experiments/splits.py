@@ -10,9 +10,10 @@ from jaxnorm.data.sharding import own_share
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.cache import data_digest
 from jaxnorm.experiments.recipe import Recipe
+from jaxnorm.recognizer.order import ends_in_em
 
 _MOST_HELD_OUT = 20
-# With fewer training speakers than this, each is too valuable to leave out of the final model.
+# With fewer training speakers than this, every stage is run again on all of them.
 _REFIT_BELOW = 20
 
 
@@ -36,12 +37,16 @@ class Part:
 
 
 class Split(NamedTuple):
-    """Models trained on `trial` choose settings on `held_out`; those on `final` are tested."""
+    """Models trained on `trial` choose settings on `held_out`; those on `final` are tested.
+
+    If `absorb`, the held-out speakers join only the last EM steps of the models that are tested.
+    """
 
     trial: Part
     held_out: Part | None
     final: Part
     test: Part
+    absorb: bool = False
 
 
 def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
@@ -74,5 +79,8 @@ def _split(train: Part, test: Part, corpus: Corpus, recipe: Recipe) -> Split:
         return Split(train, None, train, test)
     count = min(max(round(decoding.held_out * speakers), 1), speakers - 1, _MOST_HELD_OUT)
     trial, held_out = train.divide(set(_shuffled(train, recipe.seed, "held out")[:count]))
-    refit = speakers < _REFIT_BELOW if decoding.refit is None else decoding.refit
-    return Split(trial, held_out, train if refit else trial, test)
+    if decoding.refit == "all" or (decoding.refit == "auto" and speakers < _REFIT_BELOW):
+        return Split(trial, held_out, train, test)
+    # All systems or none, so that they are compared on the same data.
+    stages = [stage for own in recipe.systems for stage in (*own.stages, own.iterate) if stage]
+    return Split(trial, held_out, trial, test, decoding.refit == "auto" and ends_in_em(stages))

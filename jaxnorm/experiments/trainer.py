@@ -1,7 +1,7 @@
 """Train lines of stages on one set of speakers, computing each shared prefix once."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import jax
 import msgspec
@@ -17,7 +17,7 @@ from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.stages.discriminative import Ebw, objective
 from jaxnorm.recognizer.system import Fit, System
-from jaxnorm.recognizer.training import total
+from jaxnorm.recognizer.training import absorb, total
 from jaxnorm.recognizer.vocabulary import build_vocabulary
 
 
@@ -40,10 +40,10 @@ class Trainer:
         self.part, self.seed, self.noises, self.cache = part, recipe.seed, noises, cache
         self.corpus, self.planned, self.tell = noises.corpus, planned, tell
         self.lexicon = None if recipe.whole_words else self.corpus.lexicon
-        self.speech = lru_cache(maxsize=1)(self._speech)
+        self.speech = lru_cache(maxsize=1)(partial(self.speech_of, part))
 
-    def _speech(self, training: tuple[Condition, ...]) -> Speech:
-        return Speech(self.noises.mixed(self.part.own, training, self.seed), seed=self.seed)
+    def speech_of(self, part: Part, training: tuple[Condition, ...]) -> Speech:
+        return Speech(self.noises.mixed(part.own, training, self.seed), seed=self.seed)
 
     @cached_property
     def _data(self) -> str:
@@ -107,3 +107,22 @@ class Trainer:
         return Fit(
             System(build_vocabulary(self._spoken, self.lexicon, model, frames / words), front)
         )
+
+
+class Absorber:
+    """A trainer's models after EM steps that take in the held-out speakers as well."""
+
+    def __init__(self, trainer: Trainer, others: Part) -> None:
+        self.trainer, self.others, self.objective = trainer, others, trainer.objective
+        self.speech = lru_cache(maxsize=1)(partial(trainer.speech_of, others))
+
+    def key(self, line: Line) -> str:
+        return digest(self.trainer.key(line), self.others.digest)
+
+    def train(self, line: Line) -> Fit:
+        def compute() -> Fit:
+            fit, own = self.trainer.train(line), self.trainer.speech(line.training)
+            self.trainer.tell("  adding the held-out speakers")
+            return absorb(fit, own, self.speech(line.training))
+
+        return self.trainer.cache.get(self.key(line), compute)

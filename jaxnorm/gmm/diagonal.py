@@ -1,6 +1,7 @@
 """Diagonal-covariance Gaussian mixtures, one per state."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import chex
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxnorm.numerics.masking import LOG_ZERO, divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
 
+_FEW_COMPONENTS = 32
 LOG_2PI = math.log(2 * math.pi)
 
 
@@ -36,7 +38,18 @@ class Expanded(NamedTuple):
         chex.assert_shape(x, (None, len(self.centre)))
         # With frames innermost, the sum over components runs on whole vectors.
         joint = einsum("smk,tk->smt", self.coefficients, powers(as_float(x) - self.centre))
-        return jax.nn.logsumexp(joint, axis=1).T
+        return sum_components(joint).T
+
+
+def sum_components(
+    joint: Float[Array, "states components frames"],
+) -> Float[Array, "states frames"]:
+    """The log-sum-exp over components. Written out for a few, it fuses into one loop."""
+    if joint.shape[1] > _FEW_COMPONENTS:
+        return jax.nn.logsumexp(joint, axis=1)
+    parts = jnp.unstack(joint, axis=1)
+    top = jax.lax.stop_gradient(reduce(jnp.maximum, parts))
+    return top + jnp.log(reduce(jnp.add, (jnp.exp(part - top) for part in parts)))
 
 
 def powers(z: Float[Array, "*frames dims"]) -> Float[Array, "*frames terms"]:

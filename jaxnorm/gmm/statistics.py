@@ -23,7 +23,7 @@ class Moments(NamedTuple):
     Full moments hold the outer product (x - mu)(x - mu)^T in `second`.
     """
 
-    count: Float[Array, "states components"]
+    count: Float[Array, "states components"]  # type: ignore[assignment]
     first: Float[Array, "states components dims"]
     second: Float[Array, "states components dims *dims"]
     log_likelihood: Float[Array, ""]

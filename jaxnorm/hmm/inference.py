@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnorm.hmm.graph import Graph
+from jaxnorm.hmm.graph import Graph, Tensor
 from jaxnorm.numerics.masking import LOG_ZERO, masked
 
 LogLikelihoods = Float[Array, "frames labels"]
@@ -38,7 +38,7 @@ _BEST = _Semiring(jnp.maximum, lambda x: x.max(axis=-1))
 _SUM = _Semiring(_log_add, lambda x: jax.nn.logsumexp(x, axis=-1))
 
 
-def _take(values: Array, index: Array) -> Array:
+def _take(values: Array, index: Tensor) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

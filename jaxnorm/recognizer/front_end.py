@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxnorm.data.batching import map_padded
+from jaxnorm.data.batching import map_items, map_padded
+from jaxnorm.data.context import with_context
 from jaxnorm.data.estimation import Speaker, estimate_speakers, warn_backed_off
 from jaxnorm.data.ragged import apply_normalizer, normalize_utterances
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.features.context import add_deltas, splice
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.recognizer.labels import Alignment
 from jaxnorm.recognizer.speech import Features, Speech
@@ -62,7 +62,7 @@ class DeltasStep:
     order: int
 
     def apply(self, features: Features, speech: Speech) -> Features:
-        return _with_context(features, widen=add_deltas, order=self.order)
+        return with_context(features, deltas=self.order, frames=0)
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,7 @@ class SpliceStep:
     context: int
 
     def apply(self, features: Features, speech: Speech) -> Features:
-        return _with_context(features, widen=splice, context=self.context)
-
-
-def _with_context(features: Features, **static: Any) -> Features:
-    padded = map_padded(_widen, features, **static)
-    return [y[: len(x)].copy() for x, y in zip(features, padded, strict=True)]
-
-
-def _widen(_shared: None, x: Array, mask: Array, _setting: None, *, widen: Any, **size: int) -> Any:
-    return widen(x, mask, **size)
+        return with_context(features, deltas=0, frames=self.context)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +129,14 @@ class FmllrStep:
             prior=speech.setting("prior", self.prior),
         )
         warn_backed_off(estimate, speech.names, structure=self.structure)
-        step = estimate.transform
-        return replace(self, transforms=self.transforms.then(step) if self.transforms else step)
+        if self.transforms is None:
+            return replace(self, transforms=estimate.transform)
+        pairs = zip(*self.transforms, *estimate.transform, strict=True)
+        return replace(self, transforms=map_items(_composed, None, pairs, len(speech.names)))
+
+
+def _composed(_shared: None, *parts: Array) -> Affine:
+    return Affine(*parts[:2]).then(Affine(*parts[2:]))
 
 
 def by_speaker(

@@ -13,7 +13,7 @@ from jaxnorm.recognizer.model import Density, mixtures
 from jaxnorm.transforms.class_gmm import ClassGmm
 
 # Each utterance's unit at each frame, or -1 where it has none.
-Alignment = Sequence[Int[np.ndarray, " frames"]]
+Alignment = list[Int[np.ndarray, " frames"]]
 Frames = Float[np.ndarray, "frames dims"]
 Runs = tuple[Any, Any, Any]
 

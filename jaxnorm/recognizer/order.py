@@ -87,3 +87,10 @@ def check_order(stages: Sequence[Any], passes: Sequence[Any]) -> None:
     follow("testing", _Rule(("aligned", "trained"), gives={"shared means"}))
     for number, step in enumerate(passes, 1):
         follow(f"pass {number} ({step.name})", _PASSES[step.name])
+
+
+def ends_in_em(stages: Sequence[Any]) -> bool:
+    """Whether more EM steps would undo the work of none of these stages."""
+    rules = [_STAGES[stage.name] for stage in stages]
+    special = {"speaker means", "full"}
+    return not any(rule in (_CLASSES, _EBW) or rule.gives & special for rule in rules)

@@ -29,7 +29,7 @@ def adapt(system: System, speech: Speech, *, supervised: bool = False) -> Fit:
     guide: Fit | None = Fit(system.first_pass or system)
     for index, step in enumerate(system.passes):
         if guide:
-            fit = replace(fit, units=_evidence(guide, speech, supervised))
+            fit = replace(fit, units=evidence(guide, speech, supervised=supervised))
         fit = step.run(fit, speech)
         # Until its transforms are estimated, a SAT model knows less than the first pass did.
         pending = any(isinstance(later, SatPass) for later in system.passes[index + 1 :])
@@ -38,7 +38,7 @@ def adapt(system: System, speech: Speech, *, supervised: bool = False) -> Fit:
     return fit
 
 
-def _evidence(fit: Fit, speech: Speech, supervised: bool) -> Int[np.ndarray, " frames"]:
+def evidence(fit: Fit, speech: Speech, *, supervised: bool) -> Int[np.ndarray, " frames"]:
     """The unit at each frame that adaptation may use, and -1 at the others."""
     features = fit.features(speech)
     masks, vocabulary = speech.usable(features), fit.system.vocabulary

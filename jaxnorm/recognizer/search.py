@@ -17,8 +17,8 @@ from jaxnorm.recognizer.scores import BLOCK, Trellis, check_cells, score_batch, 
 
 Features = Sequence[Float[np.ndarray, "frames dims"]]
 
-_ALIGNMENT_WEIGHTS = np.float32([[10, 0]])
-_ALIGNMENT_ROWS, _DECODING_ROWS = 32, 8
+_ALIGNMENT_WEIGHTS = np.array([[10, 0]], np.float32)
+_ALIGNMENT_ROWS, _DECODING_ROWS = 32, 16
 # The trellis of one batch; long utterances go in smaller ones.
 _BATCH_CELLS = 2**27
 
@@ -61,8 +61,8 @@ def align(
             trellis, 0 * trellis.leave, np.tile(_ALIGNMENT_WEIGHTS, (batch.rows, 1, 1))
         )
         own = states[np.resize(batch.members, batch.rows)]
-        paths, scores = _best_paths(batch, features, None, jax.device_put(search), own)
-        paths, scores = paths[:, 0], np.concatenate(scores, axis=1)
+        paths, blocks = _best_paths(batch, features, None, jax.device_put(search), own)
+        paths, scores = paths[:, 0], np.concatenate(blocks, axis=1)
         along = np.take_along_axis(scores, np.take_along_axis(labels, paths, 1)[..., None], 2)
         return list(zip(paths, along[..., 0].sum(1, float, where=paths >= 0), strict=True))
 
@@ -88,7 +88,7 @@ def decode(
         adapted,
         features,
         [len(starts) * len(weights)] * len(features),
-        max(_DECODING_ROWS // bucket(len(weights), least=1) * 2, 2),
+        max(_DECODING_ROWS // bucket(len(weights), least=1), 2),
     )
     return [paths[:, : len(x)] for paths, x in zip(found, features, strict=True)]
 
@@ -170,8 +170,10 @@ def advance_rows(shared: _Search | None, rows: tuple) -> tuple[tuple, Array]:
 
 def retrace_rows(shared: _Search | None, rows: tuple) -> tuple[Array, Array]:
     def row(own: Any, alphas: Array, mask: Array, later: Array) -> tuple[Array, Array]:
+        def setting(weight: Array, alphas: Array, later: Array) -> tuple[Array, Array]:
+            return retrace(_graph(search, weight), alphas, mask, later)
+
         search = shared or own
-        setting = lambda weight, *rest: retrace(_graph(search, weight), rest[0], mask, rest[1])  # noqa: E731
         return jax.vmap(setting)(search.weights, alphas, later)
 
     return jax.vmap(row)(*rows)

@@ -19,7 +19,7 @@ from jaxnorm.transforms.mllr import adapt_means
 from jaxnorm.transforms.tree import RegressionTree
 
 # The language-model weight and word penalty of every decoding but a system's last.
-PASS_WEIGHTS = (15.0, 0.0)
+PASS_WEIGHTS = (16.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -13,14 +14,16 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import Moments
-from jaxnorm.recognizer.labels import Labels, sort_runs, sum_runs
+from jaxnorm.recognizer.labels import Labels, Runs, sort_runs, sum_runs
 from jaxnorm.recognizer.model import Density, Model
+from jaxnorm.recognizer.recognition import adapt, evidence, finished
 from jaxnorm.recognizer.search import align
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.system import Fit
 from jaxnorm.recognizer.vocabulary import SILENCE_UNITS
 
 VARIANCE_FLOOR = 0.01
+_ABSORBING_STEPS = 4
 _LEAST_COUNT = 3.0
 _FRAMES_PER_GAUSSIAN = 20
 # Busy states get more Gaussians, but far fewer than in proportion.
@@ -96,9 +99,9 @@ def flat_mixtures(x: Float[np.ndarray, "frames dims"], states: int, components: 
     variance = total(np.square(x - mean.astype(x.dtype)).sum(0, float)) / frames
     shape = (states, components, x.shape[1])
     return Gmm(
-        np.tile(np.eye(1, components, dtype=np.float32), (states, 1)),
-        np.full(shape, mean, np.float32),
-        np.full(shape, np.where(variance > 0, variance, 1), np.float32),
+        jnp.asarray(np.tile(np.eye(1, components), (states, 1)), jnp.float32),
+        jnp.asarray(np.full(shape, mean), jnp.float32),
+        jnp.asarray(np.full(shape, np.where(variance > 0, variance, 1)), jnp.float32),
     )
 
 
@@ -122,15 +125,24 @@ def maximize(gmm: Gmm, moments: Moments, smoothing: float) -> Gmm:
 
 def reestimate(fit: Fit, speech: Speech, steps: int, sizes: Sequence[float] = (0,)) -> Fit:
     """For each of `sizes`, grow toward that many Gaussians and take `steps` EM steps."""
-    gmm, model = fit.gmm, fit.model
+    return _em(fit, list(sort_runs(fit.frames(speech), fit.labels)), steps, sizes)
+
+
+def absorb(fit: Fit, speech: Speech, others: Speech) -> Fit:
+    """The mixtures after EM over more speakers, who are adapted to as the first ones were."""
     runs = list(sort_runs(fit.frames(speech), fit.labels))
+    if others.names:
+        adapted = adapt(finished(fit, None), others, supervised=True)
+        labels = Labels.of(evidence(adapted, others, supervised=True), fit.model.tying)
+        runs += sort_runs(adapted.frames(others), labels)
+    return _em(fit, runs, _ABSORBING_STEPS, (0,))
+
+
+def _em(fit: Fit, runs: Sequence[Runs], steps: int, sizes: Sequence[float]) -> Fit:
+    gmm, model = fit.gmm, fit.model
     for size in sizes:
         if size:
             gmm = split_components(gmm, allocate(model.counts, size))
         for _ in range(steps):
             gmm = maximize(gmm, sum_runs(gmm, runs), model.smoothing)
     return fit.with_density(gmm).retargeted()
-
-
-def speaker_labels(fit: Fit, speech: Speech, labels: Labels) -> list[Labels]:
-    return labels.by(speech.frame_speakers(fit.features(speech)), len(speech.names))

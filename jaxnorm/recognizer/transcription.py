@@ -130,7 +130,8 @@ def _transcript(
 ) -> Transcript:
     config, rate, vocabulary = system.front.config, system.front.rate, system.vocabulary
     step = config.shift(rate) / rate
-    words, phones = [], []
+    words: list[Span] = []
+    phones: list[Span] = []
     for word, start, end in graph.spans(path):
         words.append(Span(word, round(start * step, 6), round(end * step, 6)))
         phone, state = vocabulary.units[graph.graph.label[path[start:end]], :2].T

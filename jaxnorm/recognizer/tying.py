@@ -1,4 +1,4 @@
-"""Tie units into states with decision trees on their neighbours."""
+"""Tie units into states with decision trees on their neighbours and words."""
 
 import heapq
 from itertools import combinations
@@ -49,31 +49,39 @@ def grow_trees(
 ) -> Int[np.ndarray, " units"]:
     """Split monophone states, greatest gain first, into at most `states` tied ones.
 
-    `sums` are of standardized features. Unseen units follow the answers to the questions.
+    `sums` are of standardized features. Unseen units follow the answers to the questions, which
+    ask about a neighbour or whether the word is a certain one.
     """
     tying = vocabulary.monophones.copy()
-    phone, _, left, right = vocabulary.units.T
+    phone, _, left, right, word = vocabulary.units.T
     if not (left.any() or right.any()):
         return tying
     questions = find_questions(vocabulary, sums)
-    answers = np.vstack([questions[:, left], questions[:, right]])
-    splits: list[tuple[float, int, int]] = []
+    splits: list[tuple[float, int, np.ndarray]] = []
 
     def consider(state: int) -> None:
-        members = tying == state
-        whole, yes = sums[members].sum(0), answers[:, members] @ sums[members]
+        members = np.flatnonzero(tying == state)
+        frequent = np.flatnonzero(np.bincount(word[members], sums[members, 0]) >= min_count)
+        answers = np.vstack(
+            [
+                questions[:, left[members]],
+                questions[:, right[members]],
+                frequent[:, None] == word[members],
+            ]
+        )
+        whole, yes = sums[members].sum(0), answers @ sums[members]
         gain = _fit(yes) + _fit(whole - yes) - _fit(whole)
         gain[np.minimum(yes[:, 0], whole[0] - yes[:, 0]) < max(min_count, 1)] = 0
         if gain.max() > 0:
-            heapq.heappush(splits, (-gain.max(), state, gain.argmax()))
+            heapq.heappush(splits, (-gain.max(), state, members[answers[gain.argmax()]]))
 
     for state in np.unique(tying[phone != SILENCE]):
         consider(state)
     for new in range(tying.max() + 1, states):
         if not splits:
             break
-        _, state, question = heapq.heappop(splits)
-        tying[(tying == state) & answers[question]] = new
+        _, state, moved = heapq.heappop(splits)
+        tying[moved] = new
         consider(state)
         consider(new)
     return tying

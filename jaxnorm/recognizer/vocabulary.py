@@ -1,6 +1,6 @@
 """Words, and the units they are made of.
 
-A unit is one HMM state of a phone between two neighbours in a word. Graphs and alignments are
+A unit is one HMM state of a phone between two neighbours in one word. Graphs and alignments are
 written in units, and each model ties the units to its own states. So a graph is built once, and
 any model can learn from any other's alignment.
 """
@@ -56,22 +56,25 @@ class Vocabulary:
     @cached_property
     def _inventory(self) -> tuple[np.ndarray, dict[str, list[list[int]]]]:
         phones = {name: index for index, name in enumerate(self.phones)}
-        units = {(SILENCE, state, SILENCE, SILENCE): state for state in SILENCE_UNITS}
+        units = {(SILENCE, state, SILENCE, SILENCE, -1): state for state in SILENCE_UNITS}
 
-        def spell(names: tuple[str, ...]) -> list[int]:
+        def spell(word: int, names: tuple[str, ...]) -> list[int]:
             run = [SILENCE, *(phones[name] for name in names), SILENCE]
             return [
-                units.setdefault((phone, state, left, right), len(units))
+                units.setdefault((phone, state, left, right, word), len(units))
                 for left, phone, right in zip(run, run[1:], run[2:], strict=False)
                 for state in range(self.states_per_phone)
             ]
 
-        spellings = {word: [spell(p) for p in prons] for word, prons in self.lexicon.items()}
+        spellings = {
+            word: [spell(index, p) for p in prons]
+            for index, (word, prons) in enumerate(self.lexicon.items())
+        }
         return np.array(list(units), np.int32), spellings
 
     @property
-    def units(self) -> Int[np.ndarray, "units 4"]:
-        """Each unit's phone, state within the phone, left neighbour and right neighbour."""
+    def units(self) -> Int[np.ndarray, "units 5"]:
+        """Each unit's phone, state within the phone, left and right neighbours, and word."""
         return self._inventory[0]
 
     @property

@@ -43,7 +43,7 @@ def with_best_warps(fit: Fit, speech: Speech) -> Fit:
             versions = pooled[place * len(candidates) : (place + 1) * len(candidates)]
             x = np.stack([one[weights > 0] for one in versions], axis=1)
             items.append((x, tying[units[weights > 0]]))
-        shared = front.warping.gmm, np.float32(candidates)
+        shared = front.warping.gmm, np.array(candidates, np.float32)
         best += [
             candidates[choice] for choice in map_padded(_choose, items, shared=shared, least=4096)
         ]

@@ -25,8 +25,9 @@ _MOST_BYTES = 1.5e9
 
 def jaxnorm(*arguments: str | Path) -> None:
     """Run the command, and fail the case if it needs more memory than streaming should."""
-    code = "import sys; from jaxnorm.cli.main import main; sys.exit(main())"
-    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxnorm", *arguments], capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(done.stderr)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss

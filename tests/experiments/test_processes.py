@@ -11,7 +11,7 @@ import pytest
 pytestmark = pytest.mark.xdist_group("processes")
 
 RECIPE = """
-decoding = { lm_weights = [10, 20], word_penalties = [0], held_out = 0.2, refit = false }
+decoding = { lm_weights = [10, 20], word_penalties = [0], held_out = 0.2, refit = "none" }
 
 [[systems]]
 name = "monophones"

@@ -136,7 +136,7 @@ def test_a_sweep_of_32_points_equals_32_runs_and_compiles_no_more(run, compilati
     ("key", "values"), [("lm_weight", [2, 90]), ("arma", [0, 6]), ("mmi.e", [0.5, 50])]
 )
 def test_other_swept_settings_equal_separate_runs(run, small_corpus, key, values):
-    system = derived("mmi", stages=[{"do": "mmi", "tau": 0}])
+    system = derived("mmi", stages=[{"do": "mmi"}])
     together = run(system | {"sweep": {key: values}}, conditions=[NOISY])["rows"][1:]
     assert together[0]["speakers"] != together[1]["speakers"]
     sweep = {"sweep": {key: values[1:]}}

@@ -67,7 +67,7 @@ def test_a_graph_past_the_limit_is_refused(monkeypatch):
 def test_the_tree_finds_a_planted_context():
     lexicon = {left + "a": ((left, "a"),) for left in "ptmn"}
     vocabulary = build_vocabulary(lexicon, lexicon, None, 40)
-    phone, state, left, _ = vocabulary.units.T
+    phone, state, left, _, _ = vocabulary.units.T
     nasal = np.isin(vocabulary.phones, ["m", "n"])
     affected = (phone == vocabulary.phones.index("a")) & (state == 0)
     mean = 2.0 * nasal[phone] + 3.0 * (affected & nasal[left]) + 0.01 * left

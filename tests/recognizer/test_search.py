@@ -82,7 +82,7 @@ def test_sparse_posteriors_are_the_gradient_of_the_mmi_objective():
         pair = (Trellis.of(model, own.graph).scaled(0.2) for own in (graph, loop))
         scores = model.density.log_likelihoods(x)
         value, gradient = jax.value_and_grad(mmi_objective, 2)(*pair, scores, scale=0.2)
-        values.append(value)
+        values.append(float(value))
         gradients.append(gradient / 0.2)
     assert found.objective == pytest.approx(sum(values), rel=1e-4)
     np.testing.assert_allclose(gamma, np.concatenate(gradients), atol=1.1e-3)

@@ -51,6 +51,10 @@ def _panels(count: int, height: float = _PANEL_INCHES[1]) -> tuple[Figure, list[
     return figure, panels
 
 
+def _style(index: int) -> dict[str, Any]:
+    return {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4}
+
+
 def _legend(figure: Figure) -> None:
     lines = {str(line.get_label()): line for panel in figure.axes for line in panel.get_lines()}
     figure.legend(lines.values(), lines, loc="outside right upper", frameon=False, fontsize="small")
@@ -70,8 +74,8 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
         for label, own in _grouped(rows, lambda row: _label(row, key)).items():
             own, index = sorted(own, key=x) if numeric else own, order.index(label)
             xs = [x(row) if numeric else str(x(row)) for row in own]
-            style = {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)]}
-            panel.plot(xs, [row["wer"] for row in own], label=label, markersize=4, **style)
+            style = _style(index)
+            panel.plot(xs, [row["wer"] for row in own], label=label, **style)
             low, high = zip(*(row["interval"] for row in own), strict=True)
             panel.fill_between(xs, low, high, color=style["color"], alpha=0.08, linewidth=0)
         values = sorted({x(row) for row in rows}) if numeric else []
@@ -131,8 +135,8 @@ def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
     for index, (label, own) in enumerate(series.items()):
         steps, criterion = [row["iteration"] for row in own], own[0]["criterion"]
         for panel, key in ((axes[criteria.index(criterion)], "objective"), (axes[-1], "wer")):
-            style = {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)]}
-            panel.plot(steps, [row[key] for row in own], label=label, markersize=4, **style)
+            style = _style(index)
+            panel.plot(steps, [row[key] for row in own], label=label, **style)
             panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
             panel.set(xlabel="iteration", ylabel=WER if key == "wer" else f"{criterion} per frame")
     _legend(figure)
@@ -151,7 +155,7 @@ def _normalizers(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
     for index, own in enumerate(found):
         before, curve, after = axes[3 * index : 3 * index + 3]
         for panel, name in ((before, "before"), (after, "after")):
-            panel.fill_between(*own[name], step="mid", alpha=0.6)
+            panel.fill_between(own[name][0], own[name][1], step="mid", alpha=0.6)
             panel.set(title=f"{name} {own['method']}", ylabel="density")
         curve.plot(*own["curve"], ".-", markersize=3)
         curve.set(title="the map", xlabel="before", ylabel="after")

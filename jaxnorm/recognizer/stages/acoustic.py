@@ -20,7 +20,6 @@ from jaxnorm.transforms.gsa_tree import build_gsa_tree
 _EM_STEPS = 3
 # The early passes of a flat start use about this many frames, of the shortest utterances.
 _EARLY_FRAMES = 60_000
-_LEAST_STATE_FRAMES = 100
 
 
 class _Mixtures(Action, frozen=True, kw_only=True):
@@ -77,18 +76,19 @@ class Triphones(_Mixtures, frozen=True, tag="triphones"):
     """Tie phones in context with decision trees. N frames get about N^(1/2) states by default."""
 
     states: Count | None = None
+    min_count: Count = 100
     alignments: Few = 1
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
         vocabulary, frames = fit.system.vocabulary, float(fit.model.counts.sum())
         x, units = fit.frames(speech), np.arange(len(vocabulary.units))
-        flat = flat_mixtures(x, len(units), 1)
+        flat = jax.device_get(flat_mixtures(x, len(units), 1))
         assert fit.units is not None
         count, first, second, _ = total_moments(flat, x, Labels.of(fit.units, units))
         standard = [count, (first / np.sqrt(flat.variances))[:, 0], (second / flat.variances)[:, 0]]
         states = self.states or bucket(int(0.85 * np.sqrt(frames)), fine=True)
         sums = np.hstack(standard).astype(float)
-        tying = grow_trees(vocabulary, sums, states=states, min_count=_LEAST_STATE_FRAMES)
+        tying = grow_trees(vocabulary, sums, states=states, min_count=self.min_count)
         return self.grow(fit, speech, tying, self.alignments)
 
 

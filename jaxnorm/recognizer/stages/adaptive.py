@@ -1,4 +1,4 @@
-"""Speaker-adaptive training: each stage normalizes the training speakers as a pass will new ones."""
+"""Speaker-adaptive training: normalize the training speakers as a pass will new ones."""
 
 from collections.abc import Sequence
 from dataclasses import replace

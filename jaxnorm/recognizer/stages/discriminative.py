@@ -81,7 +81,7 @@ class Ebw(Action, frozen=True, kw_only=True):
 
     scale: Positive = SCALE
     e: Positive = 2.0
-    tau: NonNegative = 50.0
+    tau: NonNegative = 0.0
 
     def posteriors(self, fit: Fit, speech: Speech) -> Posteriors:
         raise NotImplementedError
@@ -101,6 +101,9 @@ class Mmi(Ebw, frozen=True, tag="mmi"):
 
 
 class Mpe(Ebw, frozen=True, tag="mpe"):
+    # Unlike MMI's, these counts are small, and overfit without I-smoothing.
+    tau: NonNegative = 50.0
+
     def posteriors(self, fit: Fit, speech: Speech) -> Posteriors:
         return _posteriors(fit, speech, self.scale, 0.0, True)
 
@@ -110,7 +113,7 @@ class Dllt(Classes, frozen=True, tag="dllt"):
 
     scale: Positive = SCALE
     e: Positive = 2.0
-    tau: NonNegative = 50.0
+    tau: NonNegative = 0.0
     full_covariance: bool = False
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
@@ -135,7 +138,7 @@ class Dsat(Action, frozen=True, tag="dsat"):
 
     scale: Positive = SCALE
     e: Positive = 2.0
-    tau: NonNegative = 50.0
+    tau: NonNegative = 0.0
 
     def _moments(self, fit: Fit, speech: Speech) -> list[tuple[Moments, Moments]]:
         found = _posteriors(fit, speech, self.scale, 0.0, False)

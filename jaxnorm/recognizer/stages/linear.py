@@ -30,8 +30,8 @@ class Lda(Action, frozen=True, tag="lda"):
             features, speech, fit.alignment(speech), model.tying, self.silence_weight
         )
         stats = total_lda(speakers, len(model.counts))
-        dims = min(self.dims, features[0].shape[1], max(np.count_nonzero(stats.counts) - 1, 1))
-        lda = jax.device_get(estimate_lda(stats, int(dims)))
+        dims = min(self.dims, features[0].shape[1], max(int(np.count_nonzero(stats.counts)) - 1, 1))
+        lda = jax.device_get(estimate_lda(stats, dims))
         check_lda(lda)
         return fit.with_features(fit.system.front.then(LinearStep(lda.transform))).noting(
             eigenvalues=lda.eigenvalues.tolist(),
@@ -42,7 +42,7 @@ class Lda(Action, frozen=True, tag="lda"):
 class Mllt(Action, frozen=True, tag="mllt"):
     """One MLLT for all states, in turn with EM."""
 
-    iterations: Count = 3
+    iterations: Count = 2
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
         for _ in range(self.iterations):

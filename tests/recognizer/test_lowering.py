@@ -1,0 +1,60 @@
+"""The recognizer's kernels lower for accelerators. Lowered, not run."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.em import em_update, split_components
+from jaxnorm.gmm.full import merge_components
+from jaxnorm.gmm.statistics import accumulate_runs
+from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
+from jaxnorm.hmm.graph import dense_graph
+from jaxnorm.hmm.inference import viterbi
+from jaxnorm.recognizer.model import prepare
+from jaxnorm.recognizer.scores import score_blocks
+from jaxnorm.transforms.class_gmm import ClassGmm
+from jaxnorm.transforms.tree import RegressionTree
+
+GRAPH = dense_graph(np.zeros(3), np.zeros((3, 3)))
+INDEX = np.zeros(2, np.int32)
+
+
+def training(gmm, x):
+    moments = accumulate_runs(gmm, x, INDEX, x[..., 0])
+    full = accumulate_runs(gmm, x, INDEX, x[..., 0], full=True)
+    return split_components(em_update(gmm, moments), np.full(3, 2)), full
+
+
+def scoring(gmm, x):
+    found = []
+    classes = ClassGmm.start(gmm, RegressionTree.flat([0, 1, 1]))
+    for density in (gmm, classes, merge_components(gmm)):
+        table = jax.tree.map(lambda leaf: leaf[None], prepare(density))
+        for states in (None, np.zeros((2, 2), np.int32)):
+            found.append(score_blocks(table, (x, x[:, 0, 0] > 0, INDEX, states)))
+    return found
+
+
+def sequences(gmm, x):
+    def one(scores):
+        return (
+            viterbi(GRAPH, scores),
+            mmi_contrast(GRAPH, GRAPH, scores, boost=0.1),
+            mpe_contrast(GRAPH, GRAPH, scores, phones=np.arange(3)),
+            jax.grad(mmi_objective, 2)(GRAPH, GRAPH, scores),
+        )
+
+    return jax.vmap(one)(jax.vmap(gmm.log_likelihoods)(x))
+
+
+@pytest.mark.parametrize("function", [training, scoring, sequences])
+def test_lowers(function):
+    gmm = Gmm(*(np.ones(shape, np.float32) for shape in ((3, 2), (3, 2, 4), (3, 2, 4))))
+    x = np.ones((2, 8, 4), np.float32)
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(gmm, x).mlir_module()
+    assert "callback" not in text and "f64>" not in text
+    products = re.findall(r".*dot_general.*:.*->.*", text)
+    assert products and all("HIGHEST" in line for line in products)

@@ -1,0 +1,114 @@
+"""What users' programs rely on. A line of public_api.txt may be added, but never changed or cut.
+
+`python tests/test_public_api.py` prints the present lines.
+"""
+
+import argparse
+import enum
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import msgspec
+
+import jaxnorm
+import jaxnorm.sklearn
+from jaxnorm.cli.main import build_parser
+from jaxnorm.data.noise import CHANNELS, NOISES
+from jaxnorm.experiments import recipe, sweep
+from jaxnorm.normalize.methods import METHODS
+from jaxnorm.recognizer.passes import Pass
+from jaxnorm.recognizer.storage import STORED_TYPES
+from jaxnorm.recognizer.transcription import Span, Transcript
+
+
+def signature(function):
+    """Positional parameters in order; options a line each, so that more can come."""
+    positional, options = [], []
+    for parameter in inspect.signature(function).parameters.values():
+        text = (
+            parameter.name if parameter.kind != parameter.VAR_POSITIONAL else f"*{parameter.name}"
+        )
+        if parameter.default is not parameter.empty:
+            table = isinstance(parameter.default, msgspec.Struct)
+            text += f"={type(parameter.default).__name__}()" if table else f"={parameter.default!r}"
+        (options if parameter.kind == parameter.KEYWORD_ONLY else positional).append(text)
+    return [f"({', '.join(positional)})", *(f"(*, {option})" for option in options)]
+
+
+def python_lines():
+    public = {name: getattr(jaxnorm, name) for name in jaxnorm.__all__}
+    public |= {
+        f"sklearn.{n}": getattr(jaxnorm.sklearn, n) for n in ("FeatureNormalizer", "LDA", "MLLT")
+    }
+    public |= {"Transcript": Transcript, "Span": Span}
+    for name, value in public.items():
+        if isinstance(value, enum.EnumMeta):
+            yield from (f"{name}.{member.name}={member.value}" for member in value)
+        elif isinstance(value, type) and issubclass(value, Exception):
+            yield f"{name}({value.__base__.__name__})"
+        else:
+            yield from (name + text for text in signature(value))
+        for method, own in vars(value).items() if isinstance(value, type) else ():
+            own = getattr(own, "__func__", own)
+            if inspect.isfunction(own) and method[0] != "_" and name != "FeatureConfig":
+                yield from (f"{name}.{method}{text}" for text in signature(own))
+
+
+def command_lines():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        yield f"$ {name} " + " ".join(a.dest for a in parser._actions if not a.option_strings)
+        for action in parser._actions[1:]:
+            for flag in action.option_strings or [action.dest] * bool(action.choices):
+                yield from (
+                    f"$ {name} {flag} {choice}".strip() for choice in action.choices or [""]
+                )
+
+
+def recipe_lines():
+    tables = {"": recipe.Recipe, "systems.": recipe.SystemRecipe, "conditions.": recipe.Condition}
+    tables["decoding."] = recipe.Decoding
+    tables |= {f"stages.{kind.__struct_config__.tag}.": kind for kind in get_args(recipe.Stage)}
+    tables |= {f"adapt.{kind.__struct_config__.tag}.": kind for kind in get_args(Pass)}
+    for prefix, table in tables.items():
+        yield from (f"recipe {prefix}{key}" for key in table.__struct_fields__ or ["do"])
+    names = {"sweep": sweep.PER_SPEAKER | sweep.WEIGHTS, "shipped": recipe.shipped_recipes()}
+    for kind, own in (names | {"noise": NOISES, "channel": CHANNELS, "method": METHODS}).items():
+        yield from (f"{kind} {name}" for name in own)
+
+
+def stored_lines():
+    for kind in STORED_TYPES:
+        yield from (f"stored {kind.__name__}.{name}" for name in inspect.signature(kind).parameters)
+
+
+def present():
+    return {*python_lines(), *command_lines(), *recipe_lines(), *stored_lines()}
+
+
+def test_the_public_surface_is_the_recorded_one():
+    recorded = set(Path(__file__).with_name("public_api.txt").read_text().splitlines())
+    assert not recorded - present(), "released names must keep working"
+    assert not present() - recorded, "record what is new; it is then kept for good"
+
+
+def test_importing_changes_no_setting_and_help_needs_no_jax():
+    code = """
+import sys
+from jaxnorm.cli.main import build_parser
+build_parser()
+assert not {"jax", "numpy"} & sys.modules.keys()
+import jax, jaxnorm
+before = dict(jax.config.values)
+for name in jaxnorm.__all__:
+    getattr(jaxnorm, name)
+assert before.items() <= jax.config.values.items()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+if __name__ == "__main__":
+    print(*sorted(present()), sep="\n")
