@@ -1,7 +1,7 @@
 # The public API. `__init__.py` reads this list, and imports each name on first use.
 from .data.estimation import estimate_speakers as estimate_speakers
 from .data.estimation import sat_update as sat_update
-from .data.extraction import extract_all as extract_all
+from .data.extraction import extract_features as extract_features
 from .data.ragged import apply_normalizer as apply_normalizer
 from .data.ragged import fit_normalizer as fit_normalizer
 from .data.ragged import fit_reference as fit_reference
@@ -18,7 +18,7 @@ from .gmm.ebw import ebw_update as ebw_update
 from .gmm.em import em_update as em_update
 from .gmm.full import FullGaussians as FullGaussians
 from .gmm.full import accumulate_full as accumulate_full
-from .gmm.full import update_full as update_full
+from .gmm.full import em_update_full as em_update_full
 from .gmm.statistics import Moments as Moments
 from .gmm.statistics import accumulate_moments as accumulate_moments
 from .hmm.criteria import mmi_objective as mmi_objective

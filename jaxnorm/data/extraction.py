@@ -28,12 +28,12 @@ _LEAST_WARP, _MOST_WARP = 0.5, 2.0
 _LOUDEST = 1e12
 
 
-def extract_all(
+def extract_features(
     waves: Sequence[np.ndarray],
     keys: Sequence[str],
-    rate: int,
-    config: FeatureConfig,
     *,
+    rate: int,
+    config: FeatureConfig = FeatureConfig(),  # noqa: B008
     warps: Sequence[float] | np.ndarray | None = None,
     seed: int = 0,
 ) -> list[Float[np.ndarray, "frames dims"]]:

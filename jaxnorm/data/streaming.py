@@ -128,14 +128,18 @@ class FeatureStream:
         return matrix if matrix.size else matrix.reshape(0, self.dims)
 
     def _extract(self, keys: Iterable[str]) -> Matrices:
-        from jaxnorm.data.extraction import extract_all  # stored features can do without JAX
+        from jaxnorm.data.extraction import extract_features  # stored features can do without JAX
 
         audio = self.collection.audio
         for waves in merged({key: audio[key].read(self.rate)} for key in keys):
             own = list(waves)
             # Popping lets go of the samples before the features are worked on.
-            features = extract_all(
-                [waves.pop(key) for key in own], own, self.rate, self.config, seed=self.seed
+            features = extract_features(
+                [waves.pop(key) for key in own],
+                own,
+                rate=self.rate,
+                config=self.config,
+                seed=self.seed,
             )
             yield from zip(own, features, strict=True)
 

@@ -92,7 +92,7 @@ def accumulate_full(
 
 
 @jax.jit
-def update_full(
+def em_update_full(
     model: FullGaussians, moments: Moments, *, shrinkage: ArrayLike = 50.0
 ) -> FullGaussians:
     """The M step, from full moments with one component about the model's means.

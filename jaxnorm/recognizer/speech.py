@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnorm.data.corpus import Utterance
-from jaxnorm.data.extraction import extract_all
+from jaxnorm.data.extraction import extract_features
 from jaxnorm.data.sharding import threaded
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.recognizer.graphs import WordGraph, transcript_graph
@@ -90,7 +90,9 @@ class Speech:
         for start in range(0, len(distinct), _READ_TOGETHER):
             part = distinct[start : start + _READ_TOGETHER]
             waves, keys = self.waves(part, rate), [self.keys[i] for i in part]
-            made = extract_all(waves, keys, rate, config, warps=own[part], seed=self.seed)
+            made = extract_features(
+                waves, keys, rate=rate, config=config, warps=own[part], seed=self.seed
+            )
             found.update({sounds[i]: x for i, x in zip(part, made, strict=True)})
         self._cepstra = {key: x for key, x in self._cepstra.items() if key[2] is None}  # type: ignore[index]
         return self._cepstra.setdefault((config, rate, warps), [found[sound] for sound in sounds])

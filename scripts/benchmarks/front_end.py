@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from benchmarks.harness import KALDI_JOBS, Peer, Setup, Workload, case, largest_difference, run_jobs
 from jaxnorm.data.corpus import load_corpus
-from jaxnorm.data.extraction import extract_all
+from jaxnorm.data.extraction import extract_features
 from jaxnorm.data.ragged import normalize_utterances
 from jaxnorm.features.config import FeatureConfig
 
@@ -25,7 +25,7 @@ def an4_waves(setup: Setup) -> dict[str, np.ndarray]:
 
 
 def mfcc_of(waves: dict[str, np.ndarray]) -> list[np.ndarray]:
-    return extract_all(list(waves.values()), list(waves), _RATE, FeatureConfig())
+    return extract_features(list(waves.values()), list(waves), rate=_RATE, config=FeatureConfig())
 
 
 @case("mfcc")

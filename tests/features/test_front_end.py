@@ -7,7 +7,7 @@ import soundfile
 from kaldi_native_io import SequentialFloatMatrixReader
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnorm.data.extraction import extract_all, extract_warped
+from jaxnorm.data.extraction import extract_features, extract_warped
 from jaxnorm.data.ragged import normalize_utterances
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.features.cepstra import compute_features
@@ -43,7 +43,9 @@ def noise(samples, seed=0):
 def test_cepstra_match_kaldi(test_data, parity, name, config, warp):
     wanted = archive(parity / f"{name}.ark")
     keys = list(wanted)
-    ours = extract_all(an4_waves(test_data, keys), keys, RATE, config, warps=[warp] * len(keys))
+    ours = extract_features(
+        an4_waves(test_data, keys), keys, rate=RATE, config=config, warps=[warp] * len(keys)
+    )
     for key, features in zip(keys, ours, strict=True):
         assert_allclose(features, wanted[key], atol=5e-3 if name == "mfcc" else 5e-4)
 
@@ -72,7 +74,7 @@ def test_filterbanks_match_kaldi_native_fbank_at_other_rates(rate, length_ms):
         kind="fbank", bins=30, high_hz=-200, use_energy=True, frame_length_ms=length_ms
     )
     wanted = [peer.get_frame(t) for t in range(peer.num_frames_ready)]
-    assert_allclose(extract_all([wave], ["a"], rate, config)[0], wanted, atol=2e-3)
+    assert_allclose(extract_features([wave], ["a"], rate=rate, config=config)[0], wanted, atol=2e-3)
 
 
 def test_pieces_and_masks_give_the_features_of_the_whole_waveform():
@@ -114,7 +116,9 @@ def test_subtraction_lowers_noise_and_keeps_the_signal():
     wave = np.concatenate([np.zeros(8000), noise(32_000) / 10])  # silence must not pass for noise
     wave[24_000:] += 10_000 * np.sin(2 * np.pi * 1000 / RATE * np.arange(16_000))
     plain, cleaned = (
-        extract_all([wave], ["a"], RATE, FeatureConfig(kind="fbank", subtract_noise=on))[0]
+        extract_features(
+            [wave], ["a"], rate=RATE, config=FeatureConfig(kind="fbank", subtract_noise=on)
+        )[0]
         for on in (False, True)
     )
     assert (plain - cleaned)[55:140].mean() > 1
@@ -123,11 +127,13 @@ def test_subtraction_lowers_noise_and_keeps_the_signal():
 
 def test_dither_belongs_to_the_utterance_and_has_its_stated_size():
     config, silence = FeatureConfig(dither=2.0, use_energy=True), np.zeros(RATE)
-    alone = extract_all([silence], ["a"], RATE, config)[0]
-    other, together = extract_all([silence, silence], ["b", "a"], RATE, config)
+    alone = extract_features([silence], ["a"], rate=RATE, config=config)[0]
+    other, together = extract_features([silence, silence], ["b", "a"], rate=RATE, config=config)
     assert_array_equal(together, alone)
     assert not np.allclose(other, alone)
-    assert not np.allclose(extract_all([silence], ["a"], RATE, config, seed=1)[0], alone)
+    assert not np.allclose(
+        extract_features([silence], ["a"], rate=RATE, config=config, seed=1)[0], alone
+    )
     pure = compute_features(silence, rate=RATE, config=config, key=jax.random.key(0))
     assert_allclose([alone[:, 0].mean(), pure[:, 0].mean()], np.log(400 * 2.0**2), atol=0.05)
 
@@ -136,20 +142,20 @@ def test_dither_belongs_to_the_utterance_and_has_its_stated_size():
 def test_silence_is_finite_and_short_audio_is_kept_empty(config):
     waves = [np.zeros(400), noise(399), np.zeros(0)]
     with pytest.warns(DataWarning, match="25 ms: short, empty"):
-        features = extract_all(waves, ["silent", "short", "empty"], RATE, config)
+        features = extract_features(waves, ["silent", "short", "empty"], rate=RATE, config=config)
     assert [x.shape for x in features] == [(1, 13), (0, 13), (0, 13)]
     assert np.isfinite(features[0]).all()
     with pytest.warns(DataWarning):
-        assert extract_all(waves[1:2], ["short"], RATE, config)[0].shape == (0, 13)
+        assert extract_features(waves[1:2], ["short"], rate=RATE, config=config)[0].shape == (0, 13)
     assert compute_features(waves[1], rate=RATE, config=config).shape == (0, 13)
 
 
 def test_new_lengths_compile_nothing(caplog):
-    extract_all([noise(500)], ["a"], RATE, MFCC)
+    extract_features([noise(500)], ["a"], rate=RATE, config=MFCC)
     waves = [noise(400 + 160 * n) for n in range(200)]
     jax.config.update("jax_log_compiles", True)  # the context manager would miss other threads
     try:
-        features = extract_all(waves, list(map(str, range(200))), RATE, MFCC)
+        features = extract_features(waves, list(map(str, range(200))), rate=RATE, config=MFCC)
     finally:
         jax.config.update("jax_log_compiles", False)
     assert [len(x) for x in features] == list(range(1, 201))
@@ -175,7 +181,7 @@ def test_splicing_repeats_the_real_ends_and_skips_masked_frames():
 )
 def test_unusable_input_is_named(wave, rate, config, warp, message):
     with pytest.raises(InputError, match=message):
-        extract_all([wave], ["key"], rate, config, warps=[warp])
+        extract_features([wave], ["key"], rate=rate, config=config, warps=[warp])
 
 
 def test_a_config_from_a_file_is_checked():

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.full import FullGaussians, accumulate_full, merge_components, update_full
+from jaxnorm.gmm.full import FullGaussians, accumulate_full, em_update_full, merge_components
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
 from jaxnorm.transforms.affine import Affine, Status
@@ -67,7 +67,7 @@ def test_shrinkage_keeps_thin_states_usable_and_empty_ones_unchanged(model, rand
     x, weights = sample(model, random), np.ones(FRAMES, np.float32)
     weights[(LABELS == 0) | ((LABELS == 1) & (np.arange(FRAMES) > 2 * STATES))] = 0
     moments = accumulate_full(model, np.where(weights[:, None] > 0, x, np.nan), LABELS, weights)
-    plain, shrunk = (update_full(model, moments, shrinkage=frames) for frames in (0.0, 50.0))
+    plain, shrunk = (em_update_full(model, moments, shrinkage=frames) for frames in (0.0, 50.0))
     np.testing.assert_allclose(plain.covariances[2], np.cov(x[LABELS == 2].T, bias=True), atol=1e-4)
     np.testing.assert_array_equal(plain.covariances[:2], model.covariances[:2])
     np.testing.assert_array_equal(shrunk.covariances[0], model.covariances[0])

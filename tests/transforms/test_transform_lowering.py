@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxnorm.gmm.ebw import ebw_update
-from jaxnorm.gmm.full import accumulate_full, merge_components, update_full
+from jaxnorm.gmm.full import accumulate_full, em_update_full, merge_components
 from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
 from jaxnorm.transforms import dllt, fmllr, gsa, lda, mllr, mllt, sat, vtln
@@ -47,7 +47,7 @@ def full_covariances(gmm, x, states):
     maps, slots = gaussian_map(centre, model.covariances), np.arange(24)[None]
     tree = gsa.GsaTree(RegressionTree.flat([0] * 24), centre, maps, slots)
     return (
-        update_full(model, moments).log_likelihoods(x),
+        em_update_full(model, moments).log_likelihoods(x),
         mllr.estimate_full_mllr(model, moments),
         gsa.adapt_covariances(model, moments, tree, threshold=10.0),
         gaussian_distance(centre, model.covariances),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnorm.data.batching import bucket
-from jaxnorm.gmm.full import merge_components, update_full
+from jaxnorm.gmm.full import em_update_full, merge_components
 from jaxnorm.recognizer import training
 from jaxnorm.recognizer.labels import Labels, total_moments
 from jaxnorm.recognizer.settings import Action, Count, Few, NonNegative, Positive
@@ -122,7 +122,7 @@ class FullCovariance(Action, frozen=True, tag="full-covariance"):
         for done in range(self.alignments + 1):
             fit = realign(fit, speech) if done else fit
             moments = total_moments(density, x, fit.labels, full=True)
-            density = update_full(density, moments, shrinkage=self.shrinkage)
+            density = em_update_full(density, moments, shrinkage=self.shrinkage)
             fit = fit.with_density(density)
         tree = build_gsa_tree(density.covariances, fit.model.counts, centre=self.centre)
         return fit.with_system(model=replace(fit.model, similarity=jax.device_get(tree)))
