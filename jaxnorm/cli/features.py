@@ -27,7 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-
     with files.open_stream(args, prefer_audio=True) as stream:
         output = files.checked_output(args, stream)
         matrices = stream.read(stream.keys)

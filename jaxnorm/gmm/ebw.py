@@ -26,13 +26,12 @@ def diagonal_moments(moments: Moments) -> Moments:
     return moments._replace(second=diagonal(moments.second)) if full else moments
 
 
-def i_smoothed(numerator: Moments, tau: ArrayLike, ml: Moments | None = None) -> Moments:
-    """`numerator` plus `tau` average frames of `ml`, which for MMI is the numerator itself."""
-    ml = numerator if ml is None else ml
-    share = divide(jnp.asarray(tau, ml.count.dtype), jnp.where(ml.count > 1e-6, ml.count, 0))
+def i_smoothed(numerator: Moments, tau: ArrayLike) -> Moments:
+    """`numerator` plus `tau` of its own average frames."""
+    seen = numerator.count
+    share = divide(jnp.asarray(tau, seen.dtype), jnp.where(seen > 1e-6, seen, 0))
     count, first, second = (
-        own + jnp.expand_dims(share, range(2, own.ndim)) * extra
-        for own, extra in zip(numerator[:3], ml[:3], strict=True)
+        own + jnp.expand_dims(share, range(2, own.ndim)) * own for own in numerator[:3]
     )
     return Moments(count, first, second, numerator.log_likelihood)
 
@@ -80,7 +79,7 @@ def ebw_update(
     *,
     e: ArrayLike = 2.0,
     tau: ArrayLike = 0.0,
-    ml: Moments | None = None,
+    prior: ArrayLike = 0.0,
     weight_tau: ArrayLike = 10.0,
     min_count: ArrayLike = 2.0,
     variance_floor: ArrayLike = 0.0,
@@ -89,18 +88,17 @@ def ebw_update(
 
     Args:
         e: E, the multiple of the denominator count that D is at least.
-        tau: frames of I-smoothing toward the maximum-likelihood estimate.
-        ml: the moments of that estimate, where they are not the numerator's, as in MPE.
+        tau: frames of I-smoothing toward the numerator's estimate, the ML one in MMI.
+        prior: frames of I-smoothing toward `gmm` itself, which add to D.
         weight_tau: frames for each state that hold its weights near their present values.
         min_count: a Gaussian with fewer frames behind its update keeps its mean and variance.
         variance_floor: as in `em_update`.
     """
-    smoothed = i_smoothed(diagonal_moments(numerator), tau, ml and diagonal_moments(ml))
-    d = ebw_constants(gmm, smoothed, denominator, e)
+    smoothed = i_smoothed(diagonal_moments(numerator), tau)
+    d = ebw_constants(gmm, smoothed, denominator, e) + prior
     moments = ebw_moments(gmm, smoothed, denominator, d)
     new = em_update(gmm, moments, variance_floor=variance_floor)
-    seen = numerator.count + denominator.count if ml is None else ml.count + denominator.count
-    moved = (seen >= min_count)[..., None]
+    moved = (numerator.count + denominator.count + prior >= min_count)[..., None]
     held = weight_tau * gmm.weights
     return Gmm(
         ebw_weights(gmm.weights, numerator.count + held, denominator.count + held),

@@ -67,8 +67,8 @@ def mpe_contrast(
     *,
     phones: Int[Array, " labels"],
     scale: ArrayLike = 1.0,
-) -> tuple[Contrast, Float[Array, "frames labels"]]:
-    """The expected number of frames with the right phone, and the numerator's occupancy.
+) -> Contrast:
+    """The expected number of frames with the right phone, and the two signs of its gradient.
 
     A frame's accuracy is the transcript's posterior of the label's phone, held constant. The
     gradient gamma (c - c_mean) is the covariance of occupancy and accuracy, which is the
@@ -79,4 +79,4 @@ def mpe_contrast(
     accuracy = matmul(correct, (phones[:, None] == phones).astype(correct.dtype))
     gamma, slope = jax.jvp(lambda s: occupancies(denominator, s, mask)[0], (scaled,), (accuracy,))
     gain, loss = jnp.maximum(slope, 0), jnp.maximum(-slope, 0)
-    return Contrast(gain, loss, jnp.sum(gamma * accuracy)), correct
+    return Contrast(gain, loss, jnp.sum(gamma * accuracy))

@@ -23,11 +23,8 @@ _LEAST_POSTERIOR = 1e-3
 
 
 class Posteriors(NamedTuple):
-    """`transcript` is the maximum-likelihood occupancy, where that is not the numerator."""
-
     numerator: Labels
     denominator: Labels
-    transcript: Labels | None
     objective: float
 
 
@@ -72,12 +69,10 @@ def discriminate(
             kept = np.flatnonzero(gamma > _LEAST_POSTERIOR)
             row, frame, state = np.unravel_index(kept, gamma.shape)
             sparse.append(Labels(offsets[members[row]] + frame, state, gamma.flat[kept]))
-        transcript = None if phones is None else sparse[2]
-        return Posteriors(sparse[0], sparse[1], transcript, float(objective.sum()))
+        return Posteriors(sparse[0], sparse[1], float(objective.sum()))
 
-    numerator, denominator, transcript, objectives = zip(*threaded(run, batches()), strict=True)
-    correct = None if phones is None else Labels.join(transcript)
-    return Posteriors(Labels.join(numerator), Labels.join(denominator), correct, sum(objectives))
+    numerator, denominator, objectives = zip(*threaded(run, batches()), strict=True)
+    return Posteriors(Labels.join(numerator), Labels.join(denominator), sum(objectives))
 
 
 def _states(graph: WordGraph) -> int:
@@ -90,12 +85,11 @@ def contrast_rows(shared: tuple, batch: tuple[Trellis, Array, Array]) -> list[Ar
     def one(transcript: Trellis, scores: Array, mask: Array) -> list[Array]:
         inputs = transcript.scaled(scale), competitors.scaled(scale), scores, mask
         if phones is None:
-            *gammas, objective = mmi_contrast(*inputs, scale=scale, boost=boost)
+            contrast = mmi_contrast(*inputs, scale=scale, boost=boost)
         else:
-            (*gammas, objective), correct = mpe_contrast(*inputs, phones=phones, scale=scale)
-            gammas.append(correct)
-        usable = mask.any() & has_path(-jnp.abs(objective))
-        return [jnp.where(usable, value, 0) for value in (*gammas, objective)]
+            contrast = mpe_contrast(*inputs, phones=phones, scale=scale)
+        usable = mask.any() & has_path(-jnp.abs(contrast.objective))
+        return [jnp.where(usable, value, 0) for value in contrast]
 
     trellis, scores, mask = batch
     return jax.vmap(one)(trellis, scores.reshape(*mask.shape, -1), mask)

@@ -98,7 +98,8 @@ def test_mmi_agrees_with_enumeration_and_its_gradient(boost, x64):
 def test_mpe_agrees_with_enumeration(x64):
     competing, scores, phones = random_hmm(2), random_scores(1), np.array([0, 0, 1, 2])
     graphs = dense_graph(*random_hmm(0)), dense_graph(*competing)
-    contrast, correct = mpe_contrast(*graphs, scores, phones=phones)
+    contrast = mpe_contrast(*graphs, scores, phones=phones)
+    correct, _ = occupancies(graphs[0], scores)
     paths, weights = every_path(competing, scores)
     posterior = np.exp(weights - logsumexp(weights))
     right = (np.asarray(correct) @ (phones[:, None] == phones))[np.arange(FRAMES), paths].sum(1)

@@ -97,6 +97,16 @@ def test_ebw_with_no_denominator_is_em(gmm, speaker):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4)
 
 
+def test_a_prior_counts_as_frames_of_the_present_model(gmm, speaker):
+    numerator, _, _ = jax.device_get(gather(gmm, START, *speaker()))
+    ours = ebw_update(gmm, numerator, jax.tree.map(np.zeros_like, numerator), prior=30.0)
+    count = numerator.count[..., None] + 30
+    shift = numerator.first / count
+    second = (np.einsum("...ii->...i", numerator.second) + 30 * gmm.variances) / count
+    np.testing.assert_allclose(ours.means, gmm.means + shift, atol=1e-4)
+    np.testing.assert_allclose(ours.variances, second - shift**2, rtol=1e-3)
+
+
 def test_dllt_climbs_past_mllt_toward_the_gradient_routes_maximum(gmm, speaker):
     data = speaker()
 

@@ -53,23 +53,19 @@ def objective(fit: Fit, speech: Speech, stage: Any) -> tuple[str, float]:
     return "MPE" if mpe else "boosted MMI" if boost else "MMI", float(value)
 
 
-def _ebw(moments: tuple, e: jax.Array, tau: jax.Array) -> Gmm:
-    gmm, numerator, denominator, ml = moments
-    return ebw_update(
-        gmm, numerator, denominator, e=e, tau=tau, ml=ml, variance_floor=VARIANCE_FLOOR
-    )
+def _ebw(shared: tuple, e: jax.Array) -> Gmm:
+    gmm, numerator, denominator, smoothing = shared
+    return ebw_update(gmm, numerator, denominator, e=e, variance_floor=VARIANCE_FLOOR, **smoothing)
 
 
 def _updated(
-    fit: Fit, speech: Speech, found: Posteriors, es: Sequence[float], tau: float
+    fit: Fit, speech: Speech, found: Posteriors, es: Sequence[float], **smoothing: float
 ) -> list[Fit]:
     """Extended Baum-Welch for each E, vmapped over the same statistics."""
     density, x = fit.density, fit.frames(speech)
     gmm = density.gmm if isinstance(density, ClassGmm) else fit.gmm
-    labels = found.numerator, found.denominator, found.transcript
-    moments = [own and total_moments(density, x, own) for own in labels]
-    settings = ((np.float32(e), np.float32(tau)) for e in es)
-    stacked = map_items(_ebw, (gmm, *moments), settings, len(es))
+    moments = [total_moments(density, x, own) for own in found[:2]]
+    stacked = map_items(_ebw, (gmm, *moments, smoothing), ((np.float32(e),) for e in es), len(es))
     gmms = [Gmm(*own) for own in zip(*stacked, strict=True)]
     if isinstance(density, ClassGmm):
         return [fit.with_density(density._replace(gmm=own)) for own in gmms]
@@ -83,11 +79,8 @@ class Ebw(Action, frozen=True, kw_only=True):
     e: Positive = 2.0
     tau: NonNegative = 0.0
 
-    def posteriors(self, fit: Fit, speech: Speech) -> Posteriors:
-        raise NotImplementedError
-
     def run_each(self, fit: Fit, speech: Speech, es: Sequence[float]) -> list[Fit]:
-        return _updated(fit, speech, self.posteriors(fit, speech), es, self.tau)
+        raise NotImplementedError
 
     def run(self, fit: Fit, speech: Speech) -> Fit:
         return self.run_each(fit, speech, [self.e])[0]
@@ -96,16 +89,23 @@ class Ebw(Action, frozen=True, kw_only=True):
 class Mmi(Ebw, frozen=True, tag="mmi"):
     boost: NonNegative = 0.0
 
-    def posteriors(self, fit: Fit, speech: Speech) -> Posteriors:
-        return _posteriors(fit, speech, self.scale, self.boost, False)
+    def run_each(self, fit: Fit, speech: Speech, es: Sequence[float]) -> list[Fit]:
+        found = _posteriors(fit, speech, self.scale, self.boost, False)
+        return _updated(fit, speech, found, es, tau=self.tau)
 
 
 class Mpe(Ebw, frozen=True, tag="mpe"):
-    # Unlike MMI's, these counts are small, and overfit without I-smoothing.
-    tau: NonNegative = 50.0
+    """MPE's counts are small, so its I-smoothing outweighs them, and is toward the present model.
 
-    def posteriors(self, fit: Fit, speech: Speech) -> Posteriors:
-        return _posteriors(fit, speech, self.scale, 0.0, True)
+    Toward the ML statistics, it would undo the smoothing of the ML stages.
+    """
+
+    tau: NonNegative = 400.0
+
+    def run_each(self, fit: Fit, speech: Speech, es: Sequence[float]) -> list[Fit]:
+        found = _posteriors(fit, speech, self.scale, 0.0, True)
+        # A state's weights are held by the frames of about ten Gaussians.
+        return _updated(fit, speech, found, es, prior=self.tau, weight_tau=10 * (1 + self.tau))
 
 
 class Dllt(Classes, frozen=True, tag="dllt"):
