@@ -22,7 +22,7 @@ from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
 from jaxnorm.numerics.precision import matmul
 
 _PIECE_FRAMES = 32
-_BATCH_PIECES = 32
+_BATCH_PIECES = 64
 _LEAST_WARP, _MOST_WARP = 0.5, 2.0
 # Far above 32-bit audio, and low enough that powers fit in float32.
 _LOUDEST = 1e12

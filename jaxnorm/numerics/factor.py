@@ -20,6 +20,8 @@ from jaxnorm.numerics.precision import matmul
 
 Square = Float[Array, "*batch dims dims"]
 
+_FEW_DIMS = 64
+
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of matrices, over leading axes that they share. It has no derivative rule."""
@@ -58,7 +60,7 @@ singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
 _cholesky = _one_at_a_time(jnp.linalg.cholesky)
 _inverse = _one_at_a_time(jnp.linalg.inv)
 _log_det = _one_at_a_time(lambda matrix: jnp.linalg.slogdet(matrix)[1])
-_lower_inverse = _one_at_a_time(lambda lower: solve_triangular(lower, eye_like(lower), lower=True))
+_lower_solve = _one_at_a_time(lambda lower: solve_triangular(lower, eye_like(lower), lower=True))
 _cho_solve = _one_at_a_time(lambda lower, right: cho_solve((lower, True), right))
 
 
@@ -83,7 +85,22 @@ def inverse(matrix: Square) -> Square:
 
 @jax.custom_jvp
 def lower_inverse(lower: Square) -> Square:
-    return _lower_inverse(lower)
+    if lower.shape[-1] > _FEW_DIMS:
+        return _lower_solve(lower)
+    # However small the matrix, OpenBLAS's solver wakes threads that then spin on XLA's cores.
+    return jax.lax.platform_dependent(lower, cpu=_substitute, default=_lower_solve)
+
+
+def _substitute(lower: Square) -> Square:
+    """The inverse by forward substitution, a row at a time."""
+    dims = lower.shape[-1]
+
+    def fill(i: Array, result: Array) -> Array:
+        known = matmul(lower[..., i, None, :], result)[..., 0, :]
+        row = ((jnp.arange(dims) == i) - known) / lower[..., i, i, None]
+        return jax.lax.dynamic_update_index_in_dim(result, row, i, -2)
+
+    return jax.lax.fori_loop(0, dims, fill, jnp.zeros_like(lower))
 
 
 @jax.custom_jvp
