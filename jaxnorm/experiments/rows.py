@@ -46,7 +46,7 @@ def make_rows(entries: Iterable[Entry]) -> list[dict[str, Any]]:
     for entry in entries:
         own = pooled.setdefault((entry.system, repr(entry.sweep)), {})
         for name in (entry.condition.label, *entry.condition.groups):
-            own.setdefault(name, []).append(entry)
+            own[name] = [*own.pop(name, []), entry]  # so a group follows its last member
     tallies = [_tally(name, parts) for own in pooled.values() for name, parts in own.items()]
     candidates: dict[tuple[str, str], list[_Tally]] = {}
     for tally in tallies:
