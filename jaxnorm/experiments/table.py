@@ -39,7 +39,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
     ("ins/del/sub", "errors", lambda row: "{insertions}/{deletions}/{substitutions}".format(**row)),
     ("difference", "versus", _versus),
     ("from", "versus", lambda row: row["versus"]["system"]),
-    ("iteration", "iteration", lambda row: f"{row['iteration']:g}"),
+    ("iteration", "iteration", lambda row: f"{row['iteration']:.3g}"),
     ("objective", "objective", lambda row: f"{row['objective']:.5f}"),
     ("log-lik.", "log_likelihood", lambda row: f"{row['log_likelihood']:.2f}"),
 ]
