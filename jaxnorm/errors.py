@@ -1,12 +1,17 @@
 """How jaxnorm tells users about their input."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """A file, array or setting cannot be used. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        # A damaged file can hold a "key" of any length. No file's name is this long.
+        return re.sub(r"[^\s/]{300,}", lambda m: f"{m[0][:40]}...{m[0][-20:]}", super().__str__())
 
 
 class DataWarning(UserWarning):

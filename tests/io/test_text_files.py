@@ -109,3 +109,10 @@ def test_faults_are_named(read, reader, data, message):
 def test_an_utterance_with_no_speaker_gets_the_nearest_name(read):
     with pytest.raises(InputError, match=r"no speaker for 'anna-02'.*did you mean 'Anna_02'"):
         read(lambda path: find_speakers(["anna-01", "anna-02"], None, path), "anna-01 s\nAnna_02 s")
+
+
+def test_a_message_shortens_a_huge_word(tmp_path):
+    (path := tmp_path / "lexicon.txt").write_text("A" + "9" * 5000 + "\n")
+    with pytest.raises(InputError, match=r"line 1: 'A9+\.\.\.9+'") as caught:
+        read_lexicon(path)
+    assert len(str(caught.value)) < 400
