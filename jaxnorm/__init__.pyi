@@ -1,11 +1,11 @@
 # The public API. `__init__.py` reads this list, and imports each name on first use.
-from .data.estimation import estimate_speakers as estimate_speakers
-from .data.estimation import sat_update as sat_update
-from .data.extraction import extract_features as extract_features
-from .data.ragged import apply_normalizer as apply_normalizer
-from .data.ragged import fit_normalizer as fit_normalizer
-from .data.ragged import fit_reference as fit_reference
-from .data.ragged import normalize_utterances as normalize_utterances
+from .drivers.estimation import estimate_speakers as estimate_speakers
+from .drivers.estimation import sat_update as sat_update
+from .drivers.extraction import extract_features as extract_features
+from .drivers.normalizers import apply_normalizer as apply_normalizer
+from .drivers.normalizers import fit_normalizer as fit_normalizer
+from .drivers.normalizers import fit_reference as fit_reference
+from .drivers.normalizers import normalize_utterances as normalize_utterances
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .experiments.run import run_recipe as run_recipe

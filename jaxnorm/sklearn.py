@@ -23,8 +23,8 @@ try:
 except ImportError as error:
     raise ImportError("jaxnorm.sklearn needs: pip install 'jaxnorm[sklearn]'") from error
 
-from jaxnorm.data import ragged
-from jaxnorm.data.estimation import check_lda, total_lda, total_mllt, warn_backed_off
+from jaxnorm.drivers import normalizers
+from jaxnorm.drivers.estimation import check_lda, total_lda, total_mllt, warn_backed_off
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.normalize.methods import find_method
@@ -68,10 +68,10 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
     def fit(self, X: ArrayLike, y: Any = None, speakers: ArrayLike | None = None) -> Self:
         """Fit on all frames pooled, whoever their `speakers` are."""
         form, frames = find_method(self.method), [validate_data(self, X, dtype=_FLOATS)]
-        self.reference_ = ragged.fit_reference(frames, self.method)
+        self.reference_ = normalizers.fit_reference(frames, self.method)
         self.normalizer_ = None
         if form.fit and not form.fit_reference:
-            self.normalizer_ = ragged.fit_normalizer(
+            self.normalizer_ = normalizers.fit_normalizer(
                 frames, self.method, components=self.components, steps=self.steps
             )
         return self
@@ -79,10 +79,12 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
     def transform(self, X: ArrayLike, speakers: ArrayLike | None = None) -> np.ndarray:
         x = self._new_frames(X)
         if speakers is None and self.normalizer_ is not None:
-            return ragged.apply_normalizer(self.normalizer_, [x])[0]
+            return normalizers.apply_normalizer(self.normalizer_, [x])[0]
         rows = _rows_by_label(speakers, len(x))
         own = [x[one] for one in rows]
-        parts = ragged.normalize_utterances(own, reference=self.reference_, **self.get_params())
+        parts = normalizers.normalize_utterances(
+            own, reference=self.reference_, **self.get_params()
+        )
         return np.concatenate(parts)[np.argsort(np.concatenate(rows))]
 
     def fit_transform(

@@ -6,7 +6,7 @@ import jax
 import pytest
 import soundfile
 
-from jaxnorm.data.synthesis import synthetic_corpus
+from jaxnorm.corpus.synthesis import synthetic_corpus
 
 
 def pytest_configure(config):

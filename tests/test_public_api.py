@@ -16,7 +16,7 @@ import msgspec
 import jaxnorm
 import jaxnorm.sklearn
 from jaxnorm.cli.main import build_parser
-from jaxnorm.data.noise import CHANNELS, NOISES
+from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.experiments import recipe, sweep
 from jaxnorm.normalize.methods import METHODS
 from jaxnorm.recognizer.passes import Pass

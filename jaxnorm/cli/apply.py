@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxnorm.data.transforming import read_transforms, transform_stream
+    from jaxnorm.drivers.stream_transforms import read_transforms, transform_stream
 
     transforms, paths = read_transforms(args.transform, allow_commands=args.allow_commands)
     with files.open_stream(args) as stream:

@@ -12,7 +12,7 @@ from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxnorm.data.aligned import AlignedSpeakers
+    from jaxnorm.drivers.aligned import AlignedSpeakers
     from jaxnorm.gmm.diagonal import Gmm
 
 HELP = "estimate fMLLR, MLLT or LDA from a Kaldi model and alignments"
@@ -68,12 +68,12 @@ def run(args: argparse.Namespace) -> None:
 def _estimate(args: argparse.Namespace) -> None:
     import jax
 
-    from jaxnorm.data import aligned
-    from jaxnorm.data.sharding import own_share
+    from jaxnorm.drivers import aligned
     from jaxnorm.io.formats import Format
     from jaxnorm.io.kaldi_model import read_kaldi_model
     from jaxnorm.io.reading import open_matrices
     from jaxnorm.io.writing import write_output
+    from jaxnorm.parallel.processes import own_share
 
     commands, leader = {"allow_commands": args.allow_commands}, jax.process_index() == 0
     with files.open_stream(args) as stream, open_matrices(args.alignments, **commands) as ids:
@@ -110,9 +110,9 @@ def _fmllr(
 ) -> Result:
     import jax
 
-    from jaxnorm.data.aligned import gather_speakers
-    from jaxnorm.data.estimation import estimate_speakers, warn_backed_off
-    from jaxnorm.data.transforming import joined
+    from jaxnorm.drivers.aligned import gather_speakers
+    from jaxnorm.drivers.estimation import estimate_speakers, warn_backed_off
+    from jaxnorm.drivers.stream_transforms import joined
 
     flags = ("structure", "blocks", "prior", "min_count", "sweeps")
     own = estimate_speakers(gmm, speakers, **{flag: getattr(args, flag) for flag in flags})
@@ -129,7 +129,7 @@ def _fmllr(
 def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
     import jax
 
-    from jaxnorm.data.estimation import total_mllt, warn_backed_off
+    from jaxnorm.drivers.estimation import total_mllt, warn_backed_off
     from jaxnorm.io.reading import GLOBAL
     from jaxnorm.transforms.mllt import estimate_mllt
 
@@ -146,7 +146,7 @@ def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list
 def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
     import jax
 
-    from jaxnorm.data.estimation import check_lda, total_lda
+    from jaxnorm.drivers.estimation import check_lda, total_lda
     from jaxnorm.io.reading import GLOBAL
     from jaxnorm.transforms.lda import estimate_lda
 

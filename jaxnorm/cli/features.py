@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         output = files.checked_output(args, stream)
         matrices = stream.read(stream.keys)
         if args.deltas or args.splice:
-            from jaxnorm.data.context import add_context
+            from jaxnorm.drivers.context import add_context
 
             matrices = add_context(stream, deltas=args.deltas, frames=args.splice)
         files.write_stream(output, matrices, stream, "extracting")

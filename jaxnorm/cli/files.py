@@ -13,7 +13,7 @@ from jaxnorm.cli.console import counted, progress, say
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxnorm.data.streaming import FeatureStream, Matrices
+    from jaxnorm.drivers.stream import FeatureStream, Matrices
     from jaxnorm.io.streams import PathLike
     from jaxnorm.io.writing import Output
 
@@ -95,7 +95,7 @@ def audio_options(args: argparse.Namespace) -> dict[str, Any]:
 
 @contextmanager
 def open_stream(args: argparse.Namespace, *, prefer_audio: bool = False) -> Iterator[FeatureStream]:
-    from jaxnorm.data.streaming import FeatureStream
+    from jaxnorm.drivers.stream import FeatureStream
     from jaxnorm.io.reading import open_collection
 
     options = audio_options(args)

@@ -12,9 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxnorm.experiments.gradcheck.suite import run_checks
+    from jaxnorm.gradcheck.suite import run_checks
+    from jaxnorm.parallel.threads import threaded
 
-    results, verdicts = run_checks(args.methods), []
+    results, verdicts = run_checks(args.methods, mapper=threaded), []
     print(f"{'method':<7}{'equation':<49}{'error':<9}verdict")
     for derivation, check in results:
         verdicts.append(bool(check))

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxnorm.data.inspection import describe
+    from jaxnorm.cli.facts import describe
     from jaxnorm.io.problems import collect_problems
 
     status, options = 0, {"utt2spk": args.utt2spk, "allow_commands": args.allow_commands}

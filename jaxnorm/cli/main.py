@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from jaxnorm.cli.console import plain_warnings, say
-from jaxnorm.cli.tuning import tune_process
+from jaxnorm.cli.process import tune_process
 from jaxnorm.errors import InputError, suggest
 
 COMMANDS: list[str] = [

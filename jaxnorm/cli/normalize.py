@@ -10,7 +10,7 @@ from jaxnorm.cli import files
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxnorm.data.streaming import FeatureStream, Matrices
+    from jaxnorm.drivers.stream import FeatureStream, Matrices
 
 HELP = "normalize features per utterance, per speaker or globally"
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import jax
 
-    from jaxnorm.data import normalizing
+    from jaxnorm.drivers import stream_normalizers
     from jaxnorm.io.formats import Format
     from jaxnorm.io.reading import GLOBAL, read_by_owner
     from jaxnorm.io.store import save_tree
@@ -55,38 +55,38 @@ def run(args: argparse.Namespace) -> None:
     commands = {"allow_commands": args.allow_commands}
     with files.open_stream(args) as stream, jax.enable_x64(stream.dtype.itemsize == 8):
         reference, reads = _reference(args)
-        fitted = normalizing.load_normalizers(args.load) if args.load else None
+        fitted = stream_normalizers.load_normalizers(args.load) if args.load else None
         if args.load_cmvn:
             statistics, reads = read_by_owner(args.load_cmvn, **commands)
-            fitted = normalizing.from_cmvn(statistics, args.method, args.load_cmvn)
+            fitted = stream_normalizers.from_cmvn(statistics, args.method, args.load_cmvn)
         form = Format.MATRIX if args.per == "global" else Format.ARK
         cmvn = plan_output(args.save_cmvn, form, **commands) if args.save_cmvn else None
         writes = [args.save, args.save_reference, *(cmvn.paths if cmvn else ())]
         output = files.checked_output(args, stream, reads=[args.load, *reads], writes=writes)
 
         if reference is None and args.method:
-            reference = normalizing.fit_stream_reference(stream, args.method)
+            reference = stream_normalizers.fit_stream_reference(stream, args.method)
         options = {"reference": reference, "steps": args.steps, "components": args.components}
         if args.save and fitted is None:
             # Going through the fitted form makes this output equal to that of a later --load.
-            fitted = normalizing.fit_stream(stream, args.method, per=args.per, **options)
+            fitted = stream_normalizers.fit_stream(stream, args.method, per=args.per, **options)
         files.write_stream(
             output, _normalized(args, stream, fitted, options), stream, "normalizing"
         )
 
         if args.save and fitted:
-            normalizing.save_normalizers(args.save, fitted)
+            stream_normalizers.save_normalizers(args.save, fitted)
         if args.save_reference:
             save_tree(args.save_reference, reference, kind="reference")
         if cmvn:
-            totals = normalizing.sum_cmvn(stream, args.per)
+            totals = stream_normalizers.sum_cmvn(stream, args.per)
             write_output(cmvn, ((name or GLOBAL, total) for name, total in totals.items()))
 
 
 def _normalized(
     args: argparse.Namespace, stream: FeatureStream, fitted: Any, options: dict[str, Any]
 ) -> Matrices:
-    from jaxnorm.data.normalizing import apply_stream, normalize_stream
+    from jaxnorm.drivers.stream_normalizers import apply_stream, normalize_stream
 
     if fitted is not None:
         return apply_stream(stream, fitted, arma=args.arma, source=args.load or args.load_cmvn)
@@ -96,7 +96,7 @@ def _normalized(
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    from jaxnorm.data.normalizing import MOMENT_METHODS
+    from jaxnorm.drivers.stream_normalizers import MOMENT_METHODS
     from jaxnorm.normalize.methods import METHODS, find_method
 
     if bool(args.method) == bool(args.load):
@@ -113,8 +113,8 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _reference(args: argparse.Namespace) -> tuple[Any, set[Path]]:
     """The reference that --reference gives, if any, and the files read for it."""
-    from jaxnorm.data.normalizing import fit_stream_reference
-    from jaxnorm.data.streaming import FeatureStream
+    from jaxnorm.drivers.stream import FeatureStream
+    from jaxnorm.drivers.stream_normalizers import fit_stream_reference
     from jaxnorm.io.reading import open_collection
     from jaxnorm.io.store import is_stored_file, load_tree
     from jaxnorm.normalize.methods import STORED_TYPES

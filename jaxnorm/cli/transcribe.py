@@ -2,14 +2,14 @@
 
 import argparse
 
-from jaxnorm.cli import recognition
+from jaxnorm.cli import saved_system
 
 HELP = "recognize audio with a system saved by `jaxnorm run`, adapting to each speaker"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    recognition.add_arguments(parser, default_format="text")
+    saved_system.add_arguments(parser, default_format="text")
 
 
 def run(args: argparse.Namespace) -> None:
-    recognition.run(args, forced=False)
+    saved_system.run(args, forced=False)

@@ -1,1 +1,1 @@
-"""Recipes, sweeps, gradient checks and the report."""
+"""Recipes, sweeps, statistics and the report."""

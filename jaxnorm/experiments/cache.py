@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import jax
 import msgspec
 
-from jaxnorm.data.corpus import Utterance
-from jaxnorm.data.sharding import gather_bytes, threaded
+from jaxnorm.corpus.loading import Utterance
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.parallel.processes import gather_bytes, total
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.recognizer.storage import STORED_TYPES
 from jaxnorm.recognizer.system import Fit, MeanTransforms
-from jaxnorm.recognizer.training import total
 
 T = TypeVar("T")
 

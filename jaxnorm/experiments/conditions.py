@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxnorm.data.corpus import AudioSource, Corpus, Utterance, load_utterances
-from jaxnorm.data.noise import corrupt
-from jaxnorm.data.seeding import generator
+from jaxnorm.corpus.loading import AudioSource, Corpus, Utterance, load_utterances
+from jaxnorm.corpus.noise import corrupt
+from jaxnorm.corpus.seeding import generator
 from jaxnorm.experiments.cache import digest
 from jaxnorm.experiments.recipe import Condition
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
-from jaxnorm.data.noise import CHANNELS, NOISES
+from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.streams import PathLike

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnorm.data.corpus import Utterance
+from jaxnorm.corpus.loading import Utterance
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.recognizer.scoring import bootstrap, count_errors
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import msgspec
 
-from jaxnorm.data.corpus import Corpus, load_corpus
-from jaxnorm.data.synthesis import synthetic_corpus
+from jaxnorm.corpus.loading import Corpus, load_corpus
+from jaxnorm.corpus.synthesis import synthetic_corpus
 from jaxnorm.errors import InputError
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises

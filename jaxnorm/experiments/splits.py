@@ -4,12 +4,12 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from jaxnorm.data.corpus import Corpus, Utterance
-from jaxnorm.data.seeding import generator
-from jaxnorm.data.sharding import own_share
+from jaxnorm.corpus.loading import Corpus, Utterance
+from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.cache import data_digest
 from jaxnorm.experiments.recipe import Recipe
+from jaxnorm.parallel.processes import own_share
 from jaxnorm.recognizer.order import ends_in_em
 
 _MOST_HELD_OUT = 20

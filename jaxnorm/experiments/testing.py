@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from jaxnorm.data.corpus import Utterance
-from jaxnorm.data.sharding import gather_bytes
+from jaxnorm.corpus.loading import Utterance
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.sweep import Point
+from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.recognizer.graphs import decoding_graph, transcript_graph
 from jaxnorm.recognizer.recognition import adapt, force_align, recognize
 from jaxnorm.recognizer.speech import Speech

@@ -13,11 +13,12 @@ from jaxnorm.experiments.recipe import Condition, Recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import Line
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.stages.discriminative import Ebw, objective
 from jaxnorm.recognizer.system import Fit, System
-from jaxnorm.recognizer.training import absorb, total
+from jaxnorm.recognizer.training import absorb
 from jaxnorm.recognizer.vocabulary import build_vocabulary
 
 

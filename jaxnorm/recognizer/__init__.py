@@ -1,1 +1,1 @@
-"""Graphs, state tying, training stages, decoding passes and scoring."""
+"""A system, its training stages and its adaptation passes."""

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxnorm.data.batching import map_items, map_padded
-from jaxnorm.data.context import with_context
-from jaxnorm.data.estimation import Speaker, estimate_speakers, warn_backed_off
-from jaxnorm.data.ragged import apply_normalizer, normalize_utterances
+from jaxnorm.drivers.context import with_context
+from jaxnorm.drivers.estimation import Speaker, estimate_speakers, warn_backed_off
+from jaxnorm.drivers.normalizers import apply_normalizer, normalize_utterances
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.parallel.batching import map_items, map_padded
 from jaxnorm.recognizer.labels import Alignment
 from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.vocabulary import SILENCE_UNITS

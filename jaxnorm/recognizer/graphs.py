@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxnorm.data.batching import bucket
 from jaxnorm.errors import InputError
 from jaxnorm.hmm.graph import Chain, Graph, link_chains, stack_graphs
 from jaxnorm.io.arpa import LanguageModel
+from jaxnorm.parallel.batching import bucket
 from jaxnorm.recognizer.vocabulary import SILENCE_UNITS, Vocabulary
 
 MOST_STATES = 500_000

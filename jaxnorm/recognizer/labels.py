@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.data.batching import group_runs
-from jaxnorm.data.sharding import sum_batches, sum_processes, whole_shards
 from jaxnorm.gmm.statistics import Moments, accumulate_runs
+from jaxnorm.parallel.batching import group_runs
+from jaxnorm.parallel.devices import sum_batches, whole_shards
+from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.recognizer.model import Density, mixtures
 from jaxnorm.transforms.class_gmm import ClassGmm
 

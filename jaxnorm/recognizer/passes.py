@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxnorm.data.batching import map_items
-from jaxnorm.data.estimation import warn_backed_off
-from jaxnorm.data.sharding import threaded
+from jaxnorm.drivers.estimation import warn_backed_off
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.recognizer.front_end import FmllrStep, frame_weights
 from jaxnorm.recognizer.labels import Labels, speaker_moments
 from jaxnorm.recognizer.model import mixtures

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxnorm.data.batching import bucket, pad_stack, plan_batches
-from jaxnorm.data.sharding import sharded, threaded
 from jaxnorm.hmm.criteria import mmi_contrast, mpe_contrast
 from jaxnorm.hmm.inference import has_path
+from jaxnorm.parallel.batching import bucket, pad_stack, plan_batches
+from jaxnorm.parallel.devices import sharded
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.recognizer.graphs import WordGraph, stack_transcripts
 from jaxnorm.recognizer.labels import Labels
 from jaxnorm.recognizer.model import Model, SpeakerModels

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnorm.data.sharding import sharded
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Expanded
 from jaxnorm.hmm.graph import Graph
+from jaxnorm.parallel.devices import sharded
 from jaxnorm.recognizer.model import Model, SpeakerModels, prepare
 
 BLOCK = 64

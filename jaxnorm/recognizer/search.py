@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxnorm.data.batching import bucket, pad_stack
-from jaxnorm.data.sharding import sharded, threaded, whole_shards
 from jaxnorm.hmm.inference import Front, advance, retrace
 from jaxnorm.numerics.masking import LOG_ZERO
+from jaxnorm.parallel.batching import bucket, pad_stack
+from jaxnorm.parallel.devices import sharded, whole_shards
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.recognizer.graphs import WordGraph, stack_transcripts
 from jaxnorm.recognizer.model import Model, SpeakerModels
 from jaxnorm.recognizer.scores import BLOCK, Trellis, check_cells, score_batch, speaker_tables

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnorm.data.corpus import Utterance
-from jaxnorm.data.extraction import extract_features
-from jaxnorm.data.sharding import threaded
+from jaxnorm.corpus.loading import Utterance
+from jaxnorm.drivers.extraction import extract_features
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.recognizer.graphs import WordGraph, transcript_graph
 from jaxnorm.recognizer.vocabulary import Vocabulary
 

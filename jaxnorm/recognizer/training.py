@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnorm.data.batching import bucket
-from jaxnorm.data.sharding import sum_processes
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.labels import Labels, Runs, sort_runs, sum_runs
 from jaxnorm.recognizer.model import Density, Model
 from jaxnorm.recognizer.recognition import adapt, evidence, finished
@@ -29,11 +28,6 @@ _FRAMES_PER_GAUSSIAN = 20
 # Busy states get more Gaussians, but far fewer than in proportion.
 _ALLOCATION_POWER = 0.25
 _MOST_COMPONENTS = 128
-
-
-def total(value: Any) -> Any:
-    """A count or an array of counts, summed over all processes."""
-    return np.asarray(sum_processes(np.asarray(value, np.float32)), float)
 
 
 def equal_alignment(fit: Fit, speech: Speech) -> Int[np.ndarray, " frames"]:

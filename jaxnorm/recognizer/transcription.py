@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.data.corpus import Utterance, load_utterances, spoken_words
+from jaxnorm.corpus.loading import Utterance, load_utterances, spoken_words
 from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import split_words

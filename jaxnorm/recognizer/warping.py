@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.data.batching import map_padded
-from jaxnorm.data.extraction import extract_warped
+from jaxnorm.drivers.extraction import extract_warped
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.parallel.batching import map_padded
 from jaxnorm.recognizer.front_end import frame_weights
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.system import Fit

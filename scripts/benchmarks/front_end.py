@@ -9,9 +9,9 @@ import soundfile
 from scipy import special, stats
 
 from benchmarks.harness import KALDI_JOBS, Peer, Setup, Workload, case, largest_difference, run_jobs
-from jaxnorm.data.corpus import load_corpus
-from jaxnorm.data.extraction import extract_features
-from jaxnorm.data.ragged import normalize_utterances
+from jaxnorm.corpus.loading import load_corpus
+from jaxnorm.drivers.extraction import extract_features
+from jaxnorm.drivers.normalizers import normalize_utterances
 from jaxnorm.features.config import FeatureConfig
 
 _RATE = 16000

@@ -17,9 +17,8 @@ import numpy as np
 
 from benchmarks.harness import Peer, Setup, Workload, case
 from jaxnorm import run_recipe
-from jaxnorm.cli.tuning import tune_process
-from jaxnorm.data.batching import map_padded
-from jaxnorm.data.corpus import load_corpus
+from jaxnorm.cli.process import tune_process
+from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.recipe import parse_recipe, read_recipe
@@ -30,6 +29,7 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update
 from jaxnorm.hmm.graph import Chain, Graph, dense_graph, link_chains
 from jaxnorm.hmm.inference import occupancies
+from jaxnorm.parallel.batching import map_padded
 from jaxnorm.recognizer.labels import Labels, sort_runs, sum_runs
 from jaxnorm.recognizer.stages.discriminative import Mmi
 

@@ -20,7 +20,7 @@ from benchmarks.harness import (
     largest_difference,
     run_jobs,
 )
-from jaxnorm.data.estimation import Speaker, estimate_speakers, total_mllt
+from jaxnorm.drivers.estimation import Speaker, estimate_speakers, total_mllt
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments

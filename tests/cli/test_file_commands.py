@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from jaxnorm.cli.main import main
-from jaxnorm.data import normalizing, streaming
+from jaxnorm.drivers import stream as feature_stream
+from jaxnorm.drivers import stream_normalizers
 from jaxnorm.io.reading import read_features
 from jaxnorm.io.store import save_tree
 from jaxnorm.io.writing import write_features
@@ -56,7 +57,7 @@ def ranked(x):
     [("", list(FEATURES)), ("--utt2spk utt2spk", "ab"), ("--utt2spk utt2spk --per global", [""])],
 )
 def test_each_scope_in_the_order_of_the_input(monkeypatch, method, expected, flags, groups):
-    monkeypatch.setattr(streaming, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 1)
     run(f"normalize in.ark out.npz --method {method} {flags}")
     out = dict(np.load("out.npz"))
     assert list(out) == list(FEATURES)
@@ -66,8 +67,8 @@ def test_each_scope_in_the_order_of_the_input(monkeypatch, method, expected, fla
 
 @pytest.mark.parametrize("flags", ["", "--save fit"])
 def test_long_groups_go_by_strips_of_columns(monkeypatch, flags):
-    monkeypatch.setattr(normalizing, "_WHOLE_VALUES", 1)
-    monkeypatch.setattr(normalizing, "_STRIP", 2)
+    monkeypatch.setattr(stream_normalizers, "_WHOLE_VALUES", 1)
+    monkeypatch.setattr(stream_normalizers, "_STRIP", 2)
     x = FEATURES["a1"]
     write_features("x.npy", {"x": x})
     write_features("ref.npy", {"ref": x**2 + np.float32([10, 20, 30])})
@@ -86,8 +87,8 @@ def test_doubles_stay_doubles_and_empty_utterances_stay(capsys):
 
 
 def test_a_large_global_fit_uses_an_even_sample_in_any_order(monkeypatch, capsys):
-    monkeypatch.setattr(streaming, "_SAMPLE_VALUES", 3 * 2048)
-    monkeypatch.setattr(streaming, "_CHUNK_VALUES", 4000)
+    monkeypatch.setattr(feature_stream, "_SAMPLE_VALUES", 3 * 2048)
+    monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 4000)
     drifting = {
         f"u{i}": np.random.default_rng(i).normal(i, 1, (900, 3)).astype("f") for i in range(9)
     }
@@ -106,8 +107,8 @@ def test_a_large_global_fit_uses_an_even_sample_in_any_order(monkeypatch, capsys
 
 @pytest.mark.parametrize("per", ["speaker", "global"])
 def test_memory_follows_the_speaker_on_an_interleaved_pipe(monkeypatch, per):
-    monkeypatch.setattr(streaming, "_CHUNK_VALUES", 2**16)
-    monkeypatch.setattr(streaming, "_SAMPLE_VALUES", 2**16)
+    monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 2**16)
+    monkeypatch.setattr(feature_stream, "_SAMPLE_VALUES", 2**16)
     x = RANDOM.normal(size=(1024, 16)).astype(np.float32)
     write_features("big.ark", ((f"u{i}", x) for i in range(600)))
     write_features("small.ark", ((f"u{i}", x) for i in range(0, 600, 75)))

@@ -7,8 +7,8 @@ import soundfile
 from kaldi_native_io import SequentialFloatMatrixReader
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnorm.data.extraction import extract_features, extract_warped
-from jaxnorm.data.ragged import normalize_utterances
+from jaxnorm.drivers.extraction import extract_features, extract_warped
+from jaxnorm.drivers.normalizers import normalize_utterances
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.features.cepstra import compute_features
 from jaxnorm.features.config import FeatureConfig

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from sklearn.mixture import GaussianMixture
 
-from jaxnorm.data.batching import group_runs
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import accumulate_moments, accumulate_runs
+from jaxnorm.parallel.batching import group_runs
 
 
 def random_gmm(rng, states, components=3, dims=4):

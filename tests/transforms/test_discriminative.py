@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.data.estimation import sat_update
+from jaxnorm.drivers.estimation import sat_update
 from jaxnorm.gmm.ebw import ebw_constants, ebw_update
 from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.statistics import accumulate_moments

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.data.estimation import estimate_speakers, total_mllt, warn_backed_off
+from jaxnorm.drivers.estimation import estimate_speakers, total_mllt, warn_backed_off
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.transforms.affine import Affine, Status

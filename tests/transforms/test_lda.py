@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from jaxnorm.data.estimation import check_lda, total_lda
+from jaxnorm.drivers.estimation import check_lda, total_lda
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.transforms.lda import accumulate_lda, estimate_lda
 

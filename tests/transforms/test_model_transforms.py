@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.data.estimation import sat_update
+from jaxnorm.drivers.estimation import sat_update
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.transforms.affine import Affine, Status

@@ -4,8 +4,8 @@ import pytest
 from scipy.signal import resample_poly
 from sklearn.mixture import GaussianMixture
 
-from jaxnorm.data.extraction import extract_warped
-from jaxnorm.data.synthesis import synthetic_corpus
+from jaxnorm.corpus.synthesis import synthetic_corpus
+from jaxnorm.drivers.extraction import extract_warped
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.transforms.vtln import search_warp

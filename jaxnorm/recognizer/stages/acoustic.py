@@ -6,8 +6,8 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jaxnorm.data.batching import bucket
 from jaxnorm.gmm.full import em_update_full, merge_components
+from jaxnorm.parallel.batching import bucket
 from jaxnorm.recognizer import training
 from jaxnorm.recognizer.labels import Labels, total_moments
 from jaxnorm.recognizer.settings import Action, Count, Few, NonNegative, Positive

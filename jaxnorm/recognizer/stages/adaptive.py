@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from jaxnorm.data.estimation import sat_update
+from jaxnorm.drivers.estimation import sat_update
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.recognizer.front_end import FmllrStep, Warping
 from jaxnorm.recognizer.passes import FmllrSettings, MllrSettings, each_speakers_moments

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnorm.data.batching import map_items
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.graphs import decoding_graph
 from jaxnorm.recognizer.labels import total_moments
 from jaxnorm.recognizer.passes import each_speakers_moments
@@ -21,7 +22,7 @@ from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.stages.adaptive import update_canonical
 from jaxnorm.recognizer.stages.linear import Classes
 from jaxnorm.recognizer.system import Fit
-from jaxnorm.recognizer.training import VARIANCE_FLOOR, total
+from jaxnorm.recognizer.training import VARIANCE_FLOOR
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.dllt import estimate_dllt
 from jaxnorm.transforms.sat import dsat_moments, estimate_dsat

@@ -6,14 +6,13 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
-from jaxnorm.data.ragged import fit_normalizer, fit_reference
-from jaxnorm.data.sharding import gather_bytes
+from jaxnorm.drivers.normalizers import fit_normalizer, fit_reference
 from jaxnorm.normalize.methods import find_method
+from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.recognizer.front_end import DeltasStep, NormalizeStep, SpliceStep
 from jaxnorm.recognizer.settings import Action, Count, Few
 from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.system import Fit
-from jaxnorm.recognizer.training import total
 
 _SAMPLE_FRAMES = 200_000
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxnorm.data.estimation import check_lda, total_lda, total_mllt
+from jaxnorm.drivers.estimation import check_lda, total_lda, total_mllt
 from jaxnorm.recognizer.front_end import LinearStep, by_speaker
 from jaxnorm.recognizer.labels import total_moments
 from jaxnorm.recognizer.settings import Action, Count, NonNegative, Share

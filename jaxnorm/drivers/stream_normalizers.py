@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnorm.data import ragged
-from jaxnorm.data.streaming import Chunk, FeatureStream, Matrices
+from jaxnorm.drivers import normalizers as in_memory
+from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.cmvn import add_frames, mean_and_deviation
 from jaxnorm.io.reading import EVERYONE
@@ -38,7 +38,7 @@ def normalize_stream(
     def normalize(chunk: Chunk) -> Chunk:
         longest = max(sum(map(len, own.values())) for own in _by_owner(chunk, owners).values())
         settings = {"speakers": owners, "arma": arma, "window": window, **options}
-        done = _in_strips(ragged.normalize_utterances, chunk, method, longest, **settings)
+        done = _in_strips(in_memory.normalize_utterances, chunk, method, longest, **settings)
         return {key: done[key] for key in chunk}
 
     return stream.map(normalize, stream.groups(per).values())
@@ -51,7 +51,7 @@ def fit_stream(
 
     def fit(own: Chunk) -> Any:
         if frames := sum(map(len, own.values())):
-            return _in_strips(ragged.fit_normalizer, own, method, frames, **options)
+            return _in_strips(in_memory.fit_normalizer, own, method, frames, **options)
         return Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
 
     if method in MOMENT_METHODS:
@@ -69,7 +69,7 @@ def fit_stream_reference(stream: FeatureStream, method: str) -> Any:
     if not METHODS[method].fit_reference:
         return None
     frames = stream.sample()
-    return _in_strips(ragged.fit_reference, {stream.name: frames}, method, len(frames))
+    return _in_strips(in_memory.fit_reference, {stream.name: frames}, method, len(frames))
 
 
 def apply_stream(
@@ -80,7 +80,7 @@ def apply_stream(
     def apply(chunk: Chunk) -> Chunk:
         done = dict(chunk)
         for name, own in _by_owner(chunk, owners).items():
-            done |= ragged.apply_normalizer(normalizers[name], own, arma=arma)
+            done |= in_memory.apply_normalizer(normalizers[name], own, arma=arma)
         return done
 
     return stream.map(apply)

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
-from jaxnorm.data.noise import NOISES, corrupt
-from jaxnorm.data.synthesis import synthetic_corpus
-from jaxnorm.data.voice import RATE, Voice, speak
+from jaxnorm.corpus.noise import NOISES, corrupt
+from jaxnorm.corpus.synthesis import synthetic_corpus
+from jaxnorm.corpus.voice import RATE, Voice, speak
 from jaxnorm.errors import InputError
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxnorm.data.corpus import Corpus, MemoryAudio, Utterance
-from jaxnorm.data.noise import corrupt, filtered
-from jaxnorm.data.seeding import generator
-from jaxnorm.data.voice import PAUSE, RATE, Voice, speak
+from jaxnorm.corpus.loading import Corpus, MemoryAudio, Utterance
+from jaxnorm.corpus.noise import corrupt, filtered
+from jaxnorm.corpus.seeding import generator
+from jaxnorm.corpus.voice import PAUSE, RATE, Voice, speak
 from jaxnorm.errors import InputError
 from jaxnorm.io.lexicon import Lexicon
 

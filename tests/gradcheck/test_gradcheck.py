@@ -8,9 +8,9 @@ import pytest
 
 from jaxnorm.cli.main import main
 from jaxnorm.errors import InputError
-from jaxnorm.experiments.gradcheck import discriminative, likelihood, plain, suite
-from jaxnorm.experiments.gradcheck.problem import FRAMES, random_problem
 from jaxnorm.gmm.ebw import ebw_constants, ebw_moments
+from jaxnorm.gradcheck import discriminative, likelihood, plain, suite
+from jaxnorm.gradcheck.problem import FRAMES, random_problem
 from jaxnorm.numerics.checks import check_gradient, check_stationary
 from jaxnorm.transforms.fmllr import accumulate_fmllr
 

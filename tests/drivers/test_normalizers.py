@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from jaxnorm.data.ragged import (
+from jaxnorm.drivers.normalizers import (
     apply_normalizer,
     fit_normalizer,
     fit_reference,

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnorm.data.batching import map_padded, pad_stack
-from jaxnorm.data.seeding import generator
-from jaxnorm.data.sharding import Kernel, map_batches, whole_shards
+from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.features.cepstra import from_spectra
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
 from jaxnorm.numerics.precision import matmul
+from jaxnorm.parallel.batching import map_padded, pad_stack
+from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
 
 _PIECE_FRAMES = 32
 _BATCH_PIECES = 64

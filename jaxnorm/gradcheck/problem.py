@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnorm.experiments.gradcheck import plain
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import Moments, accumulate_moments
+from jaxnorm.gradcheck import plain
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.transforms.affine import Affine

@@ -6,8 +6,8 @@ from itertools import accumulate, chain, islice
 
 import numpy as np
 
-from jaxnorm.data.corpus import common_rate
-from jaxnorm.data.seeding import generator
+from jaxnorm.corpus.loading import common_rate
+from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.directories import find_speakers, require_keys
@@ -128,7 +128,9 @@ class FeatureStream:
         return matrix if matrix.size else matrix.reshape(0, self.dims)
 
     def _extract(self, keys: Iterable[str]) -> Matrices:
-        from jaxnorm.data.extraction import extract_features  # stored features can do without JAX
+        from jaxnorm.drivers.extraction import (
+            extract_features,  # stored features can do without JAX
+        )
 
         audio = self.collection.audio
         for waves in merged({key: audio[key].read(self.rate)} for key in keys):

@@ -1,16 +1,15 @@
 """The list of derivations, and running it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 
-from jaxnorm.data.sharding import threaded
 from jaxnorm.errors import InputError, suggest
-from jaxnorm.experiments.gradcheck import discriminative as mmi
-from jaxnorm.experiments.gradcheck import likelihood as ml
-from jaxnorm.experiments.gradcheck.problem import Problem, random_problem
+from jaxnorm.gradcheck import discriminative as mmi
+from jaxnorm.gradcheck import likelihood as ml
+from jaxnorm.gradcheck.problem import Problem, random_problem
 from jaxnorm.numerics.checks import Check
 
 
@@ -50,8 +49,12 @@ DERIVATIONS = (
 )
 
 
-def run_checks(methods: Sequence[str] = ()) -> Iterator[tuple[Derivation, Check]]:
-    """Check the derivations of these methods, or of all, in float64."""
+Checked = tuple[Derivation, Check]
+Mapper = Callable[[Callable[[Derivation], Checked], Iterable[Derivation]], Iterator[Checked]]
+
+
+def run_checks(methods: Sequence[str] = (), *, mapper: Mapper = map) -> Iterator[Checked]:
+    """Check the derivations of these methods, or of all, in float64. `mapper` may use threads."""
     known = list(dict.fromkeys(derivation.method for derivation in DERIVATIONS))
     for method in methods:
         if method not in known:
@@ -59,8 +62,8 @@ def run_checks(methods: Sequence[str] = ()) -> Iterator[tuple[Derivation, Check]
             raise InputError(f"there are no checks for {method!r}{remedy}")
     problem = random_problem(seed=0)
 
-    def run(derivation: Derivation) -> tuple[Derivation, Check]:
+    def run(derivation: Derivation) -> Checked:
         with jax.enable_x64(True):
             return derivation, derivation.check(problem)
 
-    return threaded(run, (one for one in DERIVATIONS if one.method in (methods or known)))
+    return mapper(run, (one for one in DERIVATIONS if one.method in (methods or known)))

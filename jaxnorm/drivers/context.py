@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.data.batching import map_padded
-from jaxnorm.data.streaming import FeatureStream, Matrices, merged
+from jaxnorm.drivers.stream import FeatureStream, Matrices, merged
 from jaxnorm.features.context import add_deltas, splice
+from jaxnorm.parallel.batching import map_padded
 
 
 def add_context(stream: FeatureStream, *, deltas: int, frames: int) -> Matrices:

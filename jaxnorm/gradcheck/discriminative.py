@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnorm.experiments.gradcheck import plain
-from jaxnorm.experiments.gradcheck.problem import DIMS, SCALE, SWEEPS, TREE, UNCHANGED, Problem
 from jaxnorm.gmm.ebw import ebw_constants, ebw_update, i_smoothed
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.gradcheck import plain
+from jaxnorm.gradcheck.problem import DIMS, SCALE, SWEEPS, TREE, UNCHANGED, Problem
 from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.dllt import dllt_statistics, estimate_dllt

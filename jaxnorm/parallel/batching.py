@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxnorm.data.sharding import map_batches, whole_shards
+from jaxnorm.parallel.devices import map_batches, whole_shards
 
 T = TypeVar("T")
 

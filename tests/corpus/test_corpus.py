@@ -3,7 +3,7 @@ import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnorm.data.corpus import MemoryAudio, load_corpus, load_utterances
+from jaxnorm.corpus.loading import MemoryAudio, load_corpus, load_utterances
 from jaxnorm.errors import DataWarning, InputError
 
 

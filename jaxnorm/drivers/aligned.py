@@ -8,14 +8,14 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import Float, Int
 
-from jaxnorm.data.estimation import Speaker
-from jaxnorm.data.sharding import gather_bytes
-from jaxnorm.data.streaming import FeatureStream
+from jaxnorm.drivers.estimation import Speaker
+from jaxnorm.drivers.stream import FeatureStream
 from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io import reading
 from jaxnorm.io.alignments import read_alignment
 from jaxnorm.io.kaldi_model import KaldiModel
 from jaxnorm.io.limits import MAX_CLASSES
+from jaxnorm.parallel.processes import gather_bytes
 
 T = TypeVar("T")
 

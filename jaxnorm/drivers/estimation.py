@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.data.batching import pad_stack, stack_items
-from jaxnorm.data.sharding import map_batches, sum_batches, sum_processes, whole_shards
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import pad_stack, stack_items
+from jaxnorm.parallel.devices import map_batches, sum_batches, whole_shards
+from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.frames import check_frames

@@ -15,7 +15,7 @@ Each = Sequence[Any] | Mapping[Any, Any] | np.ndarray
 SCOPES = ("utterance", "speaker", "global")
 
 
-class Utterances:
+class CheckedFeatures:
     """Finite float matrices of one width, with the names that messages call them by."""
 
     def __init__(self, features: Ragged) -> None:

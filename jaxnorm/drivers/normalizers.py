@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.data.batching import bucket, map_padded, pad_stack
-from jaxnorm.data.utterances import Each, Ragged, Utterances
+from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
 from jaxnorm.normalize.methods import METHODS, find_method
+from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
 
 _MOST_STEPS = 1000
 _MOST_COMPONENTS = 256
@@ -48,7 +48,7 @@ def normalize_utterances(
         components: the Gaussians of "double-gaussian".
         window: the frames in the window of "sliding-mvn".
     """
-    form, data = find_method(method), Utterances(features)
+    form, data = find_method(method), CheckedFeatures(features)
     sizes = _sizes(method, components=components, window=window)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
     own_steps = data.counts(steps, "steps", _MOST_STEPS)
@@ -86,14 +86,14 @@ def normalize_utterances(
 def fit_reference(features: Ragged, method: str) -> Any:
     """What "heq" or "transport" maps to, from all frames pooled. None for other methods."""
     describe = find_method(method).fit_reference
-    return describe and jax.device_get(describe(*_pooled_frames(Utterances(features))))
+    return describe and jax.device_get(describe(*_pooled_frames(CheckedFeatures(features))))
 
 
 def fit_normalizer(
     features: Ragged, method: str, *, reference: Any = None, steps: int = 5, components: int = 2
 ) -> Normalizer:
     """One normalizer for all frames pooled, to save or to give to `apply_normalizer`."""
-    form, data = find_method(method), Utterances(features)
+    form, data = find_method(method), CheckedFeatures(features)
     if not form.fit:
         raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
     if form.fit_reference and reference is None:
@@ -110,7 +110,7 @@ def fit_normalizer(
 
 def apply_normalizer(normalizer: Normalizer, features: Ragged, *, arma: int | Each = 0) -> Any:
     """Apply a fitted normalizer to a list or dict of matrices, and return the same kind."""
-    data = Utterances(features)
+    data = CheckedFeatures(features)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
     _warn_of_empty(data)
     if not any(map(len, data.matrices)):
@@ -167,7 +167,7 @@ def _check_width(fitted: Any, what: str, dims: int) -> None:
         )
 
 
-def _warn_of_empty(data: Utterances) -> None:
+def _warn_of_empty(data: CheckedFeatures) -> None:
     if empty := [name for name, x in zip(data.names, data.matrices, strict=True) if not len(x)]:
         warn(f"no frames, so kept empty: {some(empty)}")
 
@@ -181,7 +181,7 @@ def _split(pooled: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [part.copy() for part in np.split(pooled, np.cumsum([len(x) for x in like]))[:-1]]
 
 
-def _pooled_frames(data: Utterances) -> tuple[np.ndarray, np.ndarray]:
+def _pooled_frames(data: CheckedFeatures) -> tuple[np.ndarray, np.ndarray]:
     frames = sum(map(len, data.matrices))
     if not frames:
         raise InputError("there are no frames to fit on; give at least one")
@@ -189,7 +189,7 @@ def _pooled_frames(data: Utterances) -> tuple[np.ndarray, np.ndarray]:
     return pad_stack([np.concatenate(data.matrices)], 1, length)[0], np.arange(length) < frames
 
 
-def _finish(data: Utterances, results: list[np.ndarray], orders: np.ndarray) -> Any:
+def _finish(data: CheckedFeatures, results: list[np.ndarray], orders: np.ndarray) -> Any:
     """Smooth the normalized matrices, and return them as the user gave them."""
     if orders.any():
         outputs = map_padded(_arma, results, settings=orders, least=1024)

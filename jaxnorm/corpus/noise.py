@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
-from jaxnorm.data.seeding import generator
+from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, suggest
 
 Response = Callable[[np.ndarray], np.ndarray]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnorm.data.corpus import is_corpus, load_corpus
+from jaxnorm.corpus.loading import is_corpus, load_corpus
 from jaxnorm.errors import some, warn
 from jaxnorm.io.arpa import read_arpa
 from jaxnorm.io.audio import AudioSource

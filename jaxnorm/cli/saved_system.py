@@ -14,7 +14,7 @@ from jaxnorm.cli.console import counted, progress, say
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxnorm.data.streaming import Matrices
+    from jaxnorm.drivers.stream import Matrices
     from jaxnorm.recognizer.transcription import Transcript
 
 
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 
 
 def run(args: argparse.Namespace, *, forced: bool) -> None:
-    from jaxnorm.data.corpus import load_utterances
+    from jaxnorm.corpus.loading import load_utterances
     from jaxnorm.io.text import read_table
     from jaxnorm.io.writing import check_outputs, plan_output, write_output
     from jaxnorm.recognizer.storage import load_system

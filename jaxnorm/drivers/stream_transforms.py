@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnorm.data.streaming import FeatureStream, Matrices
+from jaxnorm.drivers.stream import FeatureStream, Matrices
 from jaxnorm.errors import InputError
 from jaxnorm.io.reading import EVERYONE, read_by_owner
 from jaxnorm.io.store import is_stored_file, load_tree

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnorm.experiments.gradcheck import plain
-from jaxnorm.experiments.gradcheck.problem import (
+from jaxnorm.gmm.em import em_update
+from jaxnorm.gmm.full import FullGaussians, accumulate_full
+from jaxnorm.gradcheck import plain
+from jaxnorm.gradcheck.problem import (
     CLASSES,
     DIMS,
     LABELS,
@@ -17,8 +19,6 @@ from jaxnorm.experiments.gradcheck.problem import (
     UNCHANGED,
     Problem,
 )
-from jaxnorm.gmm.em import em_update
-from jaxnorm.gmm.full import FullGaussians, accumulate_full
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map

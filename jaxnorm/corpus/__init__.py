@@ -1,0 +1,1 @@
+"""Where speech comes from: data directories, noise and synthesis."""

@@ -1,1 +1,0 @@
-"""Corpora, noise, synthesis, batching and sharding."""

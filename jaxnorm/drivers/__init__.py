@@ -1,0 +1,1 @@
+"""The pure functions, run over lists and streams of utterances."""

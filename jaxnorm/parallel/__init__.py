@@ -1,0 +1,1 @@
+"""Fixed shapes, and their spread over threads, devices and processes."""

@@ -1,0 +1,1 @@
+"""From log-likelihoods, a lexicon and a language model to words."""
