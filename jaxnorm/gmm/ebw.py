@@ -31,7 +31,7 @@ def i_smoothed(numerator: Moments, tau: ArrayLike) -> Moments:
     seen = numerator.count
     share = divide(jnp.asarray(tau, seen.dtype), jnp.where(seen > 1e-6, seen, 0))
     count, first, second = (
-        own + jnp.expand_dims(share, range(2, own.ndim)) * own for own in numerator[:3]
+        own * jnp.expand_dims(1 + share, range(2, own.ndim)) for own in numerator[:3]
     )
     return Moments(count, first, second, numerator.log_likelihood)
 
