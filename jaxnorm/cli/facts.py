@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxnorm.corpus.loading import is_corpus, load_corpus
-from jaxnorm.errors import some, warn
+from jaxnorm.errors import quoted, shortened, some, warn
 from jaxnorm.io.arpa import read_arpa
 from jaxnorm.io.audio import AudioSource
 from jaxnorm.io.directories import (
@@ -121,7 +121,9 @@ def _matrices(collection: Collection, advance: Callable[[], None]) -> Facts:
     usual = Counter(widths.values()).most_common(1)[0][0]
     for key, width in widths.items():
         if width != usual:
-            problem(f"{collection.name}: {key!r} has {width} dimensions, but most have {usual}")
+            problem(
+                f"{collection.name}: {quoted(key)} has {width} dimensions, but most have {usual}"
+            )
     shortest, longest = min(lengths.values()), max(lengths.values())
     yield "frames", f"{sum(lengths.values())} ({shortest} to {longest} for a key)"
     yield "dimensions", str(usual)
@@ -193,12 +195,12 @@ def _tree(label: str, node: Any) -> Facts:
     if isinstance(node, np.ndarray):
         yield label, f"{node.dtype} {list(node.shape)}"
     elif not isinstance(node, dict | list | tuple):
-        yield label, repr(node)[:80]
+        yield label, shortened(repr(node))
     elif len(node) > _MOST_ENTRIES and not (isinstance(node, dict) and "type" in node):
         named = f" ({some(node, 3)})" if isinstance(node, dict) else ""
         yield label, f"{len(node)} entries{named}"
     elif not isinstance(node, dict) and all(isinstance(item, str | int | float) for item in node):
-        yield label, repr(list(node))[:80]
+        yield label, shortened(repr(list(node)))
     else:
         for name, item in node.items() if isinstance(node, dict) else enumerate(node):
             yield from _tree(f"{label}.{name}".removeprefix("content."), item)

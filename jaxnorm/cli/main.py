@@ -15,7 +15,7 @@ from typing import NoReturn
 
 from jaxnorm.cli.console import plain_warnings, say
 from jaxnorm.cli.process import tune_process
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, quoted, suggest
 
 COMMANDS: list[str] = [
     # In the order that --help shows them.
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser(argv[:1] if argv and argv[0] in COMMANDS else COMMANDS)
     if argv and argv[0] not in COMMANDS and not argv[0].startswith("-"):
-        parser.error(f"no command {argv[0]!r}{suggest(argv[0], COMMANDS)}")
+        parser.error(f"no command {quoted(argv[0])}{suggest(argv[0], COMMANDS)}")
     args = parser.parse_args(argv)
     if args.version:
         print("jaxnorm", import_module("importlib.metadata").version("jaxnorm"))
@@ -97,7 +97,7 @@ def _run(args: argparse.Namespace) -> int:
         place = f"{error.filename}: " if error.filename else ""
         say(f"jaxnorm: error: {place}{error.strerror or error}")
     except UnicodeEncodeError as error:
-        say(f"jaxnorm: error: this locale cannot spell {error.object[:80]!r}; set PYTHONUTF8=1")
+        say(f"jaxnorm: error: this locale cannot spell {quoted(error.object)}; set PYTHONUTF8=1")
     except MemoryError:
         say("jaxnorm: error: out of memory; split the largest speaker or recording")
     return 1

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jaxnorm.errors import InputError, some, suggest, warn
+from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io.arpa import LanguageModel, read_arpa
 from jaxnorm.io.audio import AudioSource, FileAudio, MemoryAudio
 from jaxnorm.io.directories import (
@@ -144,7 +144,7 @@ def _check_words(
     missing = {word: key for word, key in missing.items() if word not in lexicon}
     if not missing:
         return tuple(utterances)
-    listed = some(f"{word!r} (in {key})" for word, key in missing.items())
+    listed = some(f"{quoted(word)} (in {key})" for word, key in missing.items())
     complaint, hint = f"{path} lacks {name} words: {listed}", suggest(next(iter(missing)), lexicon)
     unknown = next((word for word in lexicon if word.lower() == "<unk>"), None)
     if name != "train":

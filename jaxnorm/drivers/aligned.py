@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxnorm.drivers.estimation import Speaker
 from jaxnorm.drivers.stream import FeatureStream
-from jaxnorm.errors import InputError, some, suggest, warn
+from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io import reading
 from jaxnorm.io.alignments import read_alignment
 from jaxnorm.io.kaldi_model import KaldiModel
@@ -55,7 +55,9 @@ def check_coverage(stream: FeatureStream, alignments: reading.Collection, *, rep
     missing = [key for key in stream.keys if key not in known]
     if len(missing) == len(stream.keys):
         hint = suggest(missing[0], alignments.keys[:2000]) or "; align these same features"
-        raise InputError(f"{alignments.name} has none of the keys, such as {missing[0]!r}{hint}")
+        raise InputError(
+            f"{alignments.name} has none of the keys, such as {quoted(missing[0])}{hint}"
+        )
     if missing and report:
         warn(f"{alignments.name} has no alignment for {some(missing)}; left out")
         speakers = stream.groups().items() if stream.speakers else ()
@@ -92,8 +94,8 @@ class AlignedSpeakers(Sequence[Speaker]):
             ids.append(read_alignment(self.alignments, key, self.labels.ids))
             if len(ids[-1]) != len(x):
                 raise InputError(
-                    f"{key!r} has {len(x)} frames in {self.stream.name} but {len(ids[-1])} in "
-                    f"{self.alignments.name}; align these same features"
+                    f"{quoted(key)} has {len(x)} frames in {self.stream.name} but {len(ids[-1])} "
+                    f"in {self.alignments.name}; align these same features"
                 )
         if index not in self.seen:
             self.seen.add(index)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxnorm.corpus.loading import common_rate
 from jaxnorm.corpus.seeding import generator
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.directories import find_speakers, require_keys
 from jaxnorm.io.htk import HtkHeader
@@ -122,8 +122,9 @@ class FeatureStream:
         matrix = self.collection.finite_matrix(key, self.dtype)
         if matrix.size and matrix.shape[1] != self.dims:
             raise InputError(
-                f"{self.name}: {key!r} has {matrix.shape[1]} dimensions but {self.first!r} has "
-                f"{self.dims}; keep each kind of feature in a file of its own"
+                f"{self.name}: {quoted(key)} has {matrix.shape[1]} dimensions but "
+                f"{quoted(self.first)} has {self.dims}; "
+                "keep each kind of feature in a file of its own"
             )
         return matrix if matrix.size else matrix.reshape(0, self.dims)
 

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted, shortened
 from jaxnorm.io.formats import Format, as_plain_text, identify
 from jaxnorm.io.htk import HtkHeader, read_htk
 from jaxnorm.io.kaldi import KaldiReader
@@ -51,7 +51,7 @@ def read_at(reader: KaldiReader, key: str, offset: int) -> np.ndarray:
     reader.key = key
     if offset >= reader.end:
         raise InputError(
-            f"{reader.name}, key {key!r}: offset {offset} is past its {reader.end} bytes; "
+            f"{reader.name}, key {quoted(key)}: offset {offset} is past its {reader.end} bytes; "
             "the archive is truncated, or the scp list is out of date"
         )
     reader.stream.seek(offset)
@@ -98,7 +98,7 @@ class Files:
             entry = None
             with survivable():
                 if name not in places:
-                    places[name] = self._place(name, listing, f"{row.where}, key {key!r}")
+                    places[name] = self._place(name, listing, f"{row.where}, key {quoted(key)}")
                 entry = partial(self.load, key, places[name], int(offset) if offset else None)
             if entry:
                 yield key, entry if ranges is None else partial(self._slice, entry, ranges, row)
@@ -118,7 +118,7 @@ class Files:
             return name
         if not name or not exists(path := locate(name, listing)):
             raise InputError(
-                f"{where}: no file {name[:200]!r} in the working folder or beside the list; "
+                f"{where}: no file {quoted(name)} in the working folder or beside the list; "
                 "an scp list has lines of KEY FILE or KEY ARCHIVE:OFFSET"
             )
         self.paths.add(path)
@@ -148,7 +148,7 @@ class Files:
                     slices.append(slice(first, last + 1))
         if len(slices) != len(parts):
             raise InputError(
-                f"{row.where}: range [{ranges[:40]}] does not fit the shape {matrix.shape}; "
+                f"{row.where}: range [{shortened(ranges)}] does not fit the shape {matrix.shape}; "
                 "write [FIRST:LAST] or [FIRST:LAST,FIRST:LAST], counting from 0"
             )
         return matrix[tuple(slices)].copy()

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxnorm.errors import InputError, warn
+from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.problems import problem
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import numbered_lines, read_text, split_words
@@ -62,13 +62,13 @@ def _add_entry(model: LanguageModel, order: int, line: str, where: str) -> None:
     words = rest[:order]
     score, *backoff = (_natural_log(field) for field in (first, *rest[order:]))
     if not 0 < order == len(words) or len(backoff) > 1 or not math.isfinite(score + sum(backoff)):
-        problem(f"{where}: expected LOG10PROB, {order} word(s), [BACKOFF], found {line[:60]!r}")
+        problem(f"{where}: expected LOG10PROB, {order} word(s), [BACKOFF], found {quoted(line)}")
     elif words[-1] in (model.unigrams if order == 1 else model.bigrams.get(words[0], ())):
-        problem(f"{where}: duplicate {order}-gram {' '.join(words)!r}; remove one")
+        problem(f"{where}: duplicate {order}-gram {quoted(' '.join(words))}; remove one")
     elif order == 1:
         model.unigrams[words[0]], model.backoffs[words[0]] = score, sum(backoff, 0.0)
     elif unknown := [word for word in words if word not in model.unigrams]:
-        problem(f"{where}: {unknown[0]!r} is in a 2-gram but not among the 1-grams")
+        problem(f"{where}: {quoted(unknown[0])} is in a 2-gram but not among the 1-grams")
     else:
         model.bigrams.setdefault(words[0], {})[words[1]] = score
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote
 
-from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.errors import InputError, quoted, shortened, some, suggest
 from jaxnorm.io.audio import FileAudio, is_audio
 from jaxnorm.io.formats import parse_specifier
 from jaxnorm.io.problems import problem, survivable
@@ -71,7 +71,7 @@ def require_keys(
 ) -> None:
     if missing := [key for key in keys if key not in known]:
         hint = suggest(missing[0], sorted(set(known).difference(keys))[:2000])
-        problem(f"{complaint} {some(map(repr, missing))}; {remedy}{hint}")
+        problem(f"{complaint} {some(map(quoted, missing))}; {remedy}{hint}")
 
 
 def read_recordings(
@@ -95,7 +95,10 @@ def read_recordings(
             elif exists(path := locate(row.value, listing)):
                 recordings[key] = FileAudio(str(path))
             else:
-                raise InputError(f"{row.where}: the audio of {key!r} is missing: no file {path}")
+                raise InputError(
+                    f"{row.where}: the audio of {quoted(key)} is missing: "
+                    f"no file {shortened(str(path))}"
+                )
     return recordings
 
 
@@ -111,7 +114,7 @@ def read_directory_audio(folder: Path, *, allow_commands: bool) -> dict[str, Fil
             name, start, end, channel = _parse_segment(key, row)
             if name not in table:
                 hint = suggest(name, table)
-                raise InputError(f"{row.where}: recording {name[:80]!r} is not in wav.scp{hint}")
+                raise InputError(f"{row.where}: recording {quoted(name)} is not in wav.scp{hint}")
             if whole := recordings.get(name):
                 utterances[key] = FileAudio(whole.name, start, end, channel, whole.fetch)
     return utterances
@@ -158,7 +161,9 @@ def list_files(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, Path]:
         parents = path.relative_to(folder).parts[:-1] if nested else ()
         key = "_".join("-".join([*parents, _stem(path)]).split())
         if files.setdefault(key, path) != path:
-            problem(f"{files[key]} and {path} would share the key {key!r}; move or rename one")
+            problem(
+                f"{files[key]} and {path} would share the key {quoted(key)}; move or rename one"
+            )
     return dict(sorted(files.items()))
 
 
@@ -192,7 +197,7 @@ def read_spk2utt(path: Path) -> dict[str, str]:
     for speaker, row in read_table(path).items():
         for key in row.value.split():
             if speakers.setdefault(key, speaker) != speaker:
-                problem(f"{row.where}: {key!r} already belongs to {speakers[key]!r}")
+                problem(f"{row.where}: {quoted(key)} already belongs to {quoted(speakers[key])}")
     return speakers
 
 
@@ -208,11 +213,11 @@ def _parse_segment(key: str, row: Row) -> tuple[str, float, float | None, int | 
         ) from None
     if not (0 <= start < (math.inf if end == -1 else end) and end < math.inf) or (channel or 0) < 0:
         raise InputError(
-            f"{row.where}: {key[:80]!r} runs from {start:g} to {end:g}; START and CHANNEL cannot "
+            f"{row.where}: {quoted(key)} runs from {start:g} to {end:g}; START and CHANNEL cannot "
             "be negative, and END must be later than START, or -1 for the recording's end"
         )
     return name, start, None if end == -1 else end, channel
 
 
 def _start(key: str, row: Row) -> str:
-    return repr(f"{key} {row.value}".strip()[:60])
+    return quoted(f"{key} {row.value}".strip())

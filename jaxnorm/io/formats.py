@@ -6,7 +6,7 @@ import re
 from enum import Enum
 from typing import IO, NamedTuple
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.audio import is_audio
 from jaxnorm.io.htk import is_htk
 from jaxnorm.io.store import is_stored
@@ -90,7 +90,10 @@ def parse_specifier(specifier: PathLike) -> Specifier:
     options = tuple(parts[1].split(",")) if parts else ()
     name = parts[2].strip() if parts else specifier
     if unknown := set(options) - _OPTIONS:
-        raise InputError(f"{specifier!r}: {min(unknown)!r} is not an option of Kaldi's specifiers")
+        raise InputError(
+            f"{quoted(str(specifier))}: "
+            f"{quoted(min(unknown))} is not an option of Kaldi's specifiers"
+        )
     if not os.fspath(name):
-        raise InputError(f"{specifier!r} names no file; for a pipe, write ark:-")
+        raise InputError(f"{quoted(str(specifier))} names no file; for a pipe, write ark:-")
     return Specifier(options, name)

@@ -8,7 +8,7 @@ from typing import IO, NoReturn
 
 import numpy as np
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.limits import MAX_KEY_BYTES, MAX_TEXT_BYTES, check_shape
 from jaxnorm.io.streams import length, peek
 
@@ -31,7 +31,7 @@ class KaldiReader:
 
     @property
     def where(self) -> str:
-        key = "" if self.key is None else f", key {self.key[:80]!r}"
+        key = "" if self.key is None else f", key {quoted(self.key)}"
         return f"{self.name}{key}, byte {self.stream.tell()}"
 
     def fail(self, cause: str, remedy: str = "write or copy the file again") -> NoReturn:
@@ -54,17 +54,17 @@ class KaldiReader:
         ahead = peek(self.stream, MAX_KEY_BYTES + 1)
         word = ahead[: _TOKEN.match(ahead).end()]  # type: ignore[union-attr]
         if not 0 < len(word) <= MAX_KEY_BYTES or ahead[len(word) :].startswith(b"\0"):
-            self.fail(f"damaged: expected a key or token, found {ahead[:12]!r}")
+            self.fail(f"damaged: expected a key or token, found {quoted(ahead)}")
         try:
             text = word.decode()
         except UnicodeDecodeError:
-            self.fail(f"{word[:40]!r} is not UTF-8 text", "the file is damaged or in a code page")
+            self.fail(f"{quoted(word)} is not UTF-8 text", "the file is damaged or in a code page")
         self.stream.seek(len(word) + ahead.startswith((b" ", b"\t"), len(word)), os.SEEK_CUR)
         return text
 
     def expect(self, *tokens: str) -> str:
         if (found := self.token()) not in tokens:
-            self.fail(f"expected {' or '.join(tokens)}, found {found[:40]!r}")
+            self.fail(f"expected {' or '.join(tokens)}, found {quoted(found)}")
         return found
 
     def integer(self) -> int:
@@ -74,7 +74,7 @@ class KaldiReader:
 
     def parse_integer(self, token: str) -> int:
         if not re.fullmatch(r"-?[0-9]{1,9}", token):
-            self.fail(f"expected a whole number, found {token[:40]!r}")
+            self.fail(f"expected a whole number, found {quoted(token)}")
         return int(token)
 
     def skip_real(self) -> None:
@@ -160,7 +160,7 @@ class KaldiReader:
             line = self.stream.readline(MAX_TEXT_BYTES)
             if not line or not re.fullmatch(rb"[-0-9\s]*", line):
                 self.stream.seek(start)
-                self.fail(f"expected a matrix or whole numbers, found {line[:20]!r}")
+                self.fail(f"expected a matrix or whole numbers, found {quoted(line)}")
             return False, line
         start, parts = self.stream.tell() + 1, list[bytes]()
         self.stream.seek(start)

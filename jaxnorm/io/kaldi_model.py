@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.io.formats import as_plain_text
 from jaxnorm.io.kaldi import KaldiReader
@@ -107,7 +107,7 @@ def _text_topology(reader: KaldiReader) -> Topology:
 
 def _read_mixtures(reader: KaldiReader) -> Gmm:
     if (found := reader.token()) != "<DIMENSION>":
-        reader.fail(f"expected diagonal GMMs, found {found[:40]!r}", "give a GMM system's model")
+        reader.fail(f"expected diagonal GMMs, found {quoted(found)}", "give a GMM system's model")
     dims = reader.integer()
     reader.expect("<NUMPDFS>")
     mixtures = [_read_mixture(reader, pdf, dims) for pdf in range(reader.integer())]

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.problems import problem
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import numbered_lines, read_text, split_words
@@ -30,7 +30,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
         if phones:
             found.setdefault(_VARIANT.sub("", word), set()).add(tuple(phones[weighted:]))
         else:
-            problem(f"{path}, line {number}: {word!r} has no phones; expected WORD PHONE...")
+            problem(f"{path}, line {number}: {quoted(word)} has no phones; expected WORD PHONE...")
     if not found:
         raise InputError(f"{path}: the lexicon is empty; expected lines of WORD PHONE...")
     return {word: tuple(sorted(found[word])) for word in sorted(found)}

@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted, shortened
 from jaxnorm.io.limits import check_shape
 from jaxnorm.io.streams import length
 
@@ -30,7 +30,7 @@ def read_npy(stream: IO[bytes], name: str) -> np.ndarray:
             read_header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
             shape, fortran, dtype = read_header(_Capped(stream))
     except (ValueError, TypeError, SyntaxError, RecursionError, tokenize.TokenError) as error:
-        reason = str(error).partition("\n")[0][:80]
+        reason = shortened(str(error).partition("\n")[0])
         raise InputError(f"{name}: not a NumPy array, or damaged ({reason})") from None
     if dtype.hasobject:
         raise InputError(
@@ -77,7 +77,7 @@ def index_npz(stream: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], 
     for member in archive.infolist():
         if not member.filename.endswith("/"):
             key = member.filename.removesuffix(".npy")
-            yield key, partial(load, member, f"{name}, key {key!r}")
+            yield key, partial(load, member, f"{name}, key {quoted(key)}")
 
 
 def write_npz(file: IO[bytes], matrices: Iterable[tuple[str, np.ndarray]]) -> None:
@@ -93,4 +93,4 @@ def _zip_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (*_ZIP_ERRORS, UnicodeDecodeError) as error:
-        raise InputError(f"{name}: truncated or damaged .npz ({str(error)[:80]})") from None
+        raise InputError(f"{name}: truncated or damaged .npz ({shortened(str(error))})") from None

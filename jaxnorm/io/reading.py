@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxnorm.errors import InputError, warn
+from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.archives import SINGLE, Files, Loader, index_archive, read_at, read_single
 from jaxnorm.io.audio import FileAudio, is_audio
 from jaxnorm.io.directories import (
@@ -74,16 +74,20 @@ class Collection:
         with survivable():
             for key, loader in entries:
                 if self.loaders.setdefault(key, loader) is not loader:
-                    problem(f"{self.name}: duplicate key {key!r}; remove or rename one")
+                    problem(f"{self.name}: duplicate key {quoted(key)}; remove or rename one")
 
     def matrix(self, key: str) -> np.ndarray:
         """The key's matrix, as float64 if it is stored so and else as float32."""
         array = self.loaders[key]()
         if array.ndim != 2 and array.size:
             what = "whole numbers, such as an alignment" if array.dtype.kind == "i" else "a vector"
-            raise InputError(f"{self.name}, key {key!r}: expected [frames, dims], found {what}")
+            raise InputError(
+                f"{self.name}, key {quoted(key)}: expected [frames, dims], found {what}"
+            )
         if array.ndim == 2 and array.shape[1] > MAX_DIMS:
-            raise InputError(f"{self.name}, key {key!r}: over the limit of {MAX_DIMS} dimensions")
+            raise InputError(
+                f"{self.name}, key {quoted(key)}: over the limit of {MAX_DIMS} dimensions"
+            )
         double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         with np.errstate(all="ignore"):
             array = array.astype(np.float64 if double else np.float32, copy=False)
@@ -95,7 +99,7 @@ class Collection:
         if not np.isfinite(matrix).all():
             frame, dim = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
-                f"{self.name}, key {key!r}: frame {frame}, dimension {dim} is "
+                f"{self.name}, key {quoted(key)}: frame {frame}, dimension {dim} is "
                 f"{matrix[frame, dim]}; repair or remove it"
             )
         return matrix

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
 
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, quoted, shortened, suggest
 
 PathLike = str | os.PathLike[str]
 
@@ -32,7 +32,7 @@ def shown(name: PathLike) -> str:
 def check_command(command: str, allow_commands: bool, where: str = "input") -> None:
     if not allow_commands:
         raise InputError(
-            f"{where}: {command[:80]!r} is a shell command, and those are not run by default; "
+            f"{where}: {quoted(command)} is a shell command, and those are not run by default; "
             "pass --allow-commands (allow_commands=True in Python) if you trust it"
         )
 
@@ -48,7 +48,7 @@ def open_file(path: PathLike) -> IO[bytes]:
         raise InputError(f"{path}: no such file or folder{hint}") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
-        raise InputError(f"{os.fspath(path)[:200]!r} cannot be read: {reason}") from None
+        raise InputError(f"{quoted(os.fspath(path))} cannot be read: {reason}") from None
 
 
 def open_input(name: PathLike, *, allow_commands: bool = False) -> IO[bytes]:
@@ -138,5 +138,7 @@ def _run(command: str) -> IO[bytes]:
         )
         if done.returncode:
             last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise InputError(f"{command.strip()!r} failed with status {done.returncode}: {last}")
+            raise InputError(
+                f"{quoted(command.strip())} failed with status {done.returncode}: {shortened(last)}"
+            )
     return file

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.limits import MAX_TEXT_BYTES
 from jaxnorm.io.problems import problem
 from jaxnorm.io.streams import PathLike, length, open_input, shown
@@ -83,7 +83,7 @@ def parse_table(text: str, name: str) -> dict[str, Row]:
         where = f"{name}, line {number}"
         if key in table:
             first = table[key].where.rpartition(", ")[2]
-            problem(f"{where}: duplicate key {key!r}, first on {first}; remove or rename one")
+            problem(f"{where}: duplicate key {quoted(key)}, first on {first}; remove or rename one")
         else:
             table[key] = Row("".join(rest), where)
     return table

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted, shortened
 from jaxnorm.io.atomic import atomic_directory, atomic_write, hidden_beside, link_or_copy
 from jaxnorm.io.cmvn import add_frames
 from jaxnorm.io.directories import TABLES, copy_tables, file_name, write_table
@@ -57,7 +57,9 @@ def plan_output(
         kinds, names = [kind for kind in options if kind in ("ark", "scp")], name.split(",")
         given = dict(zip(kinds, names, strict=False))
         if len(given) != 2 or len(names) != 2 or not all(names) or _is_pipe(given["ark"]):
-            raise InputError(f"{target!r}: an scp list needs its archive: ark,scp:A.ark,A.scp")
+            raise InputError(
+                f"{quoted(str(target))}: an scp list needs its archive: ark,scp:A.ark,A.scp"
+            )
         return Output(Format.ARK, given["ark"], given["scp"], text)
     if "npy" in options or "htk" in options:
         return Output(Format.FOLDER, name, each=Format.HTK if "htk" in options else Format.NPY)
@@ -155,11 +157,15 @@ def _checked(pairs: Iterable[tuple[str, ArrayLike]]) -> Matrices:
         try:
             matrix = np.asarray(values)
         except ValueError:
-            raise InputError(f"{key}: its rows differ in length; give a matrix") from None
+            raise InputError(
+                f"{shortened(key)}: its rows differ in length; give a matrix"
+            ) from None
         if key in seen or not key or "\0" in key:
-            raise InputError(f"key {key!r} is a duplicate, is empty or has a NUL; rename it")
+            raise InputError(f"key {quoted(key)} is a duplicate, is empty or has a NUL; rename it")
         if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
-            raise InputError(f"{key}: expected [frames, dims], found {matrix.dtype} {matrix.shape}")
+            raise InputError(
+                f"{shortened(key)}: expected [frames, dims], found {matrix.dtype} {matrix.shape}"
+            )
         check_shape(matrix.shape, key)
         seen.add(key)
         double = matrix.dtype.kind == "f" and matrix.dtype.itemsize >= 8
@@ -180,7 +186,7 @@ def _open_output(name: str) -> Iterator[IO[bytes]]:
         with suppress(BrokenPipeError), command:
             yield cast(IO[bytes], command.stdin)
         if command.wait():
-            raise InputError(f"{name!r} failed with status {command.returncode}")
+            raise InputError(f"{quoted(name)} failed with status {command.returncode}")
     elif name.endswith(".gz"):
         with atomic_write(name) as file, gzip.GzipFile("", "wb", 6, file, mtime=0) as zipped:
             yield cast(IO[bytes], zipped)
@@ -204,7 +210,7 @@ def _write_archive(file: IO[bytes], matrices: Matrices, text: bool = False) -> d
     for key, matrix in matrices:
         if key.split() != [key] or not key.isprintable() or len(key.encode()) > MAX_KEY_BYTES:
             raise InputError(
-                f"key {key[:80]!r} cannot stand in a Kaldi archive, whose keys are printable and "
+                f"key {quoted(key)} cannot stand in a Kaldi archive, whose keys are printable and "
                 "have no spaces; rename it, or write to .npz"
             )
         offsets[key] = position + file.write(key.encode() + b" ")
