@@ -5,11 +5,10 @@ auxiliary's gradient at the present model must be that of the MMI objective. D i
 plain side takes it from the package.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.gmm.ebw import ebw_constants, ebw_update, i_smoothed
 from jaxnorm.gmm.statistics import Moments
@@ -82,7 +81,7 @@ def ebw_weights(problem: Problem) -> Check:
     new = ebw_update(problem.gmm, *problem.moments(problem.x), weight_tau=100.0).weights
     right, rival = (g.sum(axis=0) + 100 * old for g in problem.gamma(problem.model(), problem.x))
 
-    def objective(logits: Any) -> Any:
+    def objective(logits: plain.Logits) -> Float[Array, ""]:
         weights = jax.nn.softmax(logits)
         return jnp.sum(right * jnp.log(weights) - rival * weights / old)
 
@@ -131,7 +130,9 @@ def dllt_gaussians(problem: Problem) -> Check:
     return ebw_gaussians(problem, tau=0.0, features=problem.transforms[0])
 
 
-def _speaker(problem: Problem, index: int, *, discriminative: bool) -> tuple[Moments, Any]:
+def _speaker(
+    problem: Problem, index: int, *, discriminative: bool
+) -> tuple[Moments, tuple[np.ndarray, np.ndarray]]:
     """One speaker's moments for the package, and frames and occupancies for the plain auxiliary."""
     x, current = problem.speakers[index], problem.transforms[index]
     start, moments = problem.model(means=current), problem.moments(x, means=current)
@@ -174,11 +175,12 @@ def sat_gaussians(problem: Problem, *, discriminative: bool, variances: bool) ->
     old = problem.gmm
     new = jax.device_get(update_sat_means(old, accumulate_sat(old, *stack)))
 
-    def objective(**changed: Any) -> Any:
-        models = (problem.model(means=t)._replace(**changed) for t in problem.transforms)
+    def objective(means: plain.Vectors, variances: plain.Vectors) -> Float[ArrayLike, ""]:
+        starts = (problem.model(means=transforms) for transforms in problem.transforms)
+        models = (start._replace(means=means, variances=variances) for start in starts)
         return sum(plain.auxiliary(m, *data) for m, (_, data) in zip(models, own, strict=True))
 
     if not variances:
-        return check_stationary(lambda means: objective(means=means), old.means, new.means)
+        return check_stationary(lambda means: objective(means, old.variances), old.means, new.means)
     after = update_sat_variances(new, moved_moments(new.means - old.means, *stack)).variances
-    return check_stationary(lambda v: objective(means=new.means, variances=v), old.variances, after)
+    return check_stationary(lambda v: objective(new.means, v), old.variances, after)

@@ -1,10 +1,9 @@
 """Checks of the maximum-likelihood derivations and of the matrix functions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.full import FullGaussians, accumulate_full
@@ -69,7 +68,9 @@ def fmllr(problem: Problem) -> Check:
     )
 
 
-def _moving_means(problem: Problem, matrices: Any, gamma: np.ndarray) -> Any:
+def _moving_means(
+    problem: Problem, matrices: plain.Matrices, gamma: np.ndarray
+) -> Float[Array, ""]:
     both = (matrices, UNCHANGED.bias)
     return plain.auxiliary(problem.model(features=both, means=both), problem.x, gamma)
 
@@ -116,7 +117,7 @@ def full_mllr(problem: Problem) -> Check:
     estimate = estimate_full_mllr(model, accumulate_full(model, problem.x, LABELS))
     precisions = np.linalg.inv(model.covariances)[LABELS]
 
-    def objective(transform: Affine) -> Any:
+    def objective(transform: Affine) -> Float[Array, ""]:
         residuals = problem.x - model.means[LABELS] @ transform.matrix[0].T - transform.bias
         return -jnp.einsum("ti,tij,tj->", residuals, precisions, residuals) / 2
 
@@ -137,10 +138,12 @@ def repeated_eigenvalues(problem: Problem) -> Check:
     pairs = np.array([[identity, identity], [identity, np.diag([2.0, 2.0, 5.0])], general[:2]])
     probe = problem.transforms[0].matrix[0]
 
-    def total(distances: Any, maps: Any) -> Any:
+    def total(
+        distances: Float[Array, " pairs"], maps: Float[Array, "pairs dims dims"]
+    ) -> Float[Array, ""]:
         return jnp.sum(distances) + jnp.sum(probe * maps)
 
-    def ours(pairs: Any) -> Any:
+    def ours(pairs: Float[Array, "pairs 2 dims dims"]) -> Float[Array, ""]:
         a, b = pairs[:, 0], pairs[:, 1]
         return total(gaussian_distance(a, b), gaussian_map(a, b))
 

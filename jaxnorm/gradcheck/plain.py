@@ -4,7 +4,7 @@ Nothing here comes from the rest of the package, so a mistake there cannot cance
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,22 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 Joint = Float[Array, "frames states components"]
+Logits = Float[Array | np.ndarray, "states components"]
+Vectors = Float[Array | np.ndarray, "states components dims"]
+Matrices = Float[Array | np.ndarray, "stack dims dims"]
+Transforms = tuple[Matrices, Float[Array | np.ndarray, "stack dims"]]  # (A, b)
 
 
 class Model(NamedTuple):
     """Everything that one speaker's densities depend on. Transforms are given for each state."""
 
-    logits: Any
-    means: Any
-    variances: Any
-    feature_transforms: Any  # (A, b)
-    mean_transforms: Any
+    logits: Logits
+    means: Vectors
+    variances: Vectors
+    feature_transforms: Transforms
+    mean_transforms: Transforms
 
-    def with_mixture(self, mixture: tuple[Any, Any, Any]) -> "Model":
+    def with_mixture(self, mixture: tuple[Logits, Vectors, Vectors]) -> "Model":
         return Model(*mixture, self.feature_transforms, self.mean_transforms)
 
 
@@ -34,7 +38,7 @@ class Hmm(NamedTuple):
     final: np.ndarray
 
 
-def adapted_means(model: Model) -> Float[Array, "states components dims"]:
+def adapted_means(model: Model) -> Vectors:
     matrices, biases = model.mean_transforms
     return model.means @ matrices.mT + biases[:, None]
 
@@ -75,7 +79,11 @@ def auxiliary(model: Model, x: np.ndarray, gamma: np.ndarray) -> Float[Array, ""
 
 
 def with_own_frames(
-    model: Model, x: np.ndarray, gamma: np.ndarray, d: np.ndarray, covariances: Any = None
+    model: Model,
+    x: np.ndarray,
+    gamma: np.ndarray,
+    d: np.ndarray,
+    covariances: Float[Array | np.ndarray, "states components dims dims"] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The frames and occupancies that also give the term D_s integral q(o | s) log q'(o | s) do.
 

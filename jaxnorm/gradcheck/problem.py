@@ -1,9 +1,10 @@
 """One small random problem, in the package's terms and in plain ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import Moments, accumulate_moments
@@ -37,9 +38,11 @@ class Problem(NamedTuple):
         """The first speaker's frames."""
         return self.speakers[0]
 
-    def model(self, features: Any = UNCHANGED, means: Any = UNCHANGED) -> plain.Model:
+    def model(
+        self, features: plain.Transforms = UNCHANGED, means: plain.Transforms = UNCHANGED
+    ) -> plain.Model:
         """The plain model under a transform for each class of the features and of the means."""
-        per_state = (tuple(leaf[TREE.classes] for leaf in pair) for pair in (features, means))
+        per_state = ((a[TREE.classes], b[TREE.classes]) for a, b in (features, means))
         return plain.Model(np.log(self.gmm.weights), self.gmm.means, self.gmm.variances, *per_state)
 
     def gamma(self, model: plain.Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +53,7 @@ class Problem(NamedTuple):
         )
         return numerator, denominator
 
-    def mmi(self, model: plain.Model, x: np.ndarray) -> Any:
+    def mmi(self, model: plain.Model, x: np.ndarray) -> Float[Array, ""]:
         return plain.mmi(plain.log_joint(model, x), self.numerator, self.denominator, SCALE)
 
     def aligned(self, x: np.ndarray) -> np.ndarray:

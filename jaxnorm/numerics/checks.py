@@ -1,12 +1,16 @@
 """Check a derivation against automatic differentiation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxnorm.errors import InputError
+
+Parameters = TypeVar("Parameters")
+Scalar = Float[ArrayLike, ""]
 
 # A leaf's gradient is not trusted to be meaningful below this share of the largest leaf's.
 _NEGLIGIBLE = 1e-4
@@ -24,7 +28,7 @@ class Check(NamedTuple):
 
 
 def check_gradient(
-    objective: Callable[[Any], Any],
+    objective: Callable[[Any], Scalar],
     parameters: Any,
     gradient: Any,
     *,
@@ -49,7 +53,7 @@ def check_gradient(
 
 
 def check_stationary(
-    objective: Callable[[Any], Any], before: Any, after: Any, *, tolerance: float | None = None
+    objective: Callable[[Any], Scalar], before: Any, after: Any, *, tolerance: float | None = None
 ) -> Check:
     """Test that an update from `before` to `after` reaches a point where the gradient vanishes.
 
@@ -68,7 +72,9 @@ def _require_alike(parameters: Any, other: Any, name: str) -> None:
         raise InputError(f"{name} must have the parameters' shapes, {shapes[0]}, not {shapes[1]}")
 
 
-def _gradients(objective: Callable[[Any], Any], *points: Any) -> tuple[list[Any], float]:
+def _gradients(
+    objective: Callable[..., Scalar], *points: Parameters
+) -> tuple[list[Parameters], float]:
     """The gradient at each point, and the tolerance that suits their precision."""
     points = jax.tree.map(np.asarray, points)
     wide = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(points))
@@ -77,8 +83,8 @@ def _gradients(objective: Callable[[Any], Any], *points: Any) -> tuple[list[Any]
         return [jax.device_get(gradient(point)) for point in points], 1e-8 if wide else 1e-3
 
 
-def _compare(difference: Any, scale: Any, tolerance: float) -> Check:
-    def sizes(tree: Any) -> np.ndarray:
+def _compare(difference: Parameters, scale: Parameters, tolerance: float) -> Check:
+    def sizes(tree: Parameters) -> np.ndarray:
         return np.array([np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)], float)
 
     wrong, scales = sizes(difference), sizes(scale)

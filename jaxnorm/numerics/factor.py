@@ -8,7 +8,7 @@ functions loop over the batch, under `vmap` too. Other devices get the batched c
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,27 @@ from jaxnorm.numerics.precision import matmul
 
 Square = Float[Array, "*batch dims dims"]
 
+Factors = TypeVar("Factors")
+
 _FEW_DIMS = 64
 
 
-def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def _one_at_a_time(function: Callable[..., Factors]) -> Callable[..., Factors]:
     """`function` of matrices, over leading axes that they share. It has no derivative rule."""
 
-    def looped(*matrices: Array) -> Any:
+    def looped(*matrices: Array) -> Factors:
         flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
         outputs = jax.lax.map(lambda one: function(*one), flat)
         return jax.tree.map(lambda a: a.reshape(matrices[0].shape[:-2] + a.shape[1:]), outputs)
 
     @custom_vmap
-    def batched(*matrices: Array) -> Any:
+    def batched(*matrices: Array) -> Factors:
         if matrices[0].ndim == 2:
             return function(*matrices)
         return jax.lax.platform_dependent(*matrices, cpu=looped, default=function)
 
     @batched.def_vmap
-    def _(size: int, mapped: list[bool], *matrices: Array) -> Any:
+    def _(size: int, mapped: list[bool], *matrices: Array) -> tuple[Factors, object]:
         pairs = zip(matrices, mapped, strict=True)
         outputs = batched(
             *(m if is_mapped else jax.lax.broadcast(m, (size,)) for m, is_mapped in pairs)
@@ -55,7 +57,7 @@ def eye_like(matrix: Square) -> Square:
 # For use under `stop_gradient` or inside a derivative rule.
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 svd = _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix)))
-singular_values = _one_at_a_time(partial(jnp.linalg.svd, compute_uv=False))
+singular_values = _one_at_a_time(lambda matrix: jnp.linalg.svd(matrix, compute_uv=False))
 
 _cholesky = _one_at_a_time(jnp.linalg.cholesky)
 _inverse = _one_at_a_time(jnp.linalg.inv)

@@ -60,7 +60,7 @@ def sum_classes(
 ) -> T:
     """The sum of `function(*item)` within each of `count` classes, one item at a time."""
 
-    def step(total: T, item: Any) -> tuple[T, None]:
+    def step(total: T, item: tuple[Int[ArrayLike, ""], tuple[Any, ...]]) -> tuple[T, None]:
         index, arguments = item
         return jax.tree.map(lambda t, v: t.at[index].add(v), total, function(*arguments)), None
 

@@ -5,7 +5,7 @@ Each is a mean over frames, so one learning rate suits any amount of data. For D
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,12 @@ def _mean_log_likelihood(gmm: Gmm, x: Frames, states: States, weights: Weights) 
     return divide(jnp.sum(weights * component_posteriors(gmm, x, states)[1]), weights.sum())
 
 
+class _Climb(NamedTuple, Generic[Parameters]):
+    parameters: Parameters
+    state: optax.OptState
+    best: tuple[Float[Array, ""], Parameters]  # the least loss so far, and where it was met
+
+
 def maximize(
     objective: Callable[..., Float[Array, ""]],
     start: Parameters,
@@ -77,19 +83,19 @@ def maximize(
         def loss(parameters: Parameters) -> Array:
             return -objective(parameters, *data)
 
-        def step(carry: Any, _: None) -> tuple[Any, Array]:
+        def step(carry: _Climb[Parameters], _: None) -> tuple[_Climb[Parameters], Array]:
             parameters, state, best = carry
             value, slope = jax.value_and_grad(loss)(parameters)
             best = optax.tree.where(value < best[0], (value, parameters), best)
             updates, state = solver.update(
                 slope, state, parameters, value=value, grad=slope, value_fn=loss
             )
-            return (optax.apply_updates(parameters, updates), state, best), -value
+            return _Climb(optax.apply_updates(parameters, updates), state, best), -value
 
         worst = jnp.full((), jnp.inf, jax.eval_shape(loss, start).dtype)
-        carry, values = jax.lax.scan(
-            step, (start, solver.init(start), (worst, start)), length=steps + 1
-        )
-        return carry[2][1], values
+        first = _Climb(start, solver.init(start), (worst, start))
+        last, values = jax.lax.scan(step, first, length=steps + 1)
+        _, best = last.best
+        return best, values
 
     return run(start, *data)
