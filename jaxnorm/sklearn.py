@@ -4,7 +4,7 @@
 scikit-learn's metadata routing.
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -65,7 +65,9 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
     ) -> None:
         self.method, self.components, self.steps, self.window = method, components, steps, window
 
-    def fit(self, X: ArrayLike, y: Any = None, speakers: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike | None = None, speakers: ArrayLike | None = None
+    ) -> Self:
         """Fit on all frames pooled, whoever their `speakers` are."""
         form, frames = find_method(self.method), [validate_data(self, X, dtype=_FLOATS)]
         self.reference_ = normalizers.fit_reference(frames, self.method)
@@ -88,7 +90,7 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
         return np.concatenate(parts)[np.argsort(np.concatenate(rows))]
 
     def fit_transform(
-        self, X: ArrayLike, y: Any = None, speakers: ArrayLike | None = None
+        self, X: ArrayLike, y: ArrayLike | None = None, speakers: ArrayLike | None = None
     ) -> np.ndarray:
         return self.fit(X).transform(X, speakers)
 

@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from jaxnorm.errors import DataWarning
 
@@ -29,7 +28,9 @@ def plain_warnings() -> Iterator[None]:
     """Show each distinct warning once, as a plain line, up to a number from any one source."""
     shown: dict[tuple[str, int], set[str]] = {}
 
-    def show(message: Warning | str, _: Any, filename: str, lineno: int, *__: Any) -> None:
+    def show(
+        message: Warning | str, _: type[Warning], filename: str, lineno: int, *__: object
+    ) -> None:
         alike = shown.setdefault((filename, lineno), set())
         if len(alike) < _MOST_ALIKE and not any(str(message) in own for own in shown.values()):
             alike.add(str(message))

@@ -7,12 +7,22 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypedDict
 
 from jaxnorm.errors import InputError
 
 _HEARTBEAT_SECONDS = 20
 _START_SECONDS = 300
+
+
+class _Settings(TypedDict, total=False):
+    """Arguments of `jax.distributed.initialize`."""
+
+    coordinator_address: str
+    coordinator_bind_address: str | None
+    num_processes: int
+    process_id: int
+    cluster_detection_method: str
 
 
 def add_distributed_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +83,7 @@ def _leave() -> None:
     os._exit(1)
 
 
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
+def _settings(args: argparse.Namespace) -> _Settings:
     """The method of detection is always named, or JAX would probe for clouds of every kind."""
     given = [flag is not None for flag in (args.coordinator, args.processes, args.process_id)]
     if args.distributed:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
 from jaxnorm.cli.console import counted, progress, say
@@ -12,6 +12,8 @@ from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxnorm.drivers.aligned import AlignedSpeakers
     from jaxnorm.gmm.diagonal import Gmm
 
@@ -25,7 +27,7 @@ _METHODS = {
 _LDA_DIMS = 40
 
 # The matrices by name, and a line that sums them up.
-Result = tuple[dict[str, Any], str]
+Result = tuple[dict[str, "np.ndarray"], str]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +81,7 @@ def _estimate(args: argparse.Namespace) -> None:
     with files.open_stream(args) as stream, open_matrices(args.alignments, **commands) as ids:
         default = Format.ARK if args.method == "fmllr" else Format.MATRIX
         output = files.checked_output(args, stream, default=default, reads=[args.model, *ids.paths])
-        gmm: Any = None
+        gmm: Gmm | None = None
         if args.model:
             model = read_kaldi_model(args.model, **commands)
             gmm, dims = model.gmm, model.gmm.means.shape[-1]
@@ -98,8 +100,14 @@ def _estimate(args: argparse.Namespace) -> None:
         share = own_share(list(groups.values())) or [[]]
         with progress(f"estimating {args.method}", len(share)) as advance:
             speakers = aligned.AlignedSpeakers(stream, ids, labels, share, advance)
-            estimator = {"fmllr": _fmllr, "mllt": _mllt, "lda": _lda}[args.method]
-            matrices, summary = estimator(args, gmm, speakers, list(groups))
+            if args.method == "lda":
+                matrices, summary = _lda(args, speakers)
+            elif gmm is None:
+                raise InputError(f"give --model; {args.method} needs one")
+            elif args.method == "mllt":
+                matrices, summary = _mllt(args, gmm, speakers)
+            else:
+                matrices, summary = _fmllr(args, gmm, speakers, list(groups))
     if leader:
         write_output(output._replace(text=output.text or args.text), iter(matrices.items()))
         say(f"jaxnorm: {summary}")
@@ -126,7 +134,7 @@ def _fmllr(
     return dict(zip(names, joined(estimate.transform), strict=True)), summary
 
 
-def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
+def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers) -> Result:
     import jax
 
     from jaxnorm.drivers.estimation import total_mllt, warn_backed_off
@@ -143,7 +151,7 @@ def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers, _: list
     return {GLOBAL: estimate.transform.matrix}, summary
 
 
-def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list[str]) -> Result:
+def _lda(args: argparse.Namespace, speakers: AlignedSpeakers) -> Result:
     import jax
 
     from jaxnorm.drivers.estimation import check_lda, total_lda
@@ -157,7 +165,8 @@ def _lda(args: argparse.Namespace, _gmm: Gmm, speakers: AlignedSpeakers, _: list
             f"{classes} classes; ask for at most {min(inputs, classes - 1)}"
         )
     statistics = total_lda(speakers, classes)
-    dims = args.dims or max(1, min(_LDA_DIMS, inputs, int((statistics.counts > 0).sum()) - 1))
+    seen = int((statistics.counts > 0).sum())
+    dims = args.dims or max(1, min(_LDA_DIMS, inputs, seen - 1))
     lda = jax.device_get(estimate_lda(statistics, dims))
     check_lda(lda)
     values = ", ".join(f"{value - 1:.5f}" for value in lda.eigenvalues[:3])

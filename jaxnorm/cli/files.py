@@ -6,16 +6,21 @@ import argparse
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 from jaxnorm.cli.console import counted, progress, say
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import FeatureStream, Matrices
+    from jaxnorm.features.config import FeatureConfig
+    from jaxnorm.io.formats import Format
     from jaxnorm.io.streams import PathLike
     from jaxnorm.io.writing import Output
+
+Number = TypeVar("Number", int, float)
 
 # The numeric fields of FeatureConfig, which checks their values.
 _FRONT_END = {
@@ -31,10 +36,10 @@ _FRONT_END = {
 }
 
 
-def within(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
+def within(kind: type[Number], least: float, most: float = math.inf) -> Callable[[str], Number]:
     """An argparse type for finite numbers in a range."""
 
-    def number(text: str) -> Any:
+    def number(text: str) -> Number:
         if not (least <= (value := kind(text)) <= most and abs(value) < math.inf):
             span = f"at least {least}" if most == math.inf else f"from {least} to {most}"
             raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
@@ -76,13 +81,19 @@ def add_audio_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for name, (kind, text) in _FRONT_END.items():
         group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
-    switch: dict[str, Any] = {"action": "store_true", "default": None}
-    group.add_argument("--use-energy", help="log energy in place of C0", **switch)
-    group.add_argument("--subtract-noise", help="spectral subtraction", **switch)
+    switch = partial(group.add_argument, action="store_true", default=None)
+    switch("--use-energy", help="log energy in place of C0")
+    switch("--subtract-noise", help="spectral subtraction")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="for dither (default: 0)")
 
 
-def audio_options(args: argparse.Namespace) -> dict[str, Any]:
+class AudioOptions(TypedDict, total=False):
+    config: FeatureConfig | None
+    rate: int | None
+    seed: int
+
+
+def audio_options(args: argparse.Namespace) -> AudioOptions:
     """The arguments of `FeatureStream` that the flags for audio set."""
     from jaxnorm.features.config import FeatureConfig
 
@@ -109,7 +120,7 @@ def checked_output(
     args: argparse.Namespace,
     stream: FeatureStream,
     *,
-    default: Any = None,
+    default: Format | None = None,
     reads: Iterable[PathLike | None] = (),
     writes: Iterable[PathLike | None] = (),
 ) -> Output:

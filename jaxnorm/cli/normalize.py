@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import FeatureStream, Matrices
+    from jaxnorm.drivers.stream_normalizers import FitOptions, Normalizers
+    from jaxnorm.normalize.methods import Reference
 
 HELP = "normalize features per utterance, per speaker or globally"
 
@@ -66,7 +68,11 @@ def run(args: argparse.Namespace) -> None:
 
         if reference is None and args.method:
             reference = stream_normalizers.fit_stream_reference(stream, args.method)
-        options = {"reference": reference, "steps": args.steps, "components": args.components}
+        options: FitOptions = {
+            "reference": reference,
+            "steps": args.steps,
+            "components": args.components,
+        }
         if args.save and fitted is None:
             # Going through the fitted form makes this output equal to that of a later --load.
             fitted = stream_normalizers.fit_stream(stream, args.method, per=args.per, **options)
@@ -84,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _normalized(
-    args: argparse.Namespace, stream: FeatureStream, fitted: Any, options: dict[str, Any]
+    args: argparse.Namespace, stream: FeatureStream, fitted: Normalizers | None, options: FitOptions
 ) -> Matrices:
     from jaxnorm.drivers.stream_normalizers import apply_stream, normalize_stream
 
@@ -111,7 +117,7 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"{args.method} works within each utterance; leave out --save and --per")
 
 
-def _reference(args: argparse.Namespace) -> tuple[Any, set[Path]]:
+def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
     """The reference that --reference gives, if any, and the files read for it."""
     from jaxnorm.drivers.stream import FeatureStream
     from jaxnorm.drivers.stream_normalizers import fit_stream_reference
@@ -124,7 +130,6 @@ def _reference(args: argparse.Namespace) -> tuple[Any, set[Path]]:
     if is_stored_file(args.reference):
         return load_tree(args.reference, types=STORED_TYPES), {Path(args.reference)}
     with open_collection(args.reference, allow_commands=args.allow_commands) as collection:
-        stream = FeatureStream(
-            collection, **(files.audio_options(args) if collection.audio else {})
-        )
+        options: files.AudioOptions = files.audio_options(args) if collection.audio else {}
+        stream = FeatureStream(collection, **options)
         return fit_stream_reference(stream, args.method), collection.paths

@@ -7,23 +7,24 @@ one after another, so the sequence may load them on demand.
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import pad_stack, stack_items
-from jaxnorm.parallel.devices import map_batches, sum_batches, whole_shards
+from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches, whole_shards
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.frames import check_frames
 from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
-from jaxnorm.transforms.mllt import mllt_frame_sums, mllt_statistics
+from jaxnorm.transforms.mllt import FrameSums, mllt_frame_sums, mllt_statistics
 from jaxnorm.transforms.rows import RowStatistics
 from jaxnorm.transforms.sat import (
     SatStatistics,
@@ -42,6 +43,21 @@ _GROUP = 8  # speakers solved together
 _GROUP_ENTRIES = 2**22  # unless their statistics would hold more than this
 
 
+class _Chunk(NamedTuple, Generic[T]):
+    """Frames padded to one length. A kernel gets a stack of chunks."""
+
+    x: T
+    states: T
+    weights: T
+
+
+class _Settings(NamedTuple, Generic[T]):
+    """The options of `estimate_fmllr` that may differ between speakers."""
+
+    prior: T
+    min_count: T | None
+
+
 def estimate_speakers(
     gmm: Gmm,
     speakers: Sequence[Speaker],
@@ -58,18 +74,21 @@ def estimate_speakers(
         raise InputError("there are no speakers to estimate transforms for")
     kept = {Status.FULL: 1, Status.BLOCK: blocks}.get(requested_status(structure), dims)
     stats = _per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
-    settings = [
-        None if value is None else np.broadcast_to(np.asarray(value, np.float32), len(speakers))
-        for value in (prior, min_count)
-    ]
+
+    def for_each(value: ArrayLike) -> Float[np.ndarray, " speakers"]:
+        return np.broadcast_to(np.asarray(value, np.float32), len(speakers))
+
+    settings = _Settings(for_each(prior), None if min_count is None else for_each(min_count))
     items = (
         (own, jax.tree.map(lambda values, i=index: values[i], settings))
         for index, own in enumerate(stats)
     )
-    group = min(_GROUP, _GROUP_ENTRIES // (dims * (block_width(dims, kept) + 1) ** 2))
+    entries = dims * (block_width(dims, kept) + 1) ** 2
+    group = min(_GROUP, _GROUP_ENTRIES // entries)
     batches = stack_items(items, whole_shards(group))
-    static = {"structure": structure, "blocks": max(blocks, kept), "sweeps": sweeps}
-    estimates = map_batches(_solve_rows, None, batches, **static)
+    estimates = map_batches(
+        _solve_rows, None, batches, structure=structure, blocks=max(blocks, kept), sweeps=sweeps
+    )
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
 
 
@@ -94,7 +113,7 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
     first = next((x[w != 0] for x, _, w in chunks if w.any()), np.zeros((0, dims), np.float32))
     point, frames = sum_processes((first.sum(axis=0), np.float32(len(first))))
     centre = (point / max(frames, 1)).astype(first.dtype)
-    total: Any = None
+    total: LdaStatistics | None = None
     for own in _per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
         # A speaker's class means are known only once all of its chunks are in.
         own = own._replace(mean_scatter=mean_scatter(own.counts, own.sums))
@@ -118,7 +137,7 @@ def sat_update(
     needs one, if only with empty moments. The options are those of `update_sat_variances`.
     """
 
-    def total(kernel: Any, shared: Any) -> Any:
+    def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
         batches = stack_items(speakers, whole_shards(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
@@ -161,7 +180,9 @@ def check_lda(lda: Lda) -> None:
         )
 
 
-def _chunks(speakers: Iterable[Speaker], states: int, dims: int) -> Iterator[tuple[int, Any]]:
+def _chunks(
+    speakers: Iterable[Speaker], states: int, dims: int
+) -> Iterator[tuple[int, _Chunk[np.ndarray]]]:
     """Each speaker's frames in at least one padded chunk, with the speaker's index."""
     for index, speaker in enumerate(speakers):
         try:
@@ -169,7 +190,8 @@ def _chunks(speakers: Iterable[Speaker], states: int, dims: int) -> Iterator[tup
         except InputError as error:
             raise InputError(f"speaker {index}: {error}") from None
         for start in range(0, max(len(arrays[0]), 1), _CHUNK):
-            yield index, [pad_stack([a[start : start + _CHUNK]], 1, _CHUNK)[0] for a in arrays]
+            parts = (array[start : start + _CHUNK] for array in arrays)
+            yield index, _Chunk(*(pad_stack([part], 1, _CHUNK)[0] for part in parts))
 
 
 def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarray, ...]:
@@ -180,10 +202,9 @@ def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarr
     weights = np.ones(len(x), x.dtype) if speaker[2] is None else np.asarray(speaker[2], x.dtype)
     if weights.shape != labels.shape:
         raise InputError(f"there are {weights.size} frame weights for {len(x)} frames")
-    if not np.isfinite(x).all() and len(
-        bad := np.argwhere(~np.isfinite(x) & (weights != 0)[:, None])
-    ):
-        frame, dim = bad[0]
+    finite = np.isfinite(x)
+    if not finite.all() and (bad := ~finite & (weights != 0)[:, None]).any():
+        frame, dim = np.argwhere(bad)[0]
         raise InputError(f"frame {frame}, dimension {dim} is {x[frame, dim]}; repair or remove it")
     if not weights.all():
         x, labels, weights = (array[weights != 0] for array in (x, labels, weights))
@@ -200,12 +221,17 @@ def _add(a: T, b: T) -> T:
 
 
 def _per_speaker(
-    kernel: Any, shared: Any, speakers: Sequence[Speaker], states: int, dims: int, **static: Any
-) -> Iterator[Any]:
+    kernel: Kernel[T],
+    shared: Gmm | np.ndarray,
+    speakers: Sequence[Speaker],
+    states: int,
+    dims: int,
+    **static: int,
+) -> Iterator[T]:
     """The kernel's rows, one for each chunk, summed within each speaker."""
     owners: list[int] = []
 
-    def chunks() -> Iterator[Any]:
+    def chunks() -> Iterator[_Chunk[np.ndarray]]:
         for index, chunk in _chunks(speakers, states, dims):
             owners.append(index)
             yield chunk
@@ -218,28 +244,46 @@ def _per_speaker(
         yield reduce(_add, (row for row, _ in owned))
 
 
-def _fmllr_rows(gmm: Gmm, batch: Any, *, blocks: int) -> RowStatistics:
+def _fmllr_rows(gmm: Gmm, batch: _Chunk[Array], *, blocks: int) -> RowStatistics:
     return jax.lax.map(lambda chunk: accumulate_fmllr(gmm, *chunk, blocks=blocks), batch)
 
 
-def _solve_rows(_: None, batch: Any, **static: Any) -> Estimate:
-    def solve(stats: RowStatistics, settings: Any) -> Estimate:
-        return estimate_fmllr(stats, prior=settings[0], min_count=settings[1], **static)
+def _solve_rows(
+    _: None,
+    batch: tuple[RowStatistics, _Settings[Array]],
+    *,
+    structure: str,
+    blocks: int,
+    sweeps: int,
+) -> Estimate:
+    estimate = partial(estimate_fmllr, structure=structure, blocks=blocks, sweeps=sweeps)
+
+    def solve(stats: RowStatistics, settings: _Settings[Array]) -> Estimate:
+        return estimate(stats, prior=settings.prior, min_count=settings.min_count)
 
     return jax.vmap(solve)(*batch)
 
 
-def _mllt_rows(gmm: Gmm, batch: Any) -> Any:
+def _mllt_rows(gmm: Gmm, batch: _Chunk[Array]) -> FrameSums:
     return mllt_frame_sums(gmm, *(array.reshape(-1, *array.shape[2:]) for array in batch))
 
 
-def _sat_rows(shared: Any, batch: Any) -> SatStatistics:
-    return accumulate_sat(shared[0], *batch, shared[1])
+def _sat_rows(
+    shared: tuple[Gmm, Int[Array, " states"]], batch: tuple[Moments, Affine]
+) -> SatStatistics:
+    gmm, classes = shared
+    return accumulate_sat(gmm, *batch, classes)
 
 
-def _moved_rows(shared: Any, batch: Any) -> Moments:
-    return moved_moments(shared[0], *batch, shared[1])
+def _moved_rows(
+    shared: tuple[Float[Array, "states components dims"], Int[Array, " states"]],
+    batch: tuple[Moments, Affine],
+) -> Moments:
+    step, classes = shared
+    return moved_moments(step, *batch, classes)
 
 
-def _lda_rows(centre: jax.Array, batch: Any, *, classes: int) -> LdaStatistics:
+def _lda_rows(
+    centre: Float[Array, " dims"], batch: _Chunk[Array], *, classes: int
+) -> LdaStatistics:
     return jax.vmap(partial(accumulate_lda, classes=classes, centre=centre))(*batch)

@@ -4,13 +4,14 @@ Each waveform is cut into pieces of a fixed number of frames, so one compiled sh
 corpus, and an hour of audio needs no more working memory than a minute.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from operator import itemgetter
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
@@ -20,6 +21,9 @@ from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
 from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+
+Row = TypeVar("Row")
+Values = TypeVar("Values")
 
 _PIECE_FRAMES = 32
 _BATCH_PIECES = 64
@@ -77,8 +81,15 @@ def _extract(
     if not pieces.frames.any():
         return [np.zeros((warps.shape[1], 0, config.dims), np.float32) for _ in waves]
     noise = _noise_spectra(pieces) if config.subtract_noise else None
-    features = pieces.map(_features, (warps.astype(np.float32), noise), pieces.owners)
+    features = pieces.map(_features, _Hearing(warps.astype(np.float32), noise), pieces.owners)
     return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
+
+
+class _Hearing(NamedTuple, Generic[Values]):
+    """What the features of each waveform depend on beside its samples."""
+
+    warps: Values
+    noise: Values | None
 
 
 class _Pieces:
@@ -112,16 +123,23 @@ class _Pieces:
                     piece = piece + self.config.dither * random.standard_normal(len(piece), "f")
                 yield piece
 
-    def map(self, function: Kernel, table: Any = None, rows: Any = None) -> np.ndarray:
+    def map(
+        self,
+        function: Kernel[Array],
+        table: Row | None = None,
+        rows: Int[np.ndarray, " pieces"] | None = None,
+    ) -> np.ndarray:
         """`function(piece, row, rate, config)` for each piece, given its row of `table`."""
         size, total = whole_shards(_BATCH_PIECES), len(self.owners)
 
-        def batches() -> Iterator[Any]:
+        def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
             pieces = iter(self)
             for start in range(0, total, size):
                 own = np.minimum(np.arange(start, start + size), total - 1)
-                taken = jax.tree.map(lambda leaf, own=own: leaf[rows[own]], table)
-                yield pad_stack(list(islice(pieces, size)), size, self.length), taken
+                chosen = own if rows is None else rows[own]
+                taken = jax.tree.map(itemgetter(chosen), table)
+                samples = pad_stack(list(islice(pieces, size)), size, self.length)
+                yield samples, taken
 
         outputs = map_batches(
             _map_pieces, None, batches(), function=function, rate=self.rate, config=self.config
@@ -148,7 +166,8 @@ def _checked(wave: np.ndarray, key: str) -> np.ndarray:
 def _noise_spectra(pieces: _Pieces) -> Float[np.ndarray, "waves lines"]:
     """The mean spectrum of each waveform's quietest frames."""
     weights = np.zeros((len(pieces.owners), _PIECE_FRAMES), np.float32)
-    found = map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
+    energies = pieces.join(pieces.map(_energy))
+    found = map_padded(_weigh, energies, least=1024)
     for into, padded in zip(pieces.join(weights), found, strict=True):
         into[:] = padded[: len(into)]
     parts = pieces.map(_weighted_power, weights, np.arange(len(weights)))
@@ -157,11 +176,18 @@ def _noise_spectra(pieces: _Pieces) -> Float[np.ndarray, "waves lines"]:
     return noise
 
 
-def _map_pieces(_: None, batch: Any, *, function: Kernel, rate: int, config: Any) -> Array:
+def _map_pieces(
+    _: None,
+    batch: tuple[Array, Row],
+    *,
+    function: Callable[[Array, Row, int, FeatureConfig], Array],
+    rate: int,
+    config: FeatureConfig,
+) -> Array:
     return jax.vmap(lambda piece, row: function(piece, row, rate, config))(*batch)
 
 
-def _features(piece: Array, row: Any, rate: int, config: FeatureConfig) -> Array:
+def _features(piece: Array, row: _Hearing[Array], rate: int, config: FeatureConfig) -> Array:
     warps, noise = row
     heard = spectra(piece, rate, config)
     if noise is not None:

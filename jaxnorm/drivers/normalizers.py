@@ -1,38 +1,68 @@
 """Normalize lists and dicts of NumPy matrices of any lengths. Padding stays inside."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypedDict, TypeVar, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
-from jaxnorm.normalize.methods import METHODS, find_method
+from jaxnorm.normalize.methods import METHODS, Reference, find_method
 from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
+
+Key = TypeVar("Key", bound=Hashable)
+Value = TypeVar("Value")
 
 _MOST_STEPS = 1000
 _MOST_COMPONENTS = 256
 _APPLY_FRAMES = 4096
 
 
+class _Options(TypedDict, total=False):
+    speakers: Each[Hashable] | None
+    per: str | None
+    reference: Reference | None
+    fit_masks: Each[ArrayLike] | None
+    arma: int | Each[int]
+    steps: int | Each[int]
+    components: int
+    window: int
+
+
+class _Group(NamedTuple, Generic[Value]):
+    """The pooled frames that share a normalizer, and those of them to fit it on."""
+
+    x: Value
+    fit_mask: Value | None
+
+
+@overload
+def normalize_utterances(
+    features: Mapping[Key, np.ndarray], method: str, **options: Unpack[_Options]
+) -> dict[Key, np.ndarray]: ...
+@overload
+def normalize_utterances(
+    features: Sequence[np.ndarray], method: str, **options: Unpack[_Options]
+) -> list[np.ndarray]: ...
 def normalize_utterances(
     features: Ragged,
     method: str,
     *,
-    speakers: Each | None = None,
+    speakers: Each[Hashable] | None = None,
     per: str | None = None,
-    reference: Any = None,
-    fit_masks: Each | None = None,
-    arma: int | Each = 0,
-    steps: int | Each = 5,
+    reference: Reference | None = None,
+    fit_masks: Each[ArrayLike] | None = None,
+    arma: int | Each[int] = 0,
+    steps: int | Each[int] = 5,
     components: int = 2,
     window: int = 600,
-) -> Any:
+) -> Ragged:
     """Normalize a list or dict of `[frames, dims]` matrices, and return the same kind.
 
     Args:
@@ -62,7 +92,9 @@ def normalize_utterances(
         return data.like_input(data.matrices)
     if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
         raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
-    items = [(_pool(data.matrices, own), masks and _pool(masks, own)) for _, own in groups]
+    items = [
+        _Group(_pool(data.matrices, own), _pool(masks, own) if masks else None) for _, own in groups
+    ]
     if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
     if form.fit_reference and reference is None:
@@ -83,14 +115,22 @@ def normalize_utterances(
     return _finish(data, results, orders)
 
 
-def fit_reference(features: Ragged, method: str) -> Any:
+def fit_reference(features: Ragged, method: str) -> Reference | None:
     """What "heq" or "transport" maps to, from all frames pooled. None for other methods."""
     describe = find_method(method).fit_reference
-    return describe and jax.device_get(describe(*_pooled_frames(CheckedFeatures(features))))
+    if describe is None:
+        return None
+    x, mask = _pooled_frames(CheckedFeatures(features))
+    return jax.device_get(describe(x, mask))
 
 
 def fit_normalizer(
-    features: Ragged, method: str, *, reference: Any = None, steps: int = 5, components: int = 2
+    features: Ragged,
+    method: str,
+    *,
+    reference: Reference | None = None,
+    steps: int = 5,
+    components: int = 2,
 ) -> Normalizer:
     """One normalizer for all frames pooled, to save or to give to `apply_normalizer`."""
     form, data = find_method(method), CheckedFeatures(features)
@@ -108,7 +148,17 @@ def fit_normalizer(
     return jax.device_get(form.fit(x, mask, **options))
 
 
-def apply_normalizer(normalizer: Normalizer, features: Ragged, *, arma: int | Each = 0) -> Any:
+@overload
+def apply_normalizer(
+    normalizer: Normalizer, features: Mapping[Key, np.ndarray], *, arma: int | Each[int] = 0
+) -> dict[Key, np.ndarray]: ...
+@overload
+def apply_normalizer(
+    normalizer: Normalizer, features: Sequence[np.ndarray], *, arma: int | Each[int] = 0
+) -> list[np.ndarray]: ...
+def apply_normalizer(
+    normalizer: Normalizer, features: Ragged, *, arma: int | Each[int] = 0
+) -> Ragged:
     """Apply a fitted normalizer to a list or dict of matrices, and return the same kind."""
     data = CheckedFeatures(features)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
@@ -122,7 +172,7 @@ def apply_normalizer(normalizer: Normalizer, features: Ragged, *, arma: int | Ea
     return _finish(data, _split(np.concatenate(outputs), data.matrices), orders)
 
 
-def _options(method: str, **given: Any) -> dict[str, Any]:
+def _options(method: str, **given: Value) -> dict[str, Value]:
     """Those of the options that the method takes, so that the others cause no compilation."""
     return {name: value for name, value in given.items() if name in METHODS[method].options}
 
@@ -134,7 +184,7 @@ def _least_frames(method: str, dims: int) -> int:
     return 256 if method == "double-gaussian" or dims > 64 else 1024
 
 
-def _sizes(method: str, **sizes: int) -> dict[str, Any]:
+def _sizes(method: str, **sizes: int) -> dict[str, int]:
     for name, size in sizes.items():
         most = _MOST_COMPONENTS if name == "components" else 2**30
         if not isinstance(size, int | np.integer) or not 1 <= size <= most:
@@ -142,14 +192,14 @@ def _sizes(method: str, **sizes: int) -> dict[str, Any]:
     return _options(method, **sizes)
 
 
-def _checked_reference(reference: Any, method: str, dims: int) -> Any:
+def _checked_reference(reference: Reference | None, method: str, dims: int) -> Reference | None:
     describe = METHODS[method].fit_reference
     if describe is None:
         if reference is not None:
             raise InputError(f"{method} maps to no reference; leave it out")
         return None
     wanted = type(jax.eval_shape(describe, np.zeros((1, dims), np.float32)))
-    if not isinstance(reference, wanted):
+    if reference is None or not isinstance(reference, wanted):
         raise InputError(
             f"{method} needs a {wanted.__name__} as its reference, not a "
             f"{type(reference).__name__}; fit the reference with the same method"
@@ -158,7 +208,7 @@ def _checked_reference(reference: Any, method: str, dims: int) -> Any:
     return reference
 
 
-def _check_width(fitted: Any, what: str, dims: int) -> None:
+def _check_width(fitted: Normalizer | Reference, what: str, dims: int) -> None:
     width = jax.tree.leaves(fitted)[0].shape[-1]
     if width != dims:
         raise InputError(
@@ -178,7 +228,9 @@ def _pool(arrays: Sequence[np.ndarray], members: Sequence[int]) -> np.ndarray:
 
 def _split(pooled: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Writable parts of `pooled`, without its padding, as long as those of `like`."""
-    return [part.copy() for part in np.split(pooled, np.cumsum([len(x) for x in like]))[:-1]]
+    ends = np.cumsum([len(x) for x in like])
+    *parts, _padding = np.split(pooled, ends)
+    return [part.copy() for part in parts]
 
 
 def _pooled_frames(data: CheckedFeatures) -> tuple[np.ndarray, np.ndarray]:
@@ -186,10 +238,11 @@ def _pooled_frames(data: CheckedFeatures) -> tuple[np.ndarray, np.ndarray]:
     if not frames:
         raise InputError("there are no frames to fit on; give at least one")
     length = bucket(frames, fine=True)
-    return pad_stack([np.concatenate(data.matrices)], 1, length)[0], np.arange(length) < frames
+    (padded,) = pad_stack([np.concatenate(data.matrices)], 1, length)
+    return padded, np.arange(length) < frames
 
 
-def _finish(data: CheckedFeatures, results: list[np.ndarray], orders: np.ndarray) -> Any:
+def _finish(data: CheckedFeatures, results: list[np.ndarray], orders: np.ndarray) -> Ragged:
     """Smooth the normalized matrices, and return them as the user gave them."""
     if orders.any():
         outputs = map_padded(_arma, results, settings=orders, least=1024)
@@ -203,7 +256,13 @@ def _finish(data: CheckedFeatures, results: list[np.ndarray], orders: np.ndarray
 
 
 def _normalize(
-    reference: Any, item: Any, mask: Array, steps: Array, *, method: str, **sizes: int
+    reference: Reference | None,
+    item: _Group[Array],
+    mask: Array,
+    steps: Array,
+    *,
+    method: str,
+    **sizes: int,
 ) -> Array:
     form, (x, fit_mask) = METHODS[method], item
     options = _options(method, reference=reference, steps=steps, **sizes)

@@ -1,16 +1,20 @@
 """Check a user's list or dict of feature matrices, and group it by speaker."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxnorm.errors import InputError, some, suggest
 
+Value = TypeVar("Value")
+
+# The keys are the user's. `Mapping` is invariant in them, so `Hashable` would refuse `str`.
 Ragged = Sequence[np.ndarray] | Mapping[Any, np.ndarray]
 # One value for each utterance: in the order of the features, or under the same keys.
-Each = Sequence[Any] | Mapping[Any, Any] | np.ndarray
+Each = Sequence[Value] | Mapping[Any, Value] | np.ndarray
 
 SCOPES = ("utterance", "speaker", "global")
 
@@ -36,7 +40,7 @@ class CheckedFeatures:
         dtype = np.result_type(np.float32, *{matrix.dtype for matrix in matrices})
         self.matrices = [m.reshape(len(m), self.dims).astype(dtype, copy=False) for m in matrices]
 
-    def each(self, values: Each, what: str) -> list[Any]:
+    def each(self, values: Each[Value], what: str) -> list[Value]:
         """One of `values` for each utterance."""
         if isinstance(values, Mapping):
             pairs = zip(self.keys, self.names, strict=True)
@@ -51,15 +55,16 @@ class CheckedFeatures:
             )
         return list(values)
 
-    def counts(self, values: Any, what: str, most: int) -> np.ndarray:
+    def counts(self, values: int | Each[int], what: str, most: int) -> np.ndarray:
         """A whole number for each utterance, from one for all or one for each."""
-        single = not isinstance(values, Mapping) and np.ndim(values) == 0
-        counts = np.asarray([values] * len(self.keys) if single else self.each(values, what))
+        counts = np.asarray(
+            self.each(values, what) if _is_each(values) else [values] * len(self.keys)
+        )
         if bad := [count for count in np.unique(counts).tolist() if count not in range(most + 1)]:
             raise InputError(f"{what} is {bad[0]!r}; it must be a whole number from 0 to {most}")
         return counts.astype(np.int32)
 
-    def masks(self, masks: Each) -> list[np.ndarray]:
+    def masks(self, masks: Each[ArrayLike]) -> list[np.ndarray]:
         checked = [np.asarray(mask, bool) for mask in self.each(masks, "fit mask")]
         for name, mask, matrix in zip(self.names, checked, self.matrices, strict=True):
             if mask.shape != (len(matrix),):
@@ -69,7 +74,9 @@ class CheckedFeatures:
                 )
         return checked
 
-    def groups(self, speakers: Each | None, per: str | None) -> list[tuple[str, list[int]]]:
+    def groups(
+        self, speakers: Each[Hashable] | None, per: str | None
+    ) -> list[tuple[str, list[int]]]:
         """The name and members of each group that shares a normalizer."""
         per = per or ("utterance" if speakers is None else "speaker")
         if per not in SCOPES:
@@ -85,12 +92,16 @@ class CheckedFeatures:
             members.setdefault(speaker, []).append(index)
         return [(f"speaker {speaker}", indices) for speaker, indices in members.items()]
 
-    def like_input(self, matrices: Sequence[np.ndarray]) -> Any:
+    def like_input(self, matrices: Sequence[np.ndarray]) -> Ragged:
         """`matrices` as a dict if the features were one, else as a list."""
         return dict(zip(self.keys, matrices, strict=True)) if self.keyed else list(matrices)
 
 
-def checked_matrix(values: Any, name: str) -> np.ndarray:
+def _is_each(values: int | Each[int]) -> TypeGuard[Each[int]]:
+    return isinstance(values, Mapping) or np.ndim(values) > 0
+
+
+def checked_matrix(values: ArrayLike, name: str) -> np.ndarray:
     """`values` as a finite `[frames, dims]` matrix, in the precision that JAX will use."""
     try:
         given = np.asarray(values)

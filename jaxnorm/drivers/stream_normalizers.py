@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypedDict, TypeVar, Unpack
 
 import jax
 import numpy as np
 
 from jaxnorm.drivers import normalizers as in_memory
 from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
-from jaxnorm.errors import InputError, warn
+from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.cmvn import add_frames, mean_and_deviation
 from jaxnorm.io.reading import EVERYONE
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.normalize.fitted import Normalizer
-from jaxnorm.normalize.methods import METHODS, STORED_TYPES
+from jaxnorm.normalize.methods import METHODS, STORED_TYPES, Reference
 from jaxnorm.normalize.moments import Standardizer
 
+T = TypeVar("T")
 Normalizers = Mapping[str, Normalizer]
 
 MOMENT_METHODS = ("cmn", "mvn")
@@ -26,8 +27,22 @@ _WHOLE_VALUES = 2**21
 _STRIP = 8
 
 
+class FitOptions(TypedDict, total=False):
+    """The options of `fit_normalizer`."""
+
+    reference: Reference | None
+    steps: int
+    components: int
+
+
 def normalize_stream(
-    stream: FeatureStream, method: str, *, per: str | None, arma: int, window: int, **options: Any
+    stream: FeatureStream,
+    method: str,
+    *,
+    per: str | None,
+    arma: int,
+    window: int,
+    **options: Unpack[FitOptions],
 ) -> Matrices:
     """Each group is normalized exactly, unless it is everyone and too large to hold."""
     per = per if METHODS[method].fit else "utterance"
@@ -36,21 +51,22 @@ def normalize_stream(
     owners = stream.group_names(per)
 
     def normalize(chunk: Chunk) -> Chunk:
-        longest = max(sum(map(len, own.values())) for own in _by_owner(chunk, owners).values())
+        groups = _by_owner(chunk, owners).values()
+        longest = max(map(_frames, groups))
         settings = {"speakers": owners, "arma": arma, "window": window, **options}
-        done = _in_strips(in_memory.normalize_utterances, chunk, method, longest, **settings)
+        done: Chunk = _in_strips(in_memory.normalize_utterances, chunk, method, longest, **settings)
         return {key: done[key] for key in chunk}
 
     return stream.map(normalize, stream.groups(per).values())
 
 
 def fit_stream(
-    stream: FeatureStream, method: str, *, per: str | None, **options: Any
+    stream: FeatureStream, method: str, *, per: str | None, **options: Unpack[FitOptions]
 ) -> Normalizers:
     """The fitted form for each group. One with no frames gets the identity."""
 
-    def fit(own: Chunk) -> Any:
-        if frames := sum(map(len, own.values())):
+    def fit(own: Chunk) -> Normalizer:
+        if frames := _frames(own):
             return _in_strips(in_memory.fit_normalizer, own, method, frames, **options)
         return Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
 
@@ -64,7 +80,7 @@ def fit_stream(
     return {name: fit(own) for chunk in chunks for name, own in _by_owner(chunk, owners).items()}
 
 
-def fit_stream_reference(stream: FeatureStream, method: str) -> Any:
+def fit_stream_reference(stream: FeatureStream, method: str) -> Reference | None:
     """What the method maps to, from all speakers pooled. None if it maps to nothing."""
     if not METHODS[method].fit_reference:
         return None
@@ -98,7 +114,9 @@ def sum_cmvn(stream: FeatureStream, per: str | None) -> dict[str, np.ndarray]:
 def from_cmvn(statistics: Mapping[str, np.ndarray], method: str, source: str) -> Normalizers:
     normalizers = {}
     for name, own in statistics.items():
-        mean, deviation = mean_and_deviation(own, f"{source}, key {name!r}" if name else source)
+        mean, deviation = mean_and_deviation(
+            own, f"{source}, key {quoted(name)}" if name else source
+        )
         scale = deviation if method == "mvn" else np.ones_like(mean)
         normalizers[name] = Standardizer(mean, scale)  # type: ignore[arg-type]
     return normalizers
@@ -117,6 +135,10 @@ def load_normalizers(path: PathLike) -> Normalizers:
     return normalizers
 
 
+def _frames(chunk: Chunk) -> int:
+    return sum(map(len, chunk.values()))
+
+
 def _by_owner(chunk: Chunk, owners: Mapping[str, str]) -> dict[str, Chunk]:
     parts: dict[str, Chunk] = {}
     for key, matrix in chunk.items():
@@ -125,8 +147,8 @@ def _by_owner(chunk: Chunk, owners: Mapping[str, str]) -> dict[str, Chunk]:
 
 
 def _in_strips(
-    function: Callable[..., Any], chunk: Chunk, method: str, frames: int, **options: Any
-) -> Any:
+    function: Callable[..., T], chunk: Chunk, method: str, frames: int, **options: object
+) -> T:
     """`function` of a few columns at a time, if a group has many `frames` and the method allows.
 
     Sorting a group takes some twenty times the memory of its features.

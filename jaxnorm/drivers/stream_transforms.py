@@ -5,18 +5,21 @@ One product per utterance is quicker in NumPy than the time it takes to start JA
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxnorm.drivers.stream import FeatureStream, Matrices
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.reading import EVERYONE, read_by_owner
 from jaxnorm.io.store import is_stored_file, load_tree
 from jaxnorm.io.streams import PathLike
 
+if TYPE_CHECKING:
+    from jaxnorm.transforms.affine import Affine
 
-def joined(transform: Any) -> np.ndarray:
+
+def joined(transform: "Affine") -> np.ndarray:
     """An `Affine`, or a stack of them, as [A b]."""
     return np.concatenate([transform.matrix, transform.bias[..., None]], axis=-1)
 
@@ -43,8 +46,9 @@ def transform_stream(
     for name in dict.fromkeys(owners.values()):
         rows, columns = transforms[name].shape
         if columns not in (dims, dims + 1):
+            where = f"{source}, key {quoted(name)}" if name else source
             raise InputError(
-                f"{f'{source}, key {name!r}' if name else source}: a {rows} x {columns} transform "
+                f"{where}: a {rows} x {columns} transform "
                 f"cannot take the {dims}-dimensional features of {stream.name}; "
                 "give it features with the deltas or splicing that it was estimated on"
             )

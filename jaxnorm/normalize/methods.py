@@ -1,7 +1,7 @@
 """The normalizers by name."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array
 
@@ -20,6 +20,9 @@ from jaxnorm.normalize.quantiles import (
 from jaxnorm.normalize.sliding import sliding_mvn
 from jaxnorm.normalize.transport import Gaussian, Transport, fit_gaussian, fit_transport, transport
 
+# What "heq" and "transport" map to.
+Reference = QuantileMap | Gaussian
+
 
 class Method(NamedTuple):
     """The forms of one normalizer. Each is called as `form(x, mask, **options)`.
@@ -34,7 +37,7 @@ class Method(NamedTuple):
     normalize: Callable[..., Array]
     fit: Callable[..., Normalizer] | None
     options: tuple[str, ...] = ()
-    fit_reference: Callable[..., Any] | None = None
+    fit_reference: Callable[..., Reference] | None = None
 
 
 METHODS = {

@@ -1,15 +1,15 @@
 """Turn ragged data into a few fixed shapes, since every new shape compiles."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from jaxnorm.parallel.devices import map_batches, whole_shards
+from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
 
 T = TypeVar("T")
 
@@ -45,14 +45,34 @@ def plan_batches(
             yield members[start : start + rows], rows, length
 
 
+@overload
 def map_padded(
-    function: Callable[..., Any],
+    function: Kernel[Array],
     items: Sequence[Any],
     *,
     shared: Any = None,
     settings: Any = None,
     least: int = 256,
-    **static: Any,
+    **static: Hashable,
+) -> list[np.ndarray]: ...
+@overload
+def map_padded(
+    function: Kernel[T],
+    items: Sequence[Any],
+    *,
+    shared: Any = None,
+    settings: Any = None,
+    least: int = 256,
+    **static: Hashable,
+) -> list[T]: ...
+def map_padded(
+    function: Kernel[Any],
+    items: Sequence[Any],
+    *,
+    shared: Any = None,
+    settings: Any = None,
+    least: int = 256,
+    **static: Hashable,
 ) -> list[Any]:
     """`function(shared, item, mask, setting, **static)` for each item, vmapped over batches.
 
@@ -63,14 +83,12 @@ def map_padded(
     lengths = [len(jax.tree.leaves(item)[0]) for item in items]
     plan = list(plan_batches(lengths, least=least))
 
-    def build(members: np.ndarray, rows: int, length: int) -> Any:
+    def build(members: np.ndarray, rows: int, length: int) -> tuple[Any, np.ndarray, Any]:
         chosen = [items[member] for member in members]
         mask = pad_stack([np.ones(lengths[member], bool) for member in members], rows, length)
-        return (
-            jax.tree.map(lambda *arrays: pad_stack(arrays, rows, length), *chosen),
-            mask,
-            jax.tree.map(lambda leaf: np.asarray(leaf)[np.resize(members, rows)], settings),
-        )
+        padded = jax.tree.map(lambda *arrays: pad_stack(arrays, rows, length), *chosen)
+        owners = np.resize(members, rows)
+        return padded, mask, jax.tree.map(lambda leaf: np.asarray(leaf)[owners], settings)
 
     batches = (build(*entry) for entry in plan)
     outputs = map_batches(_map_rows, shared, batches, function=function, **static)
@@ -82,7 +100,7 @@ def map_padded(
     return results
 
 
-def _map_rows(shared: Any, batch: Any, *, function: Callable[..., Any], **static: Any) -> Any:
+def _map_rows(shared: Any, batch: Sequence[Any], *, function: Kernel[T], **static: Hashable) -> T:
     return jax.vmap(partial(function, shared, **static))(*batch)
 
 
@@ -108,8 +126,8 @@ def stack_items(items: Iterable[T], rows: int) -> Iterator[T]:
 
 
 def map_items(
-    function: Callable[..., Any], shared: Any, items: Iterable[Any], count: int, **static: Any
-) -> Any:
+    function: Kernel[T], shared: Any, items: Iterable[Sequence[Any]], count: int, **static: Hashable
+) -> T:
     """`function(shared, *item, **static)` vmapped over `count` items, a few at a time, stacked."""
     batches = stack_items(items, whole_shards(_GROUP))
     outputs = map_batches(_map_rows, shared, batches, function=function, **static)
