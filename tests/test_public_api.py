@@ -9,7 +9,6 @@ import inspect
 import subprocess
 import sys
 from pathlib import Path
-from typing import get_args
 
 import msgspec
 
@@ -18,9 +17,10 @@ import jaxnorm.sklearn
 from jaxnorm.cli.main import build_parser
 from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.experiments import recipe, sweep
+from jaxnorm.io.store import stored_name
 from jaxnorm.normalize.methods import METHODS
-from jaxnorm.recognizer.passes import Pass
-from jaxnorm.recognizer.storage import STORED_TYPES
+from jaxnorm.recognizer.actions import PASSES, STAGES
+from jaxnorm.recognizer.storage import stored_types
 from jaxnorm.recognizer.transcription import Span, Transcript
 
 
@@ -71,8 +71,8 @@ def command_lines():
 def recipe_lines():
     tables = {"": recipe.Recipe, "systems.": recipe.SystemRecipe, "conditions.": recipe.Condition}
     tables["decoding."] = recipe.Decoding
-    tables |= {f"stages.{kind.__struct_config__.tag}.": kind for kind in get_args(recipe.Stage)}
-    tables |= {f"adapt.{kind.__struct_config__.tag}.": kind for kind in get_args(Pass)}
+    tables |= {f"stages.{name}.": kind for name, kind in STAGES.items()}
+    tables |= {f"adapt.{name}.": kind for name, kind in PASSES.items()}
     for prefix, table in tables.items():
         yield from (f"recipe {prefix}{key}" for key in table.__struct_fields__ or ["do"])
     names = {"sweep": sweep.PER_SPEAKER | sweep.WEIGHTS, "shipped": recipe.shipped_recipes()}
@@ -81,8 +81,10 @@ def recipe_lines():
 
 
 def stored_lines():
-    for kind in STORED_TYPES:
-        yield from (f"stored {kind.__name__}.{name}" for name in inspect.signature(kind).parameters)
+    for kind in stored_types():
+        yield from (
+            f"stored {stored_name(kind)}.{name}" for name in inspect.signature(kind).parameters
+        )
 
 
 def present():

@@ -118,6 +118,13 @@ def common_rate(audio: Mapping[str, AudioSource]) -> int:
     return min(rates)
 
 
+def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
+    groups: dict[str, list[Utterance]] = {}
+    for one in utterances:
+        groups.setdefault(one.speaker, []).append(one)
+    return groups
+
+
 def spoken_words(words: Iterable[str]) -> tuple[str, ...]:
     return tuple(word for word in words if word not in _MARKERS)
 

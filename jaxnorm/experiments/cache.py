@@ -15,15 +15,15 @@ from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.parallel.threads import threaded
-from jaxnorm.recognizer.storage import STORED_TYPES
-from jaxnorm.recognizer.system import Fit, MeanTransforms
+from jaxnorm.recognizer.fit import DRAFT_TYPES
+from jaxnorm.recognizer.storage import stored_types
 
 T = TypeVar("T")
 
 _IN_MEMORY = 8
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:32]
 
 
@@ -62,20 +62,21 @@ class Cache:
             self.recent.popitem(last=False)
         return self.recent[key]
 
-    def put(self, key: str, value: Any) -> None:
+    def put(self, key: str, value: object) -> None:
         self.recent[key] = value
-        if self.folder:
-            save_tree(self._path(key), value, kind="cached stage")
+        if path := self._path(key):
+            save_tree(path, value, kind="cached stage")
 
-    def _path(self, key: str) -> Path:
-        assert self.folder
-        return self.folder / f"{digest(key, _code_digest())}-{jax.process_index()}.safetensors"
+    def _path(self, key: str) -> Path | None:
+        name = f"{digest(key, _code_digest())}-{jax.process_index()}.safetensors"
+        return self.folder and self.folder / name
 
     def _load(self, key: str) -> Any:
-        if not self.folder or not self._path(key).exists():
+        path = self._path(key)
+        if not path or not path.exists():
             return None
         try:
-            return load_tree(self._path(key), types=(*STORED_TYPES, Fit, MeanTransforms))
+            return load_tree(path, types=(*stored_types(), *DRAFT_TYPES))
         except InputError as error:
             warn(f"computing again, as a kept stage cannot be read: {error}")
             return None

@@ -1,27 +1,26 @@
 """What results.json says about a trained system: its sizes, and the data of its figures."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.experiment import Outcome
 from jaxnorm.experiments.recipe import Recipe
-from jaxnorm.experiments.runner import Outcome
 from jaxnorm.experiments.splits import Split
-from jaxnorm.recognizer.front_end import NormalizeStep
+from jaxnorm.experiments.table import Json
+from jaxnorm.recognizer.methods.normalizers import NormalizeStep
 from jaxnorm.recognizer.model import mixtures
 from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.workspace import Workspace
 
 _BINS, _CURVE_POINTS = 40, 60
 
 
-def describe_system(
-    outcome: Outcome, split: Split, recipe: Recipe, noises: Noises
-) -> dict[str, Any]:
+def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Noises) -> Json:
     system, gmm = outcome.system, mixtures(outcome.fit.density)
     absorbed = split.held_out.speakers if split.held_out and split.absorb else []
-    described = {
+    described: Json = {
         "states": len(gmm.weights),
         "gaussians": int(np.count_nonzero(gmm.weights)),
         "dims": gmm.means.shape[-1],
@@ -30,22 +29,22 @@ def describe_system(
         "passes": [step.name for step in system.passes],
         **outcome.fit.notes,
     }
-    places = [i for i, step in enumerate(system.front.steps) if isinstance(step, NormalizeStep)]
-    if places and split.test.own:
+    steps = enumerate(system.front.steps)
+    normalizers = [(place, step) for place, step in steps if isinstance(step, NormalizeStep)]
+    if normalizers and split.test.own:
+        place, step = normalizers[-1]
         condition, speaker = recipe.conditions[-1], split.test.own[0].speaker
         own = [replace(one, words=None) for one in split.test.own if one.speaker == speaker]
-        speech = Speech(
-            [noises.heard(one, condition, recipe.seed) for one in own], seed=recipe.seed
-        )
-        before, after = (system.front.before(places[-1] + i).features(speech) for i in (0, 1))
-        step: Any = system.front.steps[places[-1]]
+        heard = [noises.heard(one, condition, recipe.seed) for one in own]
+        work = Workspace(Speech(heard, seed=recipe.seed))
+        before, after = (work.features(system.front.before(at)) for at in (place, place + 1))
         if any(map(len, before)):
             shown = {"method": step.method, "speaker": speaker, "condition": condition.label}
             described["normalizer"] = shown | _first_dimension(before, after)
     return described
 
 
-def _first_dimension(before: list[np.ndarray], after: list[np.ndarray]) -> dict[str, Any]:
+def _first_dimension(before: list[np.ndarray], after: list[np.ndarray]) -> Json:
     """The speaker's densities, and the map on the longest utterance, which may be its own."""
     figures = {}
     for name, features in (("before", before), ("after", after)):

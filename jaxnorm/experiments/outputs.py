@@ -5,11 +5,10 @@ import io
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxnorm.experiments.report.page import render_report
 from jaxnorm.experiments.rows import Entry
-from jaxnorm.experiments.table import point_label
+from jaxnorm.experiments.table import Json, point_label
 from jaxnorm.io.atomic import atomic_write
 
 _COLUMNS = (
@@ -20,7 +19,7 @@ _COLUMNS = (
 )
 
 
-def write_outputs(folder: Path, results: dict[str, Any], entries: Sequence[Entry]) -> None:
+def write_outputs(folder: Path, results: Json, entries: Sequence[Entry]) -> None:
     """results.json comes last: where it is new, the other files are too."""
     rows = results["rows"]
     speakers = (
@@ -45,7 +44,7 @@ def write_outputs(folder: Path, results: dict[str, Any], entries: Sequence[Entry
             file.write(text.encode(errors="backslashreplace"))
 
 
-def _flat(row: dict[str, Any]) -> list[Any]:
+def _flat(row: Json) -> list[object]:
     flat = row | dict(zip(("low", "high"), row["interval"], strict=True))
     flat["sweep"] = point_label(row["sweep"])
     if versus := row.get("versus"):
@@ -54,14 +53,14 @@ def _flat(row: dict[str, Any]) -> list[Any]:
     return [flat.get(column) for column in _COLUMNS]
 
 
-def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     writer = csv.writer(text := io.StringIO())
     writer.writerow(header)
     writer.writerows([_inert(cell) for cell in row] for row in rows)
     return text.getvalue()
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula, behind an apostrophe."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else cell

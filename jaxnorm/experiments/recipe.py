@@ -4,8 +4,10 @@ import copy
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from functools import cache, reduce
+from operator import or_
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, cast
 
 import msgspec
 
@@ -14,31 +16,9 @@ from jaxnorm.errors import InputError, suggest
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import read_text
-from jaxnorm.recognizer.passes import Pass
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
-from jaxnorm.recognizer.stages import acoustic, adaptive, discriminative, features, linear
 
-Stage = (
-    features.Normalize
-    | features.Deltas
-    | features.Splice
-    | features.Drop
-    | acoustic.Monophones
-    | acoustic.Triphones
-    | acoustic.Train
-    | acoustic.Em
-    | acoustic.FullCovariance
-    | linear.Lda
-    | linear.Mllt
-    | linear.ClassMllt
-    | adaptive.Vtln
-    | adaptive.Sat
-    | adaptive.MeanSat
-    | discriminative.Mmi
-    | discriminative.Mpe
-    | discriminative.Dllt
-    | discriminative.Dsat
-)
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
 Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
@@ -111,7 +91,7 @@ class SystemRecipe(Settings, frozen=True):
 
 
 class Recipe(Settings, frozen=True):
-    systems: Annotated[tuple[SystemRecipe, ...], msgspec.Meta(min_length=1)]
+    systems: tuple[SystemRecipe, ...]
     title: str = ""
     seed: Seed = 0
     folds: Few = 0
@@ -197,23 +177,44 @@ def parse_recipe(tables: Mapping[str, Any], where: str) -> Recipe:
         if isinstance(table.get("sweep"), dict):
             table["sweep"] = dict(_dotted(table["sweep"]))
     try:
-        return msgspec.convert(tables, Recipe)
+        return msgspec.convert(tables, _open_recipe(tuple(STAGES.values()), tuple(PASSES.values())))
     except msgspec.ValidationError as error:
         raise InputError(f"{where}: {explain(error)}") from None
+
+
+@cache
+def _open_recipe(stages: tuple[type[Stage], ...], passes: tuple[type[Pass], ...]) -> type[Recipe]:
+    """`Recipe`, with whatever stages and passes are registered by now."""
+    stage: Any = reduce(or_, stages)
+    one_pass: Any = reduce(or_, passes)
+    actions = [
+        ("stages", tuple[stage, ...], ()),
+        ("iterate", stage | None, None),
+        ("adapt", tuple[one_pass, ...] | None, None),
+    ]
+    system: Any = msgspec.defstruct("SystemRecipe", actions, bases=(SystemRecipe,))
+    systems = Annotated[tuple[system, ...], msgspec.Meta(min_length=1)]
+    return cast(type[Recipe], msgspec.defstruct("Recipe", [("systems", systems)], bases=(Recipe,)))
 
 
 def explain(error: msgspec.ValidationError) -> str:
     """The error in a recipe's terms, with the nearest valid name for a misspelt one."""
     message, _, place = str(error).partition(" - at `$")
     place = place.strip(".`")
-    actions = (*get_args(Stage), *get_args(Pass))
+    actions = (*STAGES.values(), *PASSES.values())
     if key := re.fullmatch("Object contains unknown field `(.*)`", message):
-        tables = (Recipe, SystemRecipe, Condition, Decoding, FeatureConfig, *actions)
+        tables: tuple[type[msgspec.Struct], ...] = (
+            Recipe,
+            SystemRecipe,
+            Condition,
+            Decoding,
+            FeatureConfig,
+            *actions,
+        )
         valid = {name for table in tables for name in table.__struct_fields__} - {key[1]}
         message = f"unknown key {key[1]!r}{suggest(key[1], valid)}"
     elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):
-        kinds = get_args(Pass if ".adapt[" in place else Stage)
-        tags = [kind.__struct_config__.tag for kind in kinds]
+        tags = list(PASSES if ".adapt[" in place else STAGES)
         remedy = suggest(tag[1], tags) or f"; choose from {', '.join(tags)}"
         message = f"unknown action {tag[1]!r}{remedy}"
     return f"{place}: {message}" if place else message

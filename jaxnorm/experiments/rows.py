@@ -1,13 +1,15 @@
 """Score hypotheses into the rows of results.json, and compare each with its baseline."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxnorm.corpus.loading import Utterance
 from jaxnorm.experiments.recipe import Condition
-from jaxnorm.recognizer.scoring import bootstrap, count_errors
+from jaxnorm.experiments.table import Json
+from jaxnorm.experiments.word_errors import bootstrap, count_errors
+from jaxnorm.recognizer.hypotheses import Heard
 
 # From this many speakers up, the bootstrap draws speakers. With fewer it must draw utterances.
 _ENOUGH_SPEAKERS = 20
@@ -21,6 +23,11 @@ class Scored(NamedTuple):
     log_likelihood: float
     frames: int
 
+    @staticmethod
+    def of(utterance: Utterance, heard: Heard, weights: int) -> "Scored":
+        """`weights` is the place of the decoding weights among those that were tried."""
+        return Scored(utterance, heard.hypotheses[weights], heard.log_likelihood, heard.frames)
+
 
 class Entry(NamedTuple):
     """What one system heard under one condition, at one point of a sweep, in one fold."""
@@ -28,19 +35,19 @@ class Entry(NamedTuple):
     system: str
     baseline: str
     condition: Condition
-    sweep: dict[str, Any]
-    details: dict[str, Any]
+    sweep: Json
+    details: Json
     scored: list[Scored]
 
 
 class _Tally(NamedTuple):
-    row: dict[str, Any]
+    row: Json
     baseline: str
     errors: np.ndarray
     words: np.ndarray
 
 
-def make_rows(entries: Iterable[Entry]) -> list[dict[str, Any]]:
+def make_rows(entries: Iterable[Entry]) -> list[Json]:
     """A row for each system, sweep point and condition or group, pooled over folds."""
     pooled: dict[tuple[str, str], dict[str, list[Entry]]] = {}
     for entry in entries:
@@ -75,6 +82,7 @@ def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
     first, scored = parts[0], [one for part in parts for one in part.scored]
     counts = np.array([count_errors(s.utterance.words or (), s.hypothesis.split()) for s in scored])
     words, errors = counts[:, 0], counts[:, 1:].sum(1)
+    insertions, deletions, substitutions = counts[:, 1:].sum(0).tolist()
     speakers, speaker = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
     # An utterance is one block even if it was heard under several conditions.
     utterance = np.unique([s.utterance.key for s in scored], return_inverse=True)[1]
@@ -89,13 +97,9 @@ def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
         "errors": int(errors.sum()),
         "words": int(words.sum()),
         "wer": _rate(int(errors.sum()), int(words.sum())),
-        **dict(
-            zip(
-                ("insertions", "deletions", "substitutions"),
-                counts[:, 1:].sum(0).tolist(),
-                strict=True,
-            )
-        ),
+        "insertions": insertions,
+        "deletions": deletions,
+        "substitutions": substitutions,
         "interval": _interval(*blocks),
         "resampled": "speakers" if block is speaker else "utterances",
         "sweep": first.sweep,
@@ -114,7 +118,7 @@ def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
     return _Tally(row, first.baseline, *blocks)
 
 
-def _pooled_details(parts: Sequence[Entry]) -> dict[str, Any]:
+def _pooled_details(parts: Sequence[Entry]) -> Json:
     """The details that all folds share, and the mean of those numbers that they do not."""
     details = {}
     for key, value in parts[0].details.items():

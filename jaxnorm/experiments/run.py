@@ -16,13 +16,14 @@ from jaxnorm.errors import InputError
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
+from jaxnorm.experiments.experiment import Experiment
+from jaxnorm.experiments.lines import Bench
 from jaxnorm.experiments.outputs import write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import make_rows
-from jaxnorm.experiments.runner import Runner
 from jaxnorm.experiments.splits import Part, splits
 from jaxnorm.experiments.sweep import variants
-from jaxnorm.experiments.table import point_label
+from jaxnorm.experiments.table import Json, point_label
 from jaxnorm.io.directories import file_name
 from jaxnorm.io.streams import PathLike
 from jaxnorm.recognizer.storage import save
@@ -39,7 +40,7 @@ def run_recipe(
     overrides: Mapping[str, Any] | None = None,
     allow_commands: bool = False,
     progress: Callable[[str], None] | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Train and test a recipe's systems, and return what results.json holds.
 
     Args:
@@ -68,15 +69,17 @@ def run_recipe(
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    kept = Cache(Path(cache) if cache is not None else None if out is None else Path(out) / "cache")
+    if cache is None and out is not None:
+        cache = Path(out) / "cache"
+    bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
     entries, systems = [], []
     for fold, split in enumerate(splits(corpus, config)):
-        runner = Runner(config, planned, split, noises, kept, tell)
+        experiment = Experiment(bench, planned, split)
         for variant in planned:
             name = " ".join(filter(None, (variant.system.name, point_label(variant.values))))
             tell(name + (f", fold {fold + 1} of {config.folds}" if config.folds else ""))
             try:
-                outcome = runner.run(variant)
+                outcome = experiment.run(variant)
             except InputError as error:
                 raise InputError(f"system {name!r}: {error}") from None
             entries += outcome.entries
@@ -97,7 +100,7 @@ def run_recipe(
     return results
 
 
-def _record(config: Recipe, corpus: Corpus) -> dict[str, Any]:
+def _record(config: Recipe, corpus: Corpus) -> Json:
     sets = {name: Part(getattr(corpus, name)) for name in ("train", "dev", "test")}
     packages = {name: version(name) for name in ("jaxnorm", "jax", "jaxlib", "numpy")}
     return {

@@ -10,7 +10,6 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.cache import data_digest
 from jaxnorm.experiments.recipe import Recipe
 from jaxnorm.parallel.processes import own_share
-from jaxnorm.recognizer.order import ends_in_em
 
 _MOST_HELD_OUT = 20
 # With fewer training speakers than this, every stage is run again on all of them.
@@ -83,4 +82,5 @@ def _split(train: Part, test: Part, corpus: Corpus, recipe: Recipe) -> Split:
         return Split(trial, held_out, train, test)
     # All systems or none, so that they are compared on the same data.
     stages = [stage for own in recipe.systems for stage in (*own.stages, own.iterate) if stage]
-    return Split(trial, held_out, trial, test, decoding.refit == "auto" and ends_in_em(stages))
+    absorb = decoding.refit == "auto" and not any(stage.undone_by_em for stage in stages)
+    return Split(trial, held_out, trial, test, absorb)

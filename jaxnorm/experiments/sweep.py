@@ -1,9 +1,9 @@
 """Expand a recipe's systems, conditions and sweeps into what has to be trained and tested."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import product
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -13,20 +13,20 @@ from jaxnorm.experiments.recipe import (
     Real,
     Recipe,
     Seed,
-    Stage,
     Sweep,
     SystemRecipe,
     explain,
 )
+from jaxnorm.experiments.table import Json
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.recognizer.order import check_order
-from jaxnorm.recognizer.passes import Pass
+from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage, check_order
+from jaxnorm.recognizer.criteria import Criterion
 from jaxnorm.recognizer.settings import Few, NonNegative, Positive
 
 T = TypeVar("T", bound=msgspec.Struct)
 
 # Settings of the test alone. Copies of each speaker take them, under the `vmap` over speakers.
-PER_SPEAKER: dict[str, Any] = {
+PER_SPEAKER: dict[str, object] = {
     "seconds": Positive,
     "prior": NonNegative,
     "steps": Few,
@@ -36,13 +36,7 @@ PER_SPEAKER: dict[str, Any] = {
     "seed": Seed,
 }
 # These share even the log-likelihoods, under a `vmap` in the search.
-WEIGHTS: dict[str, Any] = {"lm_weight": Positive, "word_penalty": Real}
-_READ_BY = {
-    "normalize": ("seconds", "steps", "arma"),
-    "vtln": ("seconds",),
-    "adapt.gsa": ("seconds", "threshold"),
-    **dict.fromkeys(("sat", "mean-sat", "adapt.fmllr", "adapt.mllr"), ("seconds", "prior")),
-}
+WEIGHTS: dict[str, object] = {"lm_weight": Positive, "word_penalty": Real}
 MOST_POINTS = 100_000
 
 
@@ -53,12 +47,18 @@ class Line(NamedTuple):
     training: tuple[Condition, ...]
     stages: tuple[Stage, ...]
 
+    def first(self, count: int) -> "Line":
+        return self._replace(stages=self.stages[:count])
+
+    def then(self, *stages: Stage) -> "Line":
+        return self._replace(stages=self.stages + stages)
+
 
 class Variant(NamedTuple):
     """A system under one choice of the settings that need training or compiling again."""
 
     system: SystemRecipe
-    values: dict[str, Any]
+    values: Json
     start: Line
     iterate: Stage | None
     adapt: tuple[Pass, ...] | None
@@ -66,15 +66,19 @@ class Variant(NamedTuple):
 
     def line(self, iteration: int) -> Line:
         repeated = (self.iterate,) * iteration if self.iterate else ()
-        return self.start._replace(stages=self.start.stages + repeated)
+        return self.start.then(*repeated)
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.iterate.criterion if self.iterate else Criterion()
 
 
 class Point(NamedTuple):
     condition: Condition
-    values: dict[str, Any]
+    values: Json
 
 
-def grid(sweep: Sweep, keys: Any) -> list[dict[str, Any]]:
+def grid(sweep: Sweep, keys: Container[str]) -> list[Json]:
     """Every combination of the values of those `keys` that the sweep has."""
     own = {key: values for key, values in sweep.items() if key in keys}
     return [dict(zip(own, values, strict=True)) for values in product(*own.values())]
@@ -91,7 +95,7 @@ def variants(recipe: Recipe) -> list[Variant]:
     for system in recipe.systems:
         training = recipe.training[system.training] if system.training else ()
         start = lines.get(system.base or "", Line(system.features or recipe.features, training, ()))
-        start = start._replace(stages=start.stages + system.stages)
+        start = start.then(*system.stages)
         sweep = recipe.sweep if system.sweep is None else system.sweep
         plain = Variant(system, {}, start, system.iterate, system.adapt, sweep)
         lines[system.name] = plain.line(system.iterations)
@@ -102,9 +106,9 @@ def variants(recipe: Recipe) -> list[Variant]:
             check_order(lines[system.name].stages, system.adapt or ())
         except InputError as error:
             raise InputError(f"system {system.name!r}, {error}") from None
-        names = {"features", *(name for name, _ in _actions(plain))}
-        keys = [key for key in sweep if key.rpartition(".")[0] in names]
-        used.update(keys, *(_READ_BY.get(name, ()) for name in names))
+        actions = dict(_actions(plain))
+        keys = [key for key in sweep if key.rpartition(".")[0] in {"features", *actions}]
+        used.update(keys, *(action.overridable for action in actions.values()))
         found += [_varied(plain, values) for values in grid(sweep, keys)]
     if any(condition.noise for condition in recipe.conditions):
         used.update(("snr", "seed"))
@@ -114,15 +118,14 @@ def variants(recipe: Recipe) -> list[Variant]:
     return found
 
 
-def _actions(variant: Variant) -> Iterator[tuple[str, Any]]:
+def _actions(variant: Variant) -> Iterator[tuple[str, Action]]:
     yield from ((stage.name, stage) for stage in variant.line(1).stages)
     yield from ((f"adapt.{step.name}", step) for step in variant.adapt or ())
 
 
 def _check(sweep: Sweep) -> None:
-    tables = {"features": FeatureConfig}
-    tables |= {kind.__struct_config__.tag: kind for kind in get_args(Stage)}
-    tables |= {f"adapt.{kind.__struct_config__.tag}": kind for kind in get_args(Pass)}
+    tables: dict[str, type[msgspec.Struct]] = {"features": FeatureConfig, **STAGES}
+    tables |= {f"adapt.{name}": kind for name, kind in PASSES.items()}
     valid = PER_SPEAKER | WEIGHTS
     valid |= {
         f"{name}.{key}": Any for name, kind in tables.items() for key in kind.__struct_fields__
@@ -140,11 +143,10 @@ def _check(sweep: Sweep) -> None:
             raise InputError(f"sweep.{key}: a value is listed twice")
 
 
-def _varied(plain: Variant, values: dict[str, Any]) -> Variant:
+def _varied(plain: Variant, values: Json) -> Variant:
     def changed(name: str, table: T) -> T:
-        own = {
-            key.rpartition(".")[2]: v for key, v in values.items() if key.rpartition(".")[0] == name
-        }
+        parts = {key: key.rpartition(".") for key in values}
+        own = {field: values[key] for key, (owner, _, field) in parts.items() if owner == name}
         try:
             return msgspec.convert(msgspec.to_builtins(table) | own, type(table))
         except msgspec.ValidationError as error:

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-Row = dict[str, Any]
+# A table of results.json, such as one of its rows.
+Json = dict[str, Any]
+Row = Json
 
 
-def point_label(values: Mapping[str, Any]) -> str:
+def point_label(values: Mapping[str, object]) -> str:
     return " ".join(f"{key}={value}" for key, value in values.items())
 
 
-def caption(results: dict[str, Any]) -> str:
+def caption(results: Json) -> str:
     corpus, folds = results["corpus"], results["config"]["folds"]
     name = "synthetic speech" if corpus["synthetic"] else corpus["name"]
     scored = f"{corpus['test']['speakers']} test speakers"

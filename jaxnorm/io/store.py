@@ -14,7 +14,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, shortened
 from jaxnorm.io.atomic import atomic_write
 from jaxnorm.io.streams import PathLike, exists, head_of, open_file
 
@@ -31,6 +31,11 @@ def is_stored_file(name: PathLike) -> bool:
     return exists(name) and Path(name).is_file() and is_stored(head_of(name))
 
 
+def stored_name(kind: type) -> str:
+    """What files call a class: its own `stored_name`, which lets it be renamed, or its name."""
+    return vars(kind).get("stored_name", kind.__name__)
+
+
 def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:
     """Save nested records, tuples, lists and str-keyed dicts of arrays and plain values."""
     arrays: dict[str, np.ndarray] = {}
@@ -42,7 +47,7 @@ def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:
 
 def load_tree(path: PathLike, *, types: Iterable[type], kind: str | None = None) -> Any:
     """The saved tree, with NumPy arrays. Fields missing from the file take their defaults."""
-    classes = {cls.__name__: cls for cls in types}
+    classes = {stored_name(cls): cls for cls in types}
 
     def build(name: str, fields: dict[str, Any]) -> Any:
         if name not in classes:
@@ -93,7 +98,7 @@ def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[
         TypeError,
         ValueError,
     ) as error:
-        reason = str(error).partition("\n")[0][:120]
+        reason = shortened(str(error).partition("\n")[0])
         raise InputError(f"{path}: damaged, or saved by a later jaxnorm ({reason})") from None
 
 
@@ -118,7 +123,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if (names := _field_names(node)) is not None:
         fields = {name: _encode(getattr(node, name), arrays) for name in names}
-        return {"type": type(node).__name__, "fields": fields}
+        return {"type": stored_name(type(node)), "fields": fields}
     if isinstance(node, list | tuple):
         items = [_encode(item, arrays) for item in node]
         return items if isinstance(node, list) else {"tuple": items}

@@ -1,44 +1,44 @@
 """The acoustic model: how units are tied into states, and each state's density."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.gmm.diagonal import Gmm, expand
-from jaxnorm.gmm.full import FullGaussians, expand_full
-from jaxnorm.transforms.class_gmm import ClassGmm, expand_classes
+from jaxnorm.gmm.diagonal import Expanded, Gmm, expand
+from jaxnorm.gmm.full import ExpandedFull, FullGaussians, expand_full
+from jaxnorm.search.trellis import Topology
+from jaxnorm.transforms.class_gmm import ClassGmm, ExpandedClasses, expand_classes
 from jaxnorm.transforms.gsa import GsaTree
 
 Density = Gmm | ClassGmm | FullGaussians
+Prepared = Expanded | ExpandedClasses | ExpandedFull
+
+D_co = TypeVar("D_co", bound=Density, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """`density` is None from a change of features until the next training stage.
+class Model(Generic[D_co]):
+    """`stay` is each state's self-loop probability and `counts` its training frames.
 
-    `stay` is each state's self-loop probability and `counts` its training frames. `smoothing` is
-    that of `em_update`, kept so that later stages estimate variances as the first did.
+    `smoothing` is that of `em_update`, kept so that later stages estimate variances as the first
+    did. `similarity` is the tree that adapts full covariances.
     """
 
-    density: Density | None
+    density: D_co
     tying: Int[np.ndarray, " units"]
     stay: Float[np.ndarray, " states"]
     counts: Float[np.ndarray, " states"]
     smoothing: float
     similarity: GsaTree | None = None
 
-
-class SpeakerModels(NamedTuple):
-    """Each utterance's speaker, and a function from a speaker to the adapted density."""
-
-    speaker: Int[np.ndarray, " utterances"]
-    density: Callable[[int], Density]
+    @property
+    def topology(self) -> Topology:
+        return Topology(self.tying, self.stay)
 
 
-def prepare(density: Density) -> Any:
+def prepare(density: Density) -> Prepared:
     """The density in the form that scores frames fastest."""
     if isinstance(density, ClassGmm):
         return expand_classes(density)

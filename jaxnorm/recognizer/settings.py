@@ -1,4 +1,4 @@
-"""The base of stages and passes, and the ranges of their settings."""
+"""The base of a recipe's tables, and the ranges of their settings."""
 
 from typing import Annotated, Literal
 
@@ -14,11 +14,3 @@ Structure = Literal["full", "block", "diagonal", "bias"]
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a recipe."""
-
-
-class Action(Settings, frozen=True, tag_field="do"):
-    """A stage or a pass, which a recipe names by the key `do`."""
-
-    @property
-    def name(self) -> str:
-        return str(self.__struct_config__.tag)

@@ -1,4 +1,4 @@
-"""Fitted objects on disk. The names of these classes and of their fields are the format."""
+"""Fitted objects on disk. The stored names of these classes, and their fields, are the format."""
 
 from typing import Any, get_args
 
@@ -8,29 +8,31 @@ from jaxnorm.io.arpa import LanguageModel
 from jaxnorm.io.store import load_tree, record_types, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.normalize import methods
-from jaxnorm.recognizer.front_end import FrontEnd, Step, Warping
+from jaxnorm.recognizer.actions import PASSES
+from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
 from jaxnorm.recognizer.model import Density, Model
-from jaxnorm.recognizer.passes import Pass
 from jaxnorm.recognizer.system import System
-from jaxnorm.recognizer.vocabulary import Vocabulary
+from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.lda import Lda
 from jaxnorm.transforms.tree import RegressionTree
 
-STORED_TYPES = (
-    *(System, Vocabulary, LanguageModel, FrontEnd, FeatureConfig, Warping, Model),
-    *(Affine, Estimate, Lda, RegressionTree, GsaTree),
-    *get_args(Step),
-    *get_args(Density),
-    *get_args(Pass),
-    *methods.STORED_TYPES,
-)
+
+def stored_types() -> tuple[type, ...]:
+    return (
+        *(System, Vocabulary, LanguageModel, FrontEnd, FeatureConfig, Warping, Model),
+        *(Affine, Estimate, Lda, RegressionTree, GsaTree),
+        *get_args(Density),
+        *STEPS.values(),
+        *PASSES.values(),
+        *methods.STORED_TYPES,
+    )
 
 
 def save(path: PathLike, fitted: Any) -> None:
     """Save a normalizer, reference, transform, model or system, or a dict or list of them."""
-    if foreign := record_types(fitted) - set(STORED_TYPES):
+    if foreign := record_types(fitted) - set(stored_types()):
         name = min(kind.__name__ for kind in foreign)
         raise InputError(f"{path}: a {name} could not be loaded again; save its fields in a dict")
     save_tree(path, fitted, kind=type(fitted).__name__.lower())
@@ -38,8 +40,8 @@ def save(path: PathLike, fitted: Any) -> None:
 
 def load(path: PathLike) -> Any:
     """What `save` or a command has saved, with NumPy arrays."""
-    return load_tree(path, types=STORED_TYPES)
+    return load_tree(path, types=stored_types())
 
 
 def load_system(path: PathLike) -> System:
-    return load_tree(path, types=STORED_TYPES, kind="system")
+    return load_tree(path, types=stored_types(), kind="system")

@@ -1,25 +1,29 @@
 """The steps that maximum-likelihood stages share: aligning, EM and mixture growth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxnorm.corpus.loading import Corpus
 from jaxnorm.errors import InputError, some, warn
+from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.processes import total
-from jaxnorm.recognizer.labels import Labels, Runs, sort_runs, sum_runs
-from jaxnorm.recognizer.model import Density, Model
-from jaxnorm.recognizer.recognition import adapt, evidence, finished
-from jaxnorm.recognizer.search import align
-from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.system import Fit
-from jaxnorm.recognizer.vocabulary import SILENCE_UNITS
+from jaxnorm.parallel.threads import threaded
+from jaxnorm.recognizer.adaptation import adapt, evidence, finished
+from jaxnorm.recognizer.decoding import force_align
+from jaxnorm.recognizer.fit import AnyFit, Draft, F, Fit
+from jaxnorm.recognizer.front_end import FrontEnd
+from jaxnorm.recognizer.moments import Runs, sort_runs, speaker_moments, sum_runs
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.labels import Labels
+from jaxnorm.search.vocabulary import SILENCE_UNITS, build_vocabulary
 
 VARIANCE_FLOOR = 0.01
 _ABSORBING_STEPS = 4
@@ -30,60 +34,65 @@ _ALLOCATION_POWER = 0.25
 _MOST_COMPONENTS = 128
 
 
-def equal_alignment(fit: Fit, speech: Speech) -> Int[np.ndarray, " frames"]:
+def first_draft(
+    corpus: Corpus, config: FeatureConfig, work: Workspace, *, whole_words: bool
+) -> Draft:
+    """The vocabulary and the bare cepstra, from which every line of stages starts."""
+    front = FrontEnd(config, corpus.sample_rate)
+    frames = float(total(sum(work.lengths(front))))
+    words = float(total(sum(len(one.words or ()) for one in work.speech.utterances)))
+    if not frames or not words:
+        raise InputError(f"the training set has {frames:.0f} frames and {words:.0f} words")
+    spoken = {word for one in corpus.train for word in one.words or ()}
+    lexicon = None if whole_words else corpus.lexicon
+    vocabulary = build_vocabulary(spoken, lexicon, corpus.language_model, frames / words)
+    return Draft(vocabulary=vocabulary, front=front)
+
+
+def equal_alignment(draft: Draft, work: Workspace) -> Int[np.ndarray, " frames"]:
     """The flat start: first pronunciations between two silences, spread evenly over the frames."""
-    spellings, parts = fit.system.vocabulary.spellings, []
-    for utterance, x in zip(speech.utterances, fit.features(speech), strict=True):
+    spellings, parts = draft.vocabulary.spellings, []
+    for utterance, frames in zip(work.speech.utterances, work.lengths(draft.front), strict=True):
         spoken = [unit for word in utterance.words or () for unit in spellings[word][0]]
         units = np.array([*SILENCE_UNITS, *spoken, *SILENCE_UNITS], np.int32)
-        parts.append(units[np.arange(len(x)) * len(units) // max(len(x), 1)])
+        parts.append(units[np.arange(frames) * len(units) // max(frames, 1)])
     return np.concatenate(parts)
 
 
-def realign(fit: Fit, speech: Speech, chosen: Bool[np.ndarray, " utterances"] | None = None) -> Fit:
+def realign(fit: F, work: Workspace, chosen: Bool[np.ndarray, " utterances"] | None = None) -> F:
     """Align the transcripts, or only the `chosen` ones, and count the transitions."""
-    features, graphs = fit.features(speech), speech.graphs(fit.system.vocabulary)
-    members = np.arange(len(graphs)) if chosen is None else np.flatnonzero(chosen)
-    paths, scores = align(
-        fit.model,
-        [features[i] for i in members],
-        [graphs[i] for i in members],
-        fit.speaker_models(speech.speaker[members]),
-    )
-    parts = [np.full(len(x), -1, np.int32) for x in features]
+    graphs = work.graphs(fit.vocabulary)
+    members = range(len(graphs)) if chosen is None else np.flatnonzero(chosen).tolist()
+    paths = force_align(fit, work, members, [graphs[index] for index in members])
+    parts = [np.full(frames, -1, np.int32) for frames in work.lengths(fit.front)]
     failed = []
-    for index, path in zip(members, paths, strict=True):
-        if len(path) and path[0] >= 0:
-            parts[index] = np.asarray(graphs[index].graph.label)[path]
+    for index, (states, _) in zip(members, paths, strict=True):
+        if len(states) and states[0] >= 0:
+            parts[index] = np.asarray(graphs[index].graph.label)[states]
         else:
-            failed.append(speech.keys[index])
+            failed.append(work.speech.keys[index])
     if failed and chosen is None:
         warn(f"too short for their transcripts, so not trained on: {some(failed)}")
     units = np.concatenate(parts)
-    model = counted(fit.model.tying, units, fit.model.smoothing, fit.density)
-    if not model.counts.any():
+    stay, counts = count_transitions(fit.tying, units)
+    if not counts.any():
         raise InputError("no utterance is long enough for its transcript; check text and segments")
-    score = float(total(scores.sum()) / model.counts.sum())
-    fit = replace(fit, units=units).with_system(
-        model=replace(model, similarity=fit.model.similarity)
-    )
-    return fit.noting(log_likelihood=score)
+    log_likelihood = total(np.sum([path.log_likelihood for path in paths])) / counts.sum()
+    fit = replace(fit, units=units, model=replace(fit.model, stay=stay, counts=counts))
+    return fit.noting(log_likelihood=float(log_likelihood))
 
 
-def counted(
-    tying: Int[np.ndarray, " units"],
-    units: Int[np.ndarray, " frames"],
-    smoothing: float,
-    density: Density | None = None,
-) -> Model:
-    """A model with the frame counts and self-loop probabilities of an alignment."""
+def count_transitions(
+    tying: Int[np.ndarray, " units"], units: Int[np.ndarray, " frames"]
+) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, " states"]]:
+    """Each state's self-loop probability and frame count in an alignment."""
     states = int(tying.max()) + 1
     entered = (np.diff(units, prepend=-1) != 0) & (units >= 0)
     counts, visits = total(
         [np.bincount(tying[units[kept]], minlength=states) for kept in (units >= 0, entered)]
     )
     stay = np.clip(1 - (visits + 1) / (counts + 3), 0.1, 0.95)
-    return Model(density, tying, stay.astype(np.float32), counts.astype(np.float32), smoothing)
+    return stay.astype(np.float32), counts.astype(np.float32)
 
 
 def flat_mixtures(x: Float[np.ndarray, "frames dims"], states: int, components: int) -> Gmm:
@@ -117,26 +126,41 @@ def maximize(gmm: Gmm, moments: Moments, smoothing: float) -> Gmm:
     )
 
 
-def reestimate(fit: Fit, speech: Speech, steps: int, sizes: Sequence[float] = (0,)) -> Fit:
+def reestimate(
+    fit: Fit[Gmm], work: Workspace, steps: int, sizes: Sequence[float] = (0,)
+) -> Fit[Gmm]:
     """For each of `sizes`, grow toward that many Gaussians and take `steps` EM steps."""
-    return _em(fit, list(sort_runs(fit.frames(speech), fit.labels)), steps, sizes)
+    return _em(fit, list(sort_runs(fit.frames(work), fit.labels)), steps, sizes)
 
 
-def absorb(fit: Fit, speech: Speech, others: Speech) -> Fit:
+def absorb(fit: Fit[Gmm], work: Workspace, others: Workspace) -> Fit[Gmm]:
     """The mixtures after EM over more speakers, who are adapted to as the first ones were."""
-    runs = list(sort_runs(fit.frames(speech), fit.labels))
-    if others.names:
+    runs = list(sort_runs(fit.frames(work), fit.labels))
+    if others.speech.names:
         adapted = adapt(finished(fit, None), others, supervised=True)
-        labels = Labels.of(evidence(adapted, others, supervised=True), fit.model.tying)
+        labels = Labels.of(evidence(adapted, others, supervised=True), fit.tying)
         runs += sort_runs(adapted.frames(others), labels)
     return _em(fit, runs, _ABSORBING_STEPS, (0,))
 
 
-def _em(fit: Fit, runs: Sequence[Runs], steps: int, sizes: Sequence[float]) -> Fit:
-    gmm, model = fit.gmm, fit.model
+def _em(fit: Fit[Gmm], runs: Sequence[Runs], steps: int, sizes: Sequence[float]) -> Fit[Gmm]:
+    gmm = fit.density
     for size in sizes:
         if size:
-            gmm = split_components(gmm, allocate(model.counts, size))
+            gmm = split_components(gmm, allocate(fit.counts, size))
         for _ in range(steps):
-            gmm = maximize(gmm, sum_runs(gmm, runs), model.smoothing)
-    return fit.with_density(gmm).retargeted()
+            gmm = maximize(gmm, sum_runs(gmm, runs), fit.model.smoothing)
+    fit = fit.with_density(gmm)
+    return replace(fit, front=fit.front.aimed_at(fit.model))
+
+
+def each_speakers_moments(
+    fit: AnyFit, work: Workspace, labels: Labels, *, full: bool = False
+) -> Iterator[Moments]:
+    """Each speaker's moments, under and about that speaker's own density."""
+    x, speech = fit.frames(work), work.speech
+    own = labels.by(speech.frame_speakers(fit.features(work)), len(speech.names))
+    return threaded(
+        lambda speaker: speaker_moments(fit.speaker_density(speaker), x, own[speaker], full=full),
+        range(len(own)),
+    )

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.corpus.loading import Utterance, load_utterances, spoken_words
+from jaxnorm.corpus.loading import Utterance, by_speaker, load_utterances, spoken_words
 from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import split_words
-from jaxnorm.recognizer.graphs import WordGraph, decoding_graph
-from jaxnorm.recognizer.recognition import adapt, force_align, recognize
+from jaxnorm.recognizer.adaptation import adapt
+from jaxnorm.recognizer.decoding import decode, force_align
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.graphs import WordGraph, decoding_graph
 
 _CHUNK_UTTERANCES = 256
 
@@ -87,17 +89,17 @@ def transcribe_utterances(
     else:
         utterances = [replace(one, words=None) for one in utterances]
     for chunk in _whole_speakers(utterances):
-        speech = Speech(chunk)
-        fit, members = adapt(system, speech, supervised=forced), range(len(chunk))
+        work = Workspace(Speech(chunk))
+        fit, members = adapt(system, work, supervised=forced), range(len(chunk))
         if forced:
-            graphs = speech.graphs(system.vocabulary)
-            paths, _ = force_align(fit, speech, members, graphs)
+            graphs = work.graphs(system.vocabulary)
+            paths = [path.states for path in force_align(fit, work, members, graphs)]
         else:
             graphs = [decoding_graph(system.vocabulary)] * len(chunk)
-            paths = [own[0] for own in recognize(fit, speech, members, np.array([system.weights]))]
+            paths = [own[0] for own in decode(fit, work, members, np.array([system.weights]))]
         if lost := [u.key for u, path in zip(chunk, paths, strict=True) if (path < 0).any()]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
-        for found in zip(speech.keys, graphs, paths, fit.features(speech), strict=True):
+        for found in zip(work.speech.keys, graphs, paths, fit.features(work), strict=True):
             yield _transcript(system, *found)
 
 
@@ -114,13 +116,11 @@ def _check_words(system: System, utterances: Sequence[Utterance]) -> None:
 
 
 def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
-    by_speaker: dict[str, list[Utterance]] = {}
-    for one in utterances:
-        by_speaker.setdefault(one.speaker, []).append(one)
+    speakers = by_speaker(utterances)
     chunk: list[Utterance] = []
-    for done, own in enumerate(by_speaker.values(), 1):
+    for done, own in enumerate(speakers.values(), 1):
         chunk += own
-        if len(chunk) >= _CHUNK_UTTERANCES or done == len(by_speaker):
+        if len(chunk) >= _CHUNK_UTTERANCES or done == len(speakers):
             yield chunk
             chunk = []
 
@@ -136,6 +136,8 @@ def _transcript(
         words.append(Span(word, round(start * step, 6), round(end * step, 6)))
         phone, state = vocabulary.units[graph.graph.label[path[start:end]], :2].T
         firsts = np.flatnonzero((state == 0) & (np.diff(state, prepend=-1) != 0))
-        times = ((np.append(start + firsts, end)) * step).round(6).tolist()
-        phones += map(Span, [vocabulary.phones[p] for p in phone[firsts]], times, times[1:])
+        bounds = np.append(start + firsts, end)
+        times = (bounds * step).round(6).tolist()
+        labels = [vocabulary.phones[index] for index in phone[firsts]]
+        phones += map(Span, labels, times, times[1:])
     return Transcript(key, words, phones, round(len(path) * step, 6), features)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnorm.recognizer.vocabulary import SILENCE, Vocabulary
+from jaxnorm.search.vocabulary import SILENCE, Vocabulary
 
 # Sums of [1, z, z^2] over a set of frames.
 Sums = Float[np.ndarray, "*sets terms"]

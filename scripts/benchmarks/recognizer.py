@@ -21,17 +21,18 @@ from jaxnorm.cli.process import tune_process
 from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.lines import Bench, Trainer
 from jaxnorm.experiments.recipe import parse_recipe, read_recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
-from jaxnorm.experiments.trainer import Trainer
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update
 from jaxnorm.hmm.graph import Chain, Graph, dense_graph, link_chains
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.parallel.batching import map_padded
-from jaxnorm.recognizer.labels import Labels, sort_runs, sum_runs
-from jaxnorm.recognizer.stages.discriminative import Mmi
+from jaxnorm.recognizer.methods.ebw import Mmi
+from jaxnorm.recognizer.moments import sort_runs, sum_runs
+from jaxnorm.search.labels import Labels
 
 
 @case("em")
@@ -129,12 +130,12 @@ def mmi(setup: Setup) -> Workload:
     warnings.simplefilter("ignore")
     corpus, recipe = load_corpus(setup.need("an4")), parse_recipe(read_recipe("dllt"), "dllt")
     part = Part(corpus.train[: setup.sized(len(corpus.train))])
-    trainer = Trainer(part, recipe, Noises(corpus), Cache(None), [], lambda _: None)
-    fit, speech = trainer.train(variants(recipe)[0].start), trainer.speech(())
-    gaussians, frames = np.count_nonzero(fit.gmm.weights), fit.model.counts.sum()
+    trainer = Trainer(Bench(recipe, corpus, Noises(corpus), Cache(None), lambda _: None), part)
+    fit, work = trainer.fit(variants(recipe)[0].start), trainer.workspace(())
+    gaussians, frames = np.count_nonzero(fit.density.weights), fit.model.counts.sum()
     description = f"one iteration over AN4: {frames:,.0f} frames, {gaussians:,} Gaussians"
     # A copy of the fit, or the posteriors of the last call would be used again.
-    return Workload(description, lambda: Mmi().run(replace(fit), speech).gmm, grows=False)
+    return Workload(description, lambda: Mmi().run(replace(fit), work).density, grows=False)
 
 
 _SWEEP = {"seconds": [1, 2, 3, 5, 8, 12, 20, 30], "prior": [0, 30, 100, 300]}

@@ -13,8 +13,8 @@ from jaxnorm.gmm.statistics import accumulate_runs
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
+from jaxnorm.recognizer.likelihoods import Blocks, score_blocks
 from jaxnorm.recognizer.model import prepare
-from jaxnorm.recognizer.scores import score_blocks
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.tree import RegressionTree
 
@@ -34,7 +34,7 @@ def scoring(gmm, x):
     for density in (gmm, classes, merge_components(gmm)):
         table = jax.tree.map(lambda leaf: leaf[None], prepare(density))
         for states in (None, np.zeros((2, 2), np.int32)):
-            found.append(score_blocks(table, (x, x[:, 0, 0] > 0, INDEX, states)))
+            found.append(score_blocks(table, Blocks(x, x[:, 0, 0] > 0, INDEX, states)))
     return found
 
 

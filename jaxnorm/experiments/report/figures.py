@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxnorm.experiments.table import Row, point_label, shown
+from jaxnorm.experiments.table import Json, Row, point_label, shown
 
 _COLUMNS, _PANEL_INCHES, _MOST_PANELS = 3, (4.0, 3.0), 24
 _MARKERS = "osD^vP*X"
@@ -21,7 +21,7 @@ class Section(NamedTuple):
     figure: Figure
 
 
-def sections(results: dict[str, Any]) -> Iterator[Section]:
+def sections(results: Json) -> Iterator[Section]:
     rows, systems = results["rows"], results["systems"]
     final = [row for row in rows if "series" not in row]
     yield from _intervals(final)
@@ -51,7 +51,7 @@ def _panels(count: int, height: float = _PANEL_INCHES[1]) -> tuple[Figure, list[
     return figure, panels
 
 
-def _style(index: int) -> dict[str, Any]:
+def _style(index: int) -> Json:
     return {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4}
 
 
@@ -144,7 +144,7 @@ def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
     yield Section("By iteration", text, figure)
 
 
-def _normalizers(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
+def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:
     by_method = _grouped(
         (s for s in systems if "normalizer" in s), lambda s: s["normalizer"]["method"]
     )
@@ -163,7 +163,7 @@ def _normalizers(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
     yield Section("What the normalizers do", text, figure)
 
 
-def _eigenvalues(systems: Sequence[dict[str, Any]]) -> Iterator[Section]:
+def _eigenvalues(systems: Sequence[Json]) -> Iterator[Section]:
     found = _grouped((s for s in systems if "eigenvalues" in s), lambda s: tuple(s["eigenvalues"]))
     if not found:
         return

@@ -5,20 +5,19 @@ import io
 import json
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
 from jaxnorm.experiments.report.figures import sections
-from jaxnorm.experiments.table import caption, point_label, shown, table, verdict
+from jaxnorm.experiments.table import Json, caption, point_label, shown, table, verdict
 
 # Without `parse_math`, a name between dollar signs stays text.
 _STYLE = {"text.parse_math": False, "svg.hashsalt": "jaxnorm", "font.size": 9, "axes.titlesize": 9}
 
 
-def render_report(results: dict[str, Any]) -> str:
+def render_report(results: Json) -> str:
     template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.hmm.graph import Chain, Graph, link_chains, stack_graphs
 from jaxnorm.io.arpa import LanguageModel
 from jaxnorm.parallel.batching import bucket
-from jaxnorm.recognizer.vocabulary import SILENCE_UNITS, Vocabulary
+from jaxnorm.search.vocabulary import SILENCE_UNITS, Vocabulary
 
 MOST_STATES = 500_000
 MOST_ARCS = 50_000_000

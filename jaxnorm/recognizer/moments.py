@@ -1,48 +1,29 @@
-"""Frames labelled with states, hard or soft, and their moments under a model."""
+"""The moments of labelled frames under a model."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxnorm.gmm.statistics import Moments, accumulate_runs
+from jaxnorm.hmm.graph import Tensor
 from jaxnorm.parallel.batching import group_runs
 from jaxnorm.parallel.devices import sum_batches, whole_shards
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.recognizer.model import Density, mixtures
+from jaxnorm.search.labels import Labels
 from jaxnorm.transforms.class_gmm import ClassGmm
 
-# Each utterance's unit at each frame, or -1 where it has none.
-Alignment = list[Int[np.ndarray, " frames"]]
 Frames = Float[np.ndarray, "frames dims"]
-Runs = tuple[Any, Any, Any]
 
 
-class Labels(NamedTuple):
-    """`frame` counts through all utterances, end to end. A frame may have several entries."""
+class Runs(NamedTuple):
+    """A batch of frames, in runs that share a state."""
 
-    frame: Int[np.ndarray, " entries"]
-    state: Int[np.ndarray, " entries"]
-    weight: Float[np.ndarray, " entries"]
-
-    @staticmethod
-    def of(units: Int[np.ndarray, " frames"], tying: Int[np.ndarray, " units"]) -> "Labels":
-        frame = np.flatnonzero(units >= 0)
-        return Labels(frame, tying[units[frame]], np.ones(len(frame), np.float32))
-
-    @staticmethod
-    def join(parts: Sequence["Labels"]) -> "Labels":
-        return Labels(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def take(self, entries: np.ndarray) -> "Labels":
-        return Labels(*(column[entries] for column in self))
-
-    def by(self, owner: Int[np.ndarray, " frames"], owners: int) -> list["Labels"]:
-        """The entries of each owner of frames, such as a speaker."""
-        own = owner[self.frame]
-        ends = np.cumsum(np.bincount(own, minlength=owners))
-        return [self.take(part) for part in np.split(np.argsort(own, kind="stable"), ends[:-1])]
+    x: Float[Tensor, "runs frames dims"]
+    states: Int[Tensor, " runs"]
+    weights: Float[Tensor, "runs frames"]
 
 
 def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 256) -> Iterator[Runs]:
@@ -54,7 +35,8 @@ def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 256) -
     for start in range(0, max(len(states), 1), rows):
         own = entries[start : start + rows]
         own = np.pad(own, ((0, rows - len(own)), (0, 0)), constant_values=-1)
-        yield x.take(frame[own], axis=0), np.resize(states[start : start + rows], rows), weight[own]
+        own_states = np.resize(states[start : start + rows], rows)
+        yield Runs(x.take(frame[own], axis=0), own_states, weight[own])
 
 
 def sum_runs(density: Density, runs: Iterable[Runs], *, full: bool = False) -> Moments:

@@ -7,11 +7,9 @@ import pytest
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.hmm.inference import forward_score, viterbi
 from jaxnorm.io.arpa import LanguageModel
-from jaxnorm.recognizer import graphs
-from jaxnorm.recognizer.graphs import decoding_graph, transcript_graph
-from jaxnorm.recognizer.scoring import bootstrap, count_errors
-from jaxnorm.recognizer.tying import grow_trees
-from jaxnorm.recognizer.vocabulary import SILENCE_UNITS, build_vocabulary
+from jaxnorm.search import graphs
+from jaxnorm.search.graphs import decoding_graph, transcript_graph
+from jaxnorm.search.vocabulary import SILENCE_UNITS, build_vocabulary
 
 LEXICON = {"a": (("x",), ("y", "x")), "b": (("z", "y"),), "c": (("x", "z"),)}
 MODEL = LanguageModel(
@@ -62,30 +60,3 @@ def test_a_graph_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(graphs, "MOST_STATES", 10)
     with pytest.raises(InputError, match=r"transcript of long.*12 states.*segments"):
         transcript_graph(build_vocabulary("abc", LEXICON, None, 40), ["b", "c"], "long")
-
-
-def test_the_tree_finds_a_planted_context():
-    lexicon = {left + "a": ((left, "a"),) for left in "ptmn"}
-    vocabulary = build_vocabulary(lexicon, lexicon, None, 40)
-    phone, state, left, _, _ = vocabulary.units.T
-    nasal = np.isin(vocabulary.phones, ["m", "n"])
-    affected = (phone == vocabulary.phones.index("a")) & (state == 0)
-    mean = 2.0 * nasal[phone] + 3.0 * (affected & nasal[left]) + 0.01 * left
-    sums = 200 * np.stack([np.ones_like(mean), mean, 1 + mean**2], axis=1)
-    tying = grow_trees(vocabulary, sums, states=vocabulary.monophones.max() + 2, min_count=100)
-    assert len(set(tying[affected & nasal[left]])) == len(set(tying[affected & ~nasal[left]])) == 1
-    assert len(set(tying[affected])) == 2
-    starved = grow_trees(vocabulary, sums, states=100, min_count=500)
-    np.testing.assert_array_equal(starved, vocabulary.monophones)
-
-
-def test_errors_are_counted_by_kind():
-    assert count_errors(["a", "b", "c", "d", "e"], ["x", "a", "b", "y", "e"]) == (5, 1, 1, 1)
-    assert count_errors(["a", "b"], []) == (2, 0, 2, 0)
-    assert count_errors([], ["a"]) == (0, 1, 0, 0)
-
-
-def test_the_bootstrap_matches_the_binomial_interval():
-    errors = np.arange(2000) % 10 == 0
-    half = 196 * math.sqrt(0.1 * 0.9 / 2000)
-    np.testing.assert_allclose(bootstrap(errors, np.ones(2000)), [10 - half, 10 + half], atol=0.15)

@@ -1,0 +1,86 @@
+"""Enter each test speaker once for every point of a sweep, so that one batch covers them all."""
+
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import msgspec
+
+from jaxnorm.corpus.loading import Utterance, by_speaker
+from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.recipe import Condition
+from jaxnorm.experiments.sweep import Point
+
+# What is in memory at once.
+_CHUNK_UTTERANCES, _CHUNK_SPEAKERS = 1024, 64
+
+
+class Copy(NamedTuple):
+    """One speaker at one point.
+
+    The recognizer gets `utterances`, in which only those that it may learn from have words.
+    `scored` gives, by their place there, the others with their true words.
+    """
+
+    point: int
+    utterances: list[Utterance]
+    scored: dict[int, Utterance]
+
+
+@dataclass(frozen=True)
+class Copier:
+    """With `supervised` parts, each part of a speaker is scored in a copy of its own.
+
+    That copy shows the transcripts of the other parts, if all their words are `known`.
+    """
+
+    points: Sequence[Point]
+    noises: Noises
+    seed: int
+    supervised: int
+    known: Container[str]
+
+    def chunks(self, utterances: Iterable[Utterance]) -> Iterator[list[Copy]]:
+        chunk: list[Copy] = []
+        for speaker, own in by_speaker(utterances).items():
+            for copy in self._copies(speaker, own):
+                chunk.append(copy)
+                size = sum(len(one.utterances) for one in chunk)
+                if len(chunk) == _CHUNK_SPEAKERS or size >= _CHUNK_UTTERANCES:
+                    yield chunk
+                    chunk = []
+        if chunk:
+            yield chunk
+
+    def is_spelled(self, utterance: Utterance) -> bool:
+        return all(word in self.known for word in utterance.words or ())
+
+    def _copies(self, speaker: str, own: list[Utterance]) -> Iterator[Copy]:
+        # Points that sound alike share their audio, and so its features.
+        sounds: dict[tuple[Condition, int], list[Utterance]] = {}
+        parts = max(min(self.supervised, len(own)), 1)
+        for (index, point), part in product(enumerate(self.points), range(parts)):
+            sound = self._sound(point)
+            if sound not in sounds:
+                sounds[sound] = [self.noises.heard(one, *sound) for one in own]
+            name = self._name(speaker, point, f"part {part + 1}" if parts > 1 else "")
+            scored = {place: own[place] for place in range(part, len(own), parts)}
+            given = []
+            for place, one in enumerate(sounds[sound]):
+                shown = place not in scored and self.is_spelled(one)
+                given.append(replace(one, speaker=name, words=one.words if shown else None))
+            yield Copy(index, given, scored)
+
+    def _sound(self, point: Point) -> tuple[Condition, int]:
+        snr = point.values.get("snr", point.condition.snr)
+        return msgspec.structs.replace(point.condition, snr=snr), point.values.get(
+            "seed", self.seed
+        )
+
+    def _name(self, speaker: str, point: Point, part: str) -> str:
+        """What warnings call the copy."""
+        condition = point.condition.label if len(self.points) > 1 else ""
+        settings = [f"{key} {value}" for key, value in point.values.items()]
+        labels = ", ".join(filter(None, (condition, *settings, part)))
+        return f"{speaker} [{labels}]" if labels else speaker

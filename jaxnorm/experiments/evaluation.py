@@ -1,0 +1,83 @@
+"""Hand a set of speakers to the recognizer at many points of a sweep, and keep what it heard."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from jaxnorm.corpus.loading import Utterance
+from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.copies import Copier, Copy
+from jaxnorm.experiments.sweep import Point
+from jaxnorm.parallel.processes import gather_bytes
+from jaxnorm.recognizer.hypotheses import Heard, hear
+from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.system import System, Weights
+from jaxnorm.recognizer.workspace import Workspace
+
+# For each point, what was heard in each utterance, by key.
+Hearing = list[dict[str, Heard]]
+
+
+class Evaluation(NamedTuple):
+    """How a system is tested. Unless it is `supervised`, recognition sees no transcript."""
+
+    points: Sequence[Point]
+    weights: Sequence[Weights]
+    seed: int
+    supervised: int = 0
+    likelihood: bool = False
+
+    def run(self, system: System, utterances: Sequence[Utterance], noises: Noises) -> Hearing:
+        """What was heard in the utterances of every process."""
+        known = system.vocabulary.lexicon
+        copier = Copier(self.points, noises, self.seed, self.supervised, known)
+        own: Hearing = [{} for _ in self.points]
+        for chunk in copier.chunks(utterances):
+            for point, key, heard in self._hear(system, copier, chunk):
+                own[point][key] = heard
+        everyones: Hearing = [{} for _ in self.points]
+        for share in gather_bytes(packed(own).tobytes()):
+            for whole, part in zip(everyones, unpacked(share), strict=True):
+                whole.update(part)
+        return everyones
+
+    def _hear(
+        self, system: System, copier: Copier, chunk: Sequence[Copy]
+    ) -> Iterator[tuple[int, str, Heard]]:
+        given: list[Utterance] = []
+        scored: dict[int, tuple[int, Utterance]] = {}
+        for copy in chunk:
+            scored |= {len(given) + at: (copy.point, one) for at, one in copy.scored.items()}
+            given += copy.utterances
+        overrides = [_overrides(self.points[copy.point], system) for copy in chunk]
+        references = {
+            member: one.words or ()
+            for member, (_, one) in scored.items()
+            if self.likelihood and copier.is_spelled(one)
+        }
+        found = hear(
+            system,
+            Workspace(Speech(given, seed=self.seed), overrides),
+            list(scored),
+            self.weights,
+            supervised=self.supervised > 0,
+            references=references,
+        )
+        for (point, one), heard in zip(scored.values(), found, strict=True):
+            yield point, one.key, heard
+
+
+def _overrides(point: Point, system: System) -> dict[str, float]:
+    seconds = point.values.get("seconds", np.inf)
+    return point.values | {"frames": 1000 * seconds / system.front.config.frame_shift_ms}
+
+
+def packed(hearing: Hearing) -> np.ndarray:
+    return np.frombuffer(zlib.compress(msgspec.json.encode(hearing)), np.uint8)
+
+
+def unpacked(data: bytes) -> Hearing:
+    return msgspec.json.decode(zlib.decompress(data), type=Hearing)

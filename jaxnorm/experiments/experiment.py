@@ -1,0 +1,125 @@
+"""Carry out a recipe on one split: train, choose settings on held-out speakers, and test."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnorm.experiments import tuning
+from jaxnorm.experiments.cache import digest
+from jaxnorm.experiments.evaluation import Evaluation, Hearing, packed, unpacked
+from jaxnorm.experiments.lines import Absorber, Bench, Trainer
+from jaxnorm.experiments.recipe import Condition
+from jaxnorm.experiments.rows import Entry, Scored
+from jaxnorm.experiments.splits import Part, Split
+from jaxnorm.experiments.sweep import WEIGHTS, Point, Variant, grid, points
+from jaxnorm.experiments.table import Json
+from jaxnorm.experiments.tuning import Choice
+from jaxnorm.recognizer.adaptation import finished
+from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.system import System
+
+
+class Outcome(NamedTuple):
+    entries: list[Entry]
+    system: System
+    fit: AnyFit
+
+
+class Experiment:
+    """The models of `trial` choose the settings, and those of `final` are tested."""
+
+    def __init__(self, bench: Bench, variants: Sequence[Variant], split: Split) -> None:
+        self.bench, self.recipe, self.split = bench, bench.recipe, split
+        planned = [variant.line(variant.system.iterations) for variant in variants]
+        self.trial = Trainer(bench, split.trial, planned)
+        self.final: Trainer | Absorber = self.trial
+        if split.absorb and split.held_out:
+            self.final = Absorber(self.trial, split.held_out)
+        if split.final is not split.trial:
+            self.final = Trainer(bench, split.final, planned)
+
+    def run(self, variant: Variant) -> Outcome:
+        """Test the iteration that held-out speakers like best, and if asked every iteration."""
+        own, choices, series = variant.system, [], []
+        for iteration in range(own.iterations + 1):
+            choices.append(self._choose(variant, iteration))
+            if own.each_iteration and self.final is self.trial:
+                series += self._test_iteration(variant, iteration, choices[-1])
+        if own.each_iteration and self.final is not self.trial:
+            for iteration, choice in enumerate(choices):
+                series += self._test_iteration(variant, iteration, choice)
+        best = own.iterations
+        if self.split.held_out:
+            best = int(np.argmin([choice.smoothed for choice in choices]))
+        details = {"iteration": best} if own.iterations else {}
+        entries = list(self._test(variant, own.name, best, choices[best], details))
+        fit = self.final.fit(variant.line(best))
+        system = replace(finished(fit, variant.adapt), weights=choices[best].weights)
+        return Outcome(series + entries, system, fit)
+
+    def _choose(self, variant: Variant, iteration: int) -> Choice:
+        decoding, held_out = self.recipe.decoding, self.split.held_out
+        if not held_out:
+            return tuning.choose(decoding, None)
+        evaluation = Evaluation(
+            [Point(Condition(), {})],
+            tuning.candidates(decoding),
+            self.recipe.seed,
+            variant.system.supervised,
+        )
+        (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
+        return tuning.choose(decoding, tuning.error_rates(held_out.utterances, heard))
+
+    def _test_iteration(self, variant: Variant, iteration: int, choice: Choice) -> list[Entry]:
+        name, criterion = variant.system.name, variant.criterion
+        details = {
+            "series": name,
+            "iteration": iteration,
+            "criterion": criterion.name,
+            "objective": self.final.objective(variant.line(iteration), criterion),
+        }
+        return list(self._test(variant, f"{name} ({iteration})", iteration, choice, details))
+
+    def _test(
+        self, variant: Variant, name: str, iteration: int, choice: Choice, details: Json
+    ) -> Iterator[Entry]:
+        own, test = variant.system, self.split.test
+        swept = grid(variant.sweep, WEIGHTS)
+        weight, penalty = choice.weights
+        weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
+        every = points(self.recipe.conditions, variant.sweep)
+        evaluation = Evaluation(every, weights, self.recipe.seed, own.supervised, own.likelihood)
+        hearing = self._evaluate(self.final, variant, iteration, test, evaluation)
+
+        baseline = own.baseline or next(s.name for s in self.recipe.systems if s.test)
+        for point, heard in zip(every, hearing, strict=True):
+            for index, pair in enumerate(weights):
+                chosen = dict(zip(WEIGHTS, pair, strict=True)) | {"held_out_wer": choice.wer}
+                scored = [Scored.of(one, heard[one.key], index) for one in test.utterances]
+                values = variant.values | point.values | swept[index]
+                yield Entry(name, baseline, point.condition, values, details | chosen, scored)
+
+    def _evaluate(
+        self,
+        trainer: Trainer | Absorber,
+        variant: Variant,
+        iteration: int,
+        part: Part,
+        evaluation: Evaluation,
+    ) -> Hearing:
+        """The evaluation of one iteration's system, from the cache if it is there."""
+        line, noises = variant.line(iteration), self.bench.noises
+        testing = part is self.split.test
+
+        def compute() -> np.ndarray:
+            system = finished(trainer.fit(line), variant.adapt)
+            self.bench.tell(f"  decoding the {'test' if testing else 'held-out'} speakers")
+            # Held-out speakers are heard as the training speakers were.
+            utterances = noises.mixed(part.own, () if testing else line.training, evaluation.seed)
+            return packed(evaluation.run(system, utterances, noises))
+
+        sounds = noises.digest([point.condition for point in evaluation.points])
+        key = digest(trainer.key(line), variant.adapt, part.digest, testing, sounds, evaluation)
+        return unpacked(self.bench.cache.get(key, compute).tobytes())

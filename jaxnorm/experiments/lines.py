@@ -1,0 +1,119 @@
+"""Train lines of stages on one set of speakers, computing each shared prefix once."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple, cast
+
+import jax
+
+from jaxnorm.corpus.loading import Corpus
+from jaxnorm.errors import InputError
+from jaxnorm.experiments.cache import Cache, digest
+from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.recipe import Condition, Recipe
+from jaxnorm.experiments.splits import Part
+from jaxnorm.experiments.sweep import Line
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.recognizer.actions import Stage
+from jaxnorm.recognizer.criteria import Criterion, objective
+from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
+from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.training import absorb, first_draft
+from jaxnorm.recognizer.workspace import Workspace
+
+
+class Bench(NamedTuple):
+    """What all the work of one run shares. `tell` takes a line of progress."""
+
+    recipe: Recipe
+    corpus: Corpus
+    noises: Noises
+    cache: Cache
+    tell: Callable[[str], None]
+
+    def workspace(self, part: Part, training: tuple[Condition, ...]) -> Workspace:
+        """This process's share of `part`, as it sounds under the training conditions."""
+        seed = self.recipe.seed
+        return Workspace(Speech(self.noises.mixed(part.own, training, seed), seed=seed))
+
+
+class Trainer:
+    """`planned` lists the lines that will be asked for, so that stages can share their work."""
+
+    def __init__(self, bench: Bench, part: Part, planned: Sequence[Line] = ()) -> None:
+        if len(part.speakers) < jax.process_count():
+            raise InputError(
+                f"{len(part.speakers)} training speakers are too few for every process"
+            )
+        self.bench, self.part, self.planned = bench, part, planned
+        self.workspace = lru_cache(maxsize=1)(partial(bench.workspace, part))
+
+    @cached_property
+    def _data(self) -> str:
+        recipe, corpus = self.bench.recipe, self.bench.corpus
+        spoken = sorted({word for one in corpus.train for word in one.words or ()})
+        words = None if recipe.whole_words else corpus.lexicon, corpus.language_model, spoken
+        return digest(self.part.digest, words, corpus.sample_rate, recipe.seed)
+
+    def key(self, line: Line) -> str:
+        sounds = self.bench.noises.digest(line.training)
+        return digest(self._data, line.features, sounds, line.stages)
+
+    def fit(self, line: Line) -> AnyFit:
+        """The end of a line that `check_order` has found fit for testing."""
+        return cast(AnyFit, self._draft(line))
+
+    def objective(self, line: Line, criterion: Criterion) -> float:
+        return self.bench.cache.get(
+            digest("objective", self.key(line), criterion),
+            lambda: objective(self.fit(line), self.workspace(line.training), criterion),
+        )
+
+    def _draft(self, line: Line) -> Draft:
+        return self.bench.cache.get(self.key(line), lambda: self._train(line))
+
+    def _train(self, line: Line) -> Draft:
+        bench, work = self.bench, self.workspace(line.training)
+        if not line.stages:
+            whole_words = bench.recipe.whole_words
+            return first_draft(bench.corpus, line.features, work, whole_words=whole_words)
+        before, stage = line.first(len(line.stages) - 1), line.stages[-1]
+        draft = self._draft(before)
+        bench.tell(f"  {stage.name}")
+        others = [other for other in self._following(before) if other != stage]
+        try:
+            results = stage.run_beside(others, draft, work)
+        except InputError as error:
+            raise InputError(f"stage {len(line.stages)} ({stage.name}): {error}") from None
+        own = results.pop(stage)
+        for other, result in results.items():
+            bench.cache.put(self.key(before.then(other)), result)
+        return own
+
+    def _following(self, before: Line) -> list[Stage]:
+        """The stages that planned lines go on with."""
+        done = len(before.stages)
+        longer = [line for line in self.planned if len(line.stages) > done]
+        return list(dict.fromkeys(own.stages[done] for own in longer if own.first(done) == before))
+
+
+class Absorber:
+    """A trainer's models after EM steps that take in the held-out speakers as well."""
+
+    def __init__(self, trainer: Trainer, others: Part) -> None:
+        self.trainer, self.others, self.objective = trainer, others, trainer.objective
+        self.workspace = lru_cache(maxsize=1)(partial(trainer.bench.workspace, others))
+
+    def key(self, line: Line) -> str:
+        return digest(self.trainer.key(line), self.others.digest)
+
+    def fit(self, line: Line) -> AnyFit:
+        trainer, bench = self.trainer, self.trainer.bench
+
+        def compute() -> AnyFit:
+            # A split absorbs only if no stage is undone by EM, which leaves plain mixtures.
+            fit = cast(Fit[Gmm], trainer.fit(line))
+            bench.tell("  adding the held-out speakers")
+            return absorb(fit, trainer.workspace(line.training), self.workspace(line.training))
+
+        return bench.cache.get(self.key(line), compute)

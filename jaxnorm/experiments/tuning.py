@@ -1,0 +1,55 @@
+"""Choose the decoding weights from the errors of held-out speakers."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import gaussian_filter
+
+from jaxnorm.corpus.loading import Utterance
+from jaxnorm.experiments.recipe import Decoding
+from jaxnorm.experiments.word_errors import count_errors
+from jaxnorm.recognizer.hypotheses import Heard
+from jaxnorm.recognizer.system import PASS_WEIGHTS, Weights
+
+# A few hundred held-out words give a rough error surface, so neighbours on the grid vote too.
+_SMOOTHING = 0.6
+
+
+class Choice(NamedTuple):
+    """The decoding weights for one iteration, its held-out WER, and that WER smoothed."""
+
+    weights: Weights
+    wer: float | None
+    smoothed: float
+
+
+def candidates(decoding: Decoding) -> list[Weights]:
+    pairs = product(sorted(decoding.lm_weights), sorted(decoding.word_penalties))
+    return [(float(weight), float(penalty)) for weight, penalty in pairs]
+
+
+def error_rates(
+    utterances: Sequence[Utterance], heard: Mapping[str, Heard]
+) -> Float[np.ndarray, " candidates"]:
+    errors = [
+        [count_errors(one.words or (), own.split()).total for own in heard[one.key].hypotheses]
+        for one in utterances
+    ]
+    words = sum(len(one.words or ()) for one in utterances)
+    return np.sum(errors, axis=0) * (100 / max(words, 1))
+
+
+def choose(decoding: Decoding, rates: Float[np.ndarray, " candidates"] | None) -> Choice:
+    """Without `rates`, all candidates count as equally good."""
+    pairs = candidates(decoding)
+    surface = np.zeros(len(pairs)) if rates is None else rates
+    surface = surface.reshape(len(decoding.lm_weights), -1)
+    smoothed = gaussian_filter(surface, _SMOOTHING, mode="nearest").ravel().round(6)
+    # Of equally good weights, take those nearest to the ones that every first pass uses.
+    distance = [abs(np.log(w / PASS_WEIGHTS[0])) + abs(p - PASS_WEIGHTS[1]) for w, p in pairs]
+    best = np.lexsort((distance, smoothed))[0]
+    wer = None if rates is None else round(float(rates[best]), 4)
+    return Choice(pairs[best], wer, float(smoothed[best]))

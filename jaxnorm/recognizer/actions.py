@@ -1,0 +1,98 @@
+"""Stages, which train a system, and passes, which adapt it to new speakers.
+
+Each is a table of a recipe: its fields are its settings, and its tag is the value of the key `do`.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from jaxnorm.errors import InputError
+from jaxnorm.recognizer.criteria import Criterion
+from jaxnorm.recognizer.fit import AnyFit, Draft
+from jaxnorm.recognizer.outline import ALIGNED, SHARED, TRAINED, Outline
+from jaxnorm.recognizer.registry import Registry
+from jaxnorm.recognizer.settings import Settings
+from jaxnorm.recognizer.workspace import Workspace
+
+
+class Action(Settings, frozen=True, tag_field="do"):
+    """`overridable` names the settings that a sweep may give each test speaker, for this action."""
+
+    overridable: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def tag(cls) -> str:
+        return str(cls.__struct_config__.tag)
+
+    @property
+    def name(self) -> str:
+        return self.tag()
+
+    def plan(self, outline: Outline) -> Outline:
+        """The outline after this action. Raises `InputError` if it cannot come here."""
+        raise NotImplementedError
+
+
+class Stage(Action, frozen=True):
+    """Define `plan` and `run`, and add the class to `STAGES`."""
+
+    # Whether more maximum-likelihood EM steps would undo its work.
+    undone_by_em: ClassVar[bool] = False
+
+    def run(self, fit: Any, work: Workspace) -> Draft:
+        """`fit` is the kind of draft that `plan` has made sure of, which each stage names."""
+        raise NotImplementedError
+
+    def run_beside(
+        self, others: Sequence["Stage"], fit: Any, work: Workspace
+    ) -> dict["Stage", Draft]:
+        """This stage's result, and that of any of the `others` which comes almost free with it."""
+        return {self: self.run(fit, work)}
+
+    @property
+    def criterion(self) -> Criterion:
+        """What the results report when the stage is iterated."""
+        return Criterion()
+
+
+class Pass(Action, frozen=True):
+    """Define `plan` and `run`, and add the class to `PASSES`.
+
+    Its fields are saved with a system, under its `stored_name` or else the name of its class.
+    """
+
+    # Default passes run from the audio toward the model: the lowest first.
+    depth: ClassVar[int] = 0
+
+    def run(self, fit: Any, work: Workspace) -> AnyFit:
+        """A better fit from one that is aligned, rightly or not."""
+        raise NotImplementedError
+
+    @classmethod
+    def matching(cls, trained: AnyFit) -> tuple["Pass", ...]:
+        """The passes of this kind that do for new speakers what training did for its own."""
+        return ()
+
+    def is_awaited(self, fit: AnyFit) -> bool:
+        """Whether `fit` recognizes worse than the first pass did, until this pass has run."""
+        return False
+
+
+STAGES: Registry[Stage] = Registry("stage", lambda kind: kind.tag())
+PASSES: Registry[Pass] = Registry("pass", lambda kind: kind.tag())
+
+
+def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:
+    """Refuse the first stage or pass that cannot come where it does."""
+    outline, place = Outline(), ""
+    try:
+        for number, stage in enumerate(stages, 1):
+            place = f"stage {number} ({stage.name})"
+            outline = stage.plan(outline)
+        place = "testing"
+        outline = outline.needs(ALIGNED, TRAINED).gives(SHARED)
+        for number, own in enumerate(passes, 1):
+            place = f"pass {number} ({own.name})"
+            outline = own.plan(outline)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,192 @@
+"""What stages and passes take and return: a system in the making, with its speakers.
+
+A `Draft` has features but no model for them, an `AlignedDraft` also has the alignment of an
+earlier model, and a `Fit` has a model. A stage's annotation says which it takes, and its `plan`
+makes sure of that before any work.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxnorm.gmm.full import FullGaussians
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.recognizer.front_end import FrontEnd
+from jaxnorm.recognizer.likelihoods import ModelLikelihoods, SpeakerDensities
+from jaxnorm.recognizer.model import D_co, Density, Model
+from jaxnorm.recognizer.speech import Alignment, Features
+from jaxnorm.recognizer.system import System
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.labels import Labels
+from jaxnorm.search.vocabulary import Vocabulary
+from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.class_gmm import ClassGmm
+from jaxnorm.transforms.mllr import adapt_means
+from jaxnorm.transforms.tree import RegressionTree
+
+D = TypeVar("D", bound=Density)
+Kind = TypeVar("Kind", bound="Draft")
+Note = float | list[float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draft:
+    """`first_pass` will give new speakers their first hypotheses. `notes` go into the results."""
+
+    vocabulary: Vocabulary
+    front: FrontEnd
+    first_pass: System | None = None
+    notes: Mapping[str, Note] = field(default_factory=dict)
+
+    def features(self, work: Workspace) -> Features:
+        return work.features(self.front)
+
+    def frames(self, work: Workspace) -> Float[np.ndarray, "frames dims"]:
+        return np.concatenate(self.features(work))
+
+    def with_features(self, front: FrontEnd) -> "Draft":
+        """Other features, for which a model must be trained. Any alignment holds."""
+        return replace(self, front=front)
+
+    def noting(self, **notes: Note) -> Self:
+        return replace(self, notes={**self.notes, **notes})
+
+    def becomes(self, kind: type[Kind], **changes: Any) -> Kind:
+        """Another kind of draft, with the fields that it shares with this one."""
+        shared = {own.name for own in fields(self)} & {own.name for own in fields(kind)}
+        kept = {name: getattr(self, name) for name in shared}
+        return kind(**kept | changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Aligned(Draft):
+    """`units` is the alignment of all utterances, end to end, with -1 where a frame has none."""
+
+    units: Int[np.ndarray, " frames"]
+
+    def alignment(self, work: Workspace) -> Alignment:
+        return np.split(self.units, np.cumsum(work.lengths(self.front))[:-1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AlignedDraft(Aligned):
+    """`tying` and `counts` are those of the model that made the alignment."""
+
+    tying: Int[np.ndarray, " units"]
+    counts: Float[np.ndarray, " states"]
+
+
+class MeanTransforms(NamedTuple):
+    """MLLR transforms, stacked by speaker and then by class."""
+
+    transforms: Affine
+    tree: RegressionTree
+
+    def by_speaker(self) -> list[Affine]:
+        return [Affine(*own) for own in zip(*self.transforms, strict=True)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Aligned, Generic[D_co]):
+    """`means` and `covariances`, if there are any, make each speaker's own density."""
+
+    model: Model[D_co]
+    means: MeanTransforms | None = None
+    covariances: Float[Tensor, "speakers states dims dims"] | None = None
+
+    @staticmethod
+    def of(system: System, work: Workspace) -> "Fit[Density]":
+        """A system that meets new speakers, with no frame aligned yet."""
+        return Fit(
+            vocabulary=system.vocabulary,
+            front=system.front,
+            first_pass=system.first_pass,
+            model=system.model,
+            units=np.full(sum(work.lengths(system.front)), -1, np.int32),
+        )
+
+    @property
+    def system(self) -> System:
+        return System(self.vocabulary, self.front, self.model, self.first_pass)
+
+    @property
+    def density(self) -> D_co:
+        return self.model.density
+
+    @property
+    def tying(self) -> Int[np.ndarray, " units"]:
+        return self.model.tying
+
+    @property
+    def counts(self) -> Float[np.ndarray, " states"]:
+        return self.model.counts
+
+    @property
+    def state_phones(self) -> Int[np.ndarray, " states"]:
+        phones = np.zeros(len(self.counts), np.int32)
+        phones[self.tying] = self.vocabulary.units[:, 0]
+        return phones
+
+    @property
+    def labels(self) -> Labels:
+        return Labels.of(self.units, self.tying)
+
+    @property
+    def has_own_densities(self) -> bool:
+        return self.means is not None or self.covariances is not None
+
+    def speaker_density(self, speaker: int) -> Density:
+        density = self.density
+        if isinstance(density, ClassGmm):
+            return density
+        if self.means:
+            own = jax.tree.map(lambda leaf: leaf[speaker], self.means.transforms)
+            density = adapt_means(density, own, self.means.tree.classes)
+        if self.covariances is not None:
+            return FullGaussians(density.means, self.covariances[speaker])
+        return density
+
+    def likelihoods(self, work: Workspace, members: Sequence[int]) -> ModelLikelihoods:
+        """The log-likelihoods of some of the utterances, under their speakers' densities."""
+        features = self.features(work)
+        own = SpeakerDensities(work.speech.speaker[list(members)], self.speaker_density)
+        densities = own if self.has_own_densities else self.density
+        return ModelLikelihoods([features[index] for index in members], densities)
+
+    def with_features(self, front: FrontEnd) -> AlignedDraft:
+        return self.becomes(AlignedDraft, front=front, tying=self.tying, counts=self.counts)
+
+    def with_density(self, density: Density) -> Self:
+        """New parameters of the same kind of density."""
+        return replace(self, model=replace(self.model, density=jax.device_get(density)))
+
+    def converted(self, density: D) -> "Fit[D]":
+        """Another kind of density for the same states."""
+        return self.becomes(Fit, model=replace(self.model, density=jax.device_get(density)))
+
+    def unadapted(self) -> "Fit[D_co]":
+        """The fit with one density for all speakers."""
+        return self.becomes(Fit, means=None, covariances=None)
+
+    def with_first_pass(self) -> Self:
+        """The last speaker-independent system gives new speakers their first hypotheses."""
+        return replace(self, first_pass=self.first_pass or self.system)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MllrFit(Fit[D_co]):
+    """A fit in which every speaker has transforms of the means."""
+
+    means: MeanTransforms
+
+
+AnyFit = Fit[Density]
+# What has states and an alignment to them, with or without a density.
+Tied = AlignedDraft | AnyFit
+F = TypeVar("F", bound=AnyFit)
+
+DRAFT_TYPES = (Draft, AlignedDraft, Fit, MllrFit, MeanTransforms)

@@ -1,0 +1,107 @@
+"""A model's log-likelihoods of some features, in the form that the search asks for."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxnorm.gmm.diagonal import Expanded
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.parallel.devices import sharded
+from jaxnorm.recognizer.model import Density, Prepared, prepare
+from jaxnorm.search.likelihoods import BLOCK, Scorer, Window
+
+_SPEAKERS = 8
+
+
+class SpeakerDensities(NamedTuple):
+    """Each utterance's speaker, and a function from a speaker to the adapted density."""
+
+    speaker: Int[np.ndarray, " utterances"]
+    density: Callable[[int], Density]
+
+
+class Blocks(NamedTuple):
+    """Blocks of frames, each with its row of a table of densities and the states to score."""
+
+    x: Float[Tensor, "blocks block dims"]
+    real: Bool[Tensor, " blocks"]
+    owner: Int[Tensor, " blocks"]
+    states: Int[Tensor, "blocks labels"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelLikelihoods:
+    """The `Likelihoods` of `features` under one density, or under each speaker's own."""
+
+    features: Sequence[Float[np.ndarray, "frames dims"]]
+    densities: Density | SpeakerDensities
+
+    @cached_property
+    def lengths(self) -> Int[np.ndarray, " utterances"]:
+        return np.array([len(x) for x in self.features], int)
+
+    def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
+        everyone = np.arange(len(self.features))
+        if not isinstance(self.densities, SpeakerDensities):
+            table = _prepare_all([self.densities])
+            yield everyone, partial(self._score, table, np.zeros(len(everyone), np.int32))
+            return
+        speaker, density = self.densities
+        speakers = np.unique(speaker)
+        for start in range(0, len(speakers), _SPEAKERS):
+            group = speakers[start : start + _SPEAKERS]
+            table = _prepare_all([density(own) for own in np.resize(group, _SPEAKERS)])
+            owners = np.searchsorted(group, speaker).astype(np.int32)
+            yield everyone[np.isin(speaker, group)], partial(self._score, table, owners)
+
+    def _score(
+        self,
+        table: Prepared,
+        owners: Int[np.ndarray, " utterances"],
+        window: Window,
+        states: Int[np.ndarray, "rows labels"] | None = None,
+    ) -> Float[Array, "blocks block labels"]:
+        x, each = window.cut(self.features), window.frames // BLOCK
+        blocks = Blocks(
+            x=x.reshape(-1, BLOCK, x.shape[2]),
+            real=window.mask(self.lengths)[:, ::BLOCK].ravel(),
+            owner=np.repeat(np.resize(owners[window.members], window.rows), each),
+            states=None if states is None else np.repeat(states, each, axis=0),
+        )
+        return sharded(score_blocks)(table, blocks)
+
+
+_prepare_stacked = jax.jit(jax.vmap(prepare))
+
+
+def _prepare_all(densities: list[Density]) -> Prepared:
+    return _prepare_stacked(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
+
+
+def score_blocks(table: Prepared, blocks: Blocks) -> Float[Array, "blocks block labels"]:
+    """`table` is a stack of prepared densities."""
+
+    def score(block: Blocks) -> Array:
+        x, _, owner, states = block
+        if states is not None and isinstance(table, Expanded):
+            chosen = Expanded(table.centre[owner], table.coefficients[owner, states])
+            return chosen.log_likelihoods(jnp.asarray(x))
+        alone = len(jax.tree.leaves(table)[0]) == 1
+        scores = jax.tree.map(lambda leaf: leaf[0 if alone else owner], table).log_likelihoods(x)
+        return scores if states is None else scores[:, states]
+
+    def unless_padding(block: Blocks) -> Array:
+        empty = jnp.zeros_like(jax.eval_shape(score, block))
+        return lax.cond(block.real, score, lambda _: empty, block)
+
+    # One block at a time stays in a CPU's cache; an accelerator wants all at once.
+    return lax.platform_dependent(
+        blocks, cpu=lambda b: lax.map(unless_padding, b), default=jax.vmap(unless_padding)
+    )

@@ -1,0 +1,103 @@
+"""A transform of the features for each regression class: by likelihood (MLLT) or MMI (DLLT)."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from jaxnorm.recognizer.actions import STAGES, Stage
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
+from jaxnorm.recognizer.fit import Fit
+from jaxnorm.recognizer.methods.ebw import Mixtures, Mmi
+from jaxnorm.recognizer.moments import total_moments
+from jaxnorm.recognizer.outline import (
+    ALIGNED,
+    MIXTURES,
+    PLAIN,
+    SHARED,
+    TRAINED,
+    UNTRANSFORMED,
+    Outline,
+)
+from jaxnorm.recognizer.settings import Count, NonNegative, Positive
+from jaxnorm.recognizer.training import maximize, realign
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.transforms.class_gmm import ClassGmm
+from jaxnorm.transforms.dllt import estimate_class_mllt, estimate_dllt
+from jaxnorm.transforms.mllr import adapt_means
+from jaxnorm.transforms.tree import build_regression_tree
+
+
+class _Classes(Stage, frozen=True, kw_only=True):
+    """One iteration over a transform for each regression class, and the Gaussians if asked.
+
+    The first such stage makes the classes: one for each phone, or merged or split to `classes`.
+    """
+
+    undone_by_em: ClassVar = True
+    classes: Count | None = None
+    gaussians: bool = True
+    prior: NonNegative = 0.0
+
+    def plan(self, outline: Outline) -> Outline:
+        return outline.needs(ALIGNED, TRAINED, MIXTURES, SHARED).ends(PLAIN, UNTRANSFORMED)
+
+    def with_classes(self, fit: Fit[Mixtures]) -> Fit[ClassGmm]:
+        if isinstance(fit.density, ClassGmm):
+            return fit.converted(fit.density)
+        phones = fit.state_phones
+        leaves = self.classes or len(np.unique(phones))
+        tree = build_regression_tree(fit.density, fit.counts, phones, leaves)
+        return fit.converted(ClassGmm.start(fit.density, tree))
+
+
+@STAGES.add
+class ClassMllt(_Classes, frozen=True, tag="class-mllt"):
+    def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[ClassGmm]:
+        classed = self.with_classes(fit)
+        density, x = classed.density, fit.frames(work)
+        gmm, tree = density.gmm, density.tree
+        moments = total_moments(density, x, fit.labels, full=True)
+        if self.gaussians:
+            step = estimate_class_mllt(gmm, moments, tree, prior=self.prior).transform
+            gmm = adapt_means(gmm, step, tree.classes)
+        else:
+            step = estimate_dllt(gmm, moments, None, tree, prior=self.prior).transform
+        density = density._replace(gmm=gmm, transforms=density.transforms.then(step))
+        if self.gaussians:
+            moments = total_moments(density, x, fit.labels)
+            density = density._replace(gmm=maximize(gmm, moments, fit.model.smoothing))
+        return realign(classed.with_density(density), work)
+
+
+@STAGES.add
+class Dllt(_Classes, frozen=True, tag="dllt"):
+    """Eq. 3 for the transforms then, with fresh posteriors, eqs. 4 and 5 for the Gaussians."""
+
+    scale: Positive = SCALE
+    e: Positive = 2.0
+    tau: NonNegative = 0.0
+    full_covariance: bool = False
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.scale)
+
+    def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[Mixtures]:
+        # Identity transforms change no posterior, so the seed's own will do.
+        found = posteriors(fit, work, self.criterion)
+        classed = self.with_classes(fit)
+        density, x = classed.density, fit.frames(work)
+        estimate = estimate_dllt(
+            density.gmm,
+            total_moments(density, x, found.numerator, full=True),
+            total_moments(density, x, found.denominator, full=True),
+            density.tree,
+            e=self.e,
+            full_covariance=self.full_covariance,
+            prior=self.prior,
+        )
+        transforms = density.transforms.then(estimate.transform)
+        classed = classed.with_density(density._replace(transforms=transforms))
+        if not self.gaussians:
+            return classed
+        return Mmi(scale=self.scale, e=self.e, tau=self.tau).run(classed, work)

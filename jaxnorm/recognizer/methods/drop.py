@@ -1,0 +1,38 @@
+"""Take steps away from the front end."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxnorm.errors import InputError, suggest
+from jaxnorm.recognizer.actions import STAGES, Stage
+from jaxnorm.recognizer.fit import Draft
+from jaxnorm.recognizer.front_end import STEPS
+from jaxnorm.recognizer.outline import (
+    Outline,
+)
+from jaxnorm.recognizer.workspace import Workspace
+
+
+@STAGES.add
+class Drop(Stage, frozen=True, tag="drop"):
+    """Remove the last step of a kind, and every step after it."""
+
+    step: str
+
+    def __post_init__(self) -> None:
+        if self.step not in STEPS:
+            remedy = suggest(self.step, STEPS) or f"; choose from {', '.join(STEPS)}"
+            raise InputError(f"there is no step {self.step!r}{remedy}")
+
+    def plan(self, outline: Outline) -> Outline:
+        return replace(outline, steps=outline.steps[: self._place(outline.steps)]).without_model()
+
+    def run(self, fit: Draft, work: Workspace) -> Draft:
+        place = self._place([step.name for step in fit.front.steps])
+        return fit.with_features(fit.front.before(place))
+
+    def _place(self, names: Sequence[str]) -> int:
+        places = [index for index, name in enumerate(names) if name == self.step]
+        if not places:
+            raise InputError(f"the front end has no {self.step!r} step")
+        return places[-1]

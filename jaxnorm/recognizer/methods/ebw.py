@@ -1,0 +1,108 @@
+"""MMI and MPE by extended Baum-Welch. A stage is one iteration, so a recipe can stop after any."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import msgspec
+import numpy as np
+from jaxtyping import Array
+
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.ebw import ebw_update
+from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import map_items
+from jaxnorm.recognizer.actions import STAGES, Stage
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
+from jaxnorm.recognizer.fit import Draft, Fit
+from jaxnorm.recognizer.model import mixtures
+from jaxnorm.recognizer.moments import total_moments
+from jaxnorm.recognizer.outline import (
+    ALIGNED,
+    MIXTURES,
+    SHARED,
+    TRAINED,
+    Outline,
+)
+from jaxnorm.recognizer.settings import NonNegative, Positive
+from jaxnorm.recognizer.training import (
+    VARIANCE_FLOOR,
+)
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.transforms.class_gmm import ClassGmm
+
+Mixtures = Gmm | ClassGmm
+
+
+class _Ebw(Stage, frozen=True, kw_only=True):
+    """Means, variances and weights. `tau` is the I-smoothing and `scale` the acoustic scale."""
+
+    undone_by_em: ClassVar = True
+    scale: Positive = SCALE
+    e: Positive = 2.0
+    tau: NonNegative = 0.0
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        """The options of `ebw_update` that `tau` stands for."""
+        return {"tau": self.tau}
+
+    def plan(self, outline: Outline) -> Outline:
+        return outline.needs(ALIGNED, TRAINED, MIXTURES, SHARED)
+
+    def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[Mixtures]:
+        return self._updated(fit, work, [self.e])[0]
+
+    def run_beside(
+        self, others: Sequence[Stage], fit: Fit[Mixtures], work: Workspace
+    ) -> dict[Stage, Draft]:
+        """Stages that differ in E alone share their statistics."""
+        alike = [own for own in others if isinstance(own, _Ebw)]
+        stages = [self, *(own for own in alike if msgspec.structs.replace(own, e=self.e) == self)]
+        return dict(zip(stages, self._updated(fit, work, [own.e for own in stages]), strict=True))
+
+    def _updated(
+        self, fit: Fit[Mixtures], work: Workspace, es: Sequence[float]
+    ) -> list[Fit[Mixtures]]:
+        density, x = fit.density, fit.frames(work)
+        found = posteriors(fit, work, self.criterion)
+        numerator = total_moments(density, x, found.numerator)
+        denominator = total_moments(density, x, found.denominator)
+        shared = mixtures(density), numerator, denominator, self.smoothing
+        stacked = map_items(_ebw, shared, ((np.float32(e),) for e in es), len(es))
+        gmms = [Gmm(*own) for own in zip(*stacked, strict=True)]
+        if isinstance(density, ClassGmm):
+            return [fit.with_density(density._replace(gmm=gmm)) for gmm in gmms]
+        return [fit.with_density(gmm) for gmm in gmms]
+
+
+def _ebw(shared: tuple[Gmm, Moments, Moments, dict[str, Array]], e: Array) -> Gmm:
+    gmm, numerator, denominator, smoothing = shared
+    return ebw_update(gmm, numerator, denominator, e=e, variance_floor=VARIANCE_FLOOR, **smoothing)
+
+
+@STAGES.add
+class Mmi(_Ebw, frozen=True, tag="mmi"):
+    boost: NonNegative = 0.0
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.scale, self.boost)
+
+
+@STAGES.add
+class Mpe(_Ebw, frozen=True, tag="mpe"):
+    """MPE's counts are small, so its I-smoothing outweighs them, and is toward the present model.
+
+    Toward the ML statistics, it would undo the smoothing of the ML stages.
+    """
+
+    tau: NonNegative = 400.0
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.scale, mpe=True)
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        # A state's weights are held by the frames of about ten Gaussians.
+        return {"prior": self.tau, "weight_tau": 10 * (1 + self.tau)}

@@ -1,0 +1,175 @@
+"""fMLLR for each speaker: in training (SAT) and at test."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxnorm.drivers.estimation import (
+    estimate_speakers,
+    warn_backed_off,
+)
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.parallel.batching import map_items
+from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
+from jaxnorm.recognizer.fit import AnyFit, Fit
+from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Step
+from jaxnorm.recognizer.methods.linear import transformed
+from jaxnorm.recognizer.model import Model
+from jaxnorm.recognizer.outline import (
+    SHARED,
+    SHARED_GMM,
+    Outline,
+)
+from jaxnorm.recognizer.overrides import Overrides
+from jaxnorm.recognizer.settings import Count, NonNegative, Share, Structure
+from jaxnorm.recognizer.speech import Alignment, Features, Speech
+from jaxnorm.recognizer.training import realign, reestimate
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.transforms.affine import Affine
+
+
+@STEPS.add
+@dataclass(frozen=True, eq=False)
+class FmllrStep(Step):
+    """A transform for each speaker toward `gmm`; the identity until `transforms` are estimated."""
+
+    name: ClassVar = "fmllr"
+    stored_name: ClassVar = "FmllrStep"
+    gmm: Gmm
+    tying: Int[np.ndarray, " units"]
+    structure: str
+    blocks: int
+    prior: float
+    silence_weight: float
+    transforms: Affine | None = None
+
+    @classmethod
+    def plan(cls, outline: Outline) -> Outline:
+        return outline.needs(*SHARED_GMM).with_step(cls.name, merges=True)
+
+    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
+        return transformed(features, speech, self.transforms) if self.transforms else features
+
+    def for_new_speakers(self) -> Self:
+        return replace(self, transforms=None)
+
+    def aimed_at(self, model: Model[Gmm]) -> Self:
+        return replace(self, gmm=model.density, tying=model.tying)
+
+    def estimated(self, features: Features, work: Workspace, alignment: Alignment) -> Self:
+        """One EM step from the present transforms. `features` are the step's input."""
+        speech = work.speech
+        now = self.apply(features, speech, work.overrides)
+        estimate = estimate_speakers(
+            self.gmm,
+            speech.labelled(now, alignment, self.tying, self.silence_weight),
+            structure=self.structure,
+            blocks=self.blocks,
+            prior=work.overrides.each("prior", self.prior),
+        )
+        warn_backed_off(estimate, speech.names, structure=self.structure)
+        if self.transforms is None:
+            return replace(self, transforms=estimate.transform)
+        pairs = zip(*self.transforms, *estimate.transform, strict=True)
+        return replace(self, transforms=map_items(_composed, None, pairs, len(speech.names)))
+
+
+def _composed(_shared: None, *parts: Array) -> Affine:
+    return Affine(*parts[:2]).then(Affine(*parts[2:]))
+
+
+def _fmllr_steps(front: FrontEnd) -> list[FmllrStep]:
+    return [step for step in front.steps if isinstance(step, FmllrStep)]
+
+
+class _FmllrSettings(Action, frozen=True, kw_only=True):
+    overridable: ClassVar = ("seconds", "prior")
+    structure: Structure = "full"
+    blocks: Count = 1
+    prior: NonNegative = 0.0
+    silence_weight: Share = 0.1
+
+    def step(self, fit: Fit[Gmm]) -> FmllrStep:
+        settings = self.structure, self.blocks, self.prior, self.silence_weight
+        return FmllrStep(fit.density, fit.tying, *settings)
+
+
+@STAGES.add
+class Sat(_FmllrSettings, Stage, frozen=True, tag="sat"):
+    """fMLLR for each speaker, in turn with EM. Directly after itself, it goes on from there."""
+
+    iterations: Count = 3
+
+    def plan(self, outline: Outline) -> Outline:
+        return FmllrStep.plan(outline)
+
+    def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
+        fit = fit.with_first_pass()
+        front, step = fit.front, self.step(fit)
+        if front.steps and isinstance(last := front.steps[-1], FmllrStep):
+            front, step = front.before(-1), replace(step, transforms=last.transforms)
+        features = work.features(front)
+        for done in range(1, self.iterations + 1):
+            step = step.aimed_at(fit.model).estimated(features, work, fit.alignment(work))
+            fit = replace(fit, front=front.then(step))
+            if done == self.iterations:
+                fit = realign(fit, work)
+            fit = reestimate(fit, work, 2)
+        return fit
+
+
+@PASSES.add
+class SatPass(Pass, frozen=True, tag="sat"):
+    """Estimate the transforms of a system trained with a "sat" stage, in `steps` EM steps."""
+
+    stored_name: ClassVar = "SatPass"
+    depth: ClassVar = 10
+    steps: Count = 2
+
+    @classmethod
+    def matching(cls, trained: AnyFit) -> tuple[Pass, ...]:
+        return (cls(), cls()) if _fmllr_steps(trained.front) else ()
+
+    def plan(self, outline: Outline) -> Outline:
+        if FmllrStep.name not in outline.steps:
+            raise InputError('it needs a "sat" stage; without one, use a "fmllr" pass')
+        return outline.needs(SHARED)
+
+    def is_awaited(self, fit: AnyFit) -> bool:
+        return any(step.transforms is None for step in _fmllr_steps(fit.front))
+
+    def run(self, fit: AnyFit, work: Workspace) -> AnyFit:
+        front = fit.front
+        for _ in range(self.steps):
+            front = _improved(front, work, fit.alignment(work))
+        return replace(fit, front=front)
+
+
+def _improved(front: FrontEnd, work: Workspace, alignment: Alignment) -> FrontEnd:
+    """The chain with each fMLLR step improved in turn."""
+    done = front.before(0)
+    for step in front.steps:
+        if isinstance(step, FmllrStep):
+            step = step.estimated(work.features(done), work, alignment)
+        done = replace(done, steps=(*done.steps, step))
+    return done
+
+
+@PASSES.add
+class FmllrPass(_FmllrSettings, Pass, frozen=True, tag="fmllr"):
+    """One more transform of the final features, in `steps` EM steps."""
+
+    stored_name: ClassVar = "FmllrPass"
+    steps: Count = 2
+
+    def plan(self, outline: Outline) -> Outline:
+        return outline.needs(*SHARED_GMM)
+
+    def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
+        step, features = self.step(fit), fit.features(work)
+        for _ in range(self.steps):
+            step = step.estimated(features, work, fit.alignment(work))
+        return replace(fit, front=fit.front.then(step))

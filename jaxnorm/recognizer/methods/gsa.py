@@ -1,0 +1,81 @@
+"""Full covariances, and their adaptation by Gaussian similarity analysis."""
+
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.full import FullGaussians, em_update_full, merge_components
+from jaxnorm.gmm.statistics import Moments
+from jaxnorm.parallel.batching import map_items
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
+from jaxnorm.recognizer.fit import Fit
+from jaxnorm.recognizer.moments import total_moments
+from jaxnorm.recognizer.outline import MIXTURES, PLAIN, SHARED, SHARED_GMM, Fact, Outline
+from jaxnorm.recognizer.settings import Few, NonNegative
+from jaxnorm.recognizer.training import each_speakers_moments, realign
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
+from jaxnorm.transforms.gsa_tree import build_gsa_tree
+
+FULL = Fact("full covariances", 'it needs a system that ends in a "full-covariance" stage')
+
+
+@STAGES.add
+class FullCovariance(Stage, frozen=True, tag="full-covariance"):
+    """One full-covariance Gaussian a state, and the similarity tree that adapts them."""
+
+    undone_by_em: ClassVar = True
+    shrinkage: NonNegative = 100.0
+    alignments: Few = 2
+    centre: Literal["mean", "barycentre"] = "mean"
+
+    def plan(self, outline: Outline) -> Outline:
+        return outline.needs(*SHARED_GMM).ends(PLAIN, MIXTURES).gives(FULL)
+
+    def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[FullGaussians]:
+        x = fit.frames(work)
+        full = self._updated(fit.converted(jax.jit(merge_components)(fit.density)), x)
+        for _ in range(self.alignments):
+            full = self._updated(realign(full, work), x)
+        tree = build_gsa_tree(full.density.covariances, full.counts, centre=self.centre)
+        return replace(full, model=replace(full.model, similarity=jax.device_get(tree)))
+
+    def _updated(self, fit: Fit[FullGaussians], x: np.ndarray) -> Fit[FullGaussians]:
+        moments = total_moments(fit.density, x, fit.labels, full=True)
+        return fit.with_density(em_update_full(fit.density, moments, shrinkage=self.shrinkage))
+
+
+@PASSES.add
+class GsaPass(Pass, frozen=True, tag="gsa"):
+    """Adapt the covariances at nodes of the similarity tree that have `threshold` frames."""
+
+    stored_name: ClassVar = "GsaPass"
+    overridable: ClassVar = ("seconds", "threshold")
+    threshold: NonNegative = 1000.0
+    prior: NonNegative = 0.0
+
+    def plan(self, outline: Outline) -> Outline:
+        return outline.needs(FULL).ends(SHARED)
+
+    def run(self, fit: Fit[FullGaussians], work: Workspace) -> Fit[FullGaussians]:
+        fit, speakers = replace(fit, covariances=None), len(work.speech.names)
+        items = zip(
+            map(fit.speaker_density, range(speakers)),
+            each_speakers_moments(fit, work, fit.labels, full=True),
+            work.overrides.each("threshold", self.threshold).astype(np.float32),
+            strict=True,
+        )
+        shared = fit.model.similarity, self.prior
+        return replace(fit, covariances=map_items(_covariances, shared, items, speakers))
+
+
+def _covariances(
+    shared: tuple[GsaTree, Array], model: FullGaussians, moments: Moments, threshold: Array
+) -> Float[Array, "states dims dims"]:
+    tree, prior = shared
+    adapted = adapt_covariances(model, moments, tree, threshold=threshold, prior=prior)
+    return adapted.model.covariances

@@ -1,0 +1,112 @@
+"""LDA and MLLT: transforms that all speakers share."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxnorm.drivers.estimation import (
+    check_lda,
+    total_lda,
+    total_mllt,
+)
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.parallel.batching import map_padded
+from jaxnorm.recognizer.actions import STAGES, Stage
+from jaxnorm.recognizer.fit import Draft, Fit, Tied
+from jaxnorm.recognizer.front_end import STEPS, Step
+from jaxnorm.recognizer.outline import ALIGNED, SHARED_GMM, Outline
+from jaxnorm.recognizer.overrides import Overrides
+from jaxnorm.recognizer.settings import Count, Share
+from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.recognizer.training import reestimate
+from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.lda import estimate_lda
+from jaxnorm.transforms.mllr import adapt_means
+from jaxnorm.transforms.mllt import estimate_mllt
+
+
+@STEPS.add
+@dataclass(frozen=True, eq=False)
+class LinearStep(Step):
+    """LDA, MLLT or their product."""
+
+    name: ClassVar = "linear"
+    stored_name: ClassVar = "LinearStep"
+    transform: Affine
+
+    @classmethod
+    def plan(cls, outline: Outline) -> Outline:
+        return outline.with_step(cls.name, merges=True)
+
+    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
+        speakers = len(speech.names)
+        each = jax.tree.map(lambda a: np.broadcast_to(a, (speakers, *a.shape)), self.transform)
+        return transformed(features, speech, each)
+
+    def merged(self, before: Step) -> Step | None:
+        if not isinstance(before, LinearStep):
+            return None
+        return LinearStep(before.transform.then(self.transform))
+
+
+def transformed(features: Features, speech: Speech, transforms: Affine) -> Features:
+    """Each speaker's features under that speaker's transform."""
+    moved = map_padded(_affine, speech.pooled(features), settings=transforms, least=4096)
+    found = list(features)
+    for members, y in zip(speech.members, moved, strict=True):
+        ends = np.cumsum([len(features[index]) for index in members])
+        for index, part in zip(members, np.split(y, ends), strict=False):
+            found[index] = part
+    return found
+
+
+def _affine(_shared: None, x: Array, _mask: Array, transform: Affine) -> Array:
+    return transform.apply(x)
+
+
+@STAGES.add
+class Lda(Stage, frozen=True, tag="lda"):
+    """Project to `dims`, or to as many as the features and the states allow."""
+
+    dims: Count = 40
+    silence_weight: Share = 0.0
+
+    def plan(self, outline: Outline) -> Outline:
+        return LinearStep.plan(outline.needs(ALIGNED)).without_model()
+
+    def run(self, fit: Tied, work: Workspace) -> Draft:
+        features, alignment = fit.features(work), fit.alignment(work)
+        speakers = work.speech.labelled(features, alignment, fit.tying, self.silence_weight)
+        stats = total_lda(speakers, len(fit.counts))
+        classes = int(np.count_nonzero(stats.counts))
+        dims = min(self.dims, features[0].shape[1], max(classes - 1, 1))
+        lda = jax.device_get(estimate_lda(stats, dims))
+        check_lda(lda)
+        return fit.with_features(fit.front.then(LinearStep(lda.transform))).noting(
+            eigenvalues=lda.eigenvalues.tolist(),
+            normalized_eigenvalues=lda.normalized_eigenvalues.tolist(),
+        )
+
+
+@STAGES.add
+class Mllt(Stage, frozen=True, tag="mllt"):
+    """One MLLT for all states, in turn with EM."""
+
+    iterations: Count = 2
+
+    def plan(self, outline: Outline) -> Outline:
+        return LinearStep.plan(outline.needs(*SHARED_GMM))
+
+    def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
+        for _ in range(self.iterations):
+            speakers = work.speech.labelled(fit.features(work), fit.alignment(work), fit.tying)
+            estimate = estimate_mllt(total_mllt(fit.density, speakers), sweeps=30)
+            transform = jax.device_get(estimate.transform)
+            fit = fit.with_density(adapt_means(fit.density, transform))
+            fit = replace(fit, front=fit.front.then(LinearStep(transform)))
+            fit = reestimate(fit, work, 2)
+        return fit

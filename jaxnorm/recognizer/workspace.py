@@ -1,0 +1,91 @@
+"""Some speech, with what has been computed from it and may be needed again."""
+
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnorm.drivers.extraction import extract_features
+from jaxnorm.features.config import FeatureConfig
+from jaxnorm.recognizer.front_end import FrontEnd, Step
+from jaxnorm.recognizer.overrides import Overrides
+from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.search.graphs import WordGraph, transcript_graph
+from jaxnorm.search.vocabulary import Vocabulary
+
+_READ_TOGETHER = 256
+_REMEMBERED = 5
+
+
+class _Extraction(NamedTuple):
+    """All that the features before any step depend on."""
+
+    config: FeatureConfig
+    rate: int
+    warps: tuple[float, ...] | None
+
+
+class Workspace:
+    """Stages and passes get their features and graphs here, so that each is computed once.
+
+    `overrides` lists each speaker's own settings, in the order of `speech.names`.
+    """
+
+    def __init__(self, speech: Speech, overrides: Sequence[Mapping[str, float]] = ()) -> None:
+        self.speech = speech
+        self.overrides = Overrides(overrides or [{}] * len(speech.names))
+        self._graphs: dict[Vocabulary, list[WordGraph]] = {}
+        self._cepstra: dict[_Extraction, Features] = {}
+        self._recent: OrderedDict[tuple[_Extraction, tuple[Step, ...]], Features] = OrderedDict()
+
+    def features(self, front: FrontEnd) -> Features:
+        """The front end's output. The last few outputs of its steps are kept."""
+        extraction = _Extraction(front.config, front.rate, front.warps)
+        if not front.steps:
+            return self._extracted(extraction)
+        key = extraction, front.steps
+        if key not in self._recent:
+            before = self.features(front.before(-1))
+            self._recent[key] = front.steps[-1].apply(before, self.speech, self.overrides)
+        self._recent.move_to_end(key)
+        while len(self._recent) > _REMEMBERED:
+            self._recent.popitem(last=False)
+        return self._recent[key]
+
+    def lengths(self, front: FrontEnd) -> list[int]:
+        """The frames of each utterance, which no warp or step changes."""
+        return [len(x) for x in self._extracted(_Extraction(front.config, front.rate, None))]
+
+    def graphs(self, vocabulary: Vocabulary) -> list[WordGraph]:
+        """The graph of each transcript."""
+        if vocabulary not in self._graphs:
+            utterances = self.speech.utterances
+            made = [transcript_graph(vocabulary, one.words or (), one.key) for one in utterances]
+            self._graphs = {vocabulary: made}
+        return self._graphs[vocabulary]
+
+    def _extracted(self, extraction: _Extraction) -> Features:
+        """Unwarped cepstra are kept for good, and warped ones until other warps are asked for."""
+        if extraction not in self._cepstra:
+            self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
+            self._cepstra[extraction] = _extract(self.speech, *extraction)
+        return self._cepstra[extraction]
+
+
+def _extract(
+    speech: Speech, config: FeatureConfig, rate: int, warps: tuple[float, ...] | None
+) -> Features:
+    own = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
+    # Copies of a speaker share their audio, which is then read once.
+    sounds = [(id(one.audio), warp) for one, warp in zip(speech.utterances, own, strict=True)]
+    distinct = list({sound: index for index, sound in enumerate(sounds)}.values())
+    found = {}
+    for start in range(0, len(distinct), _READ_TOGETHER):
+        part = distinct[start : start + _READ_TOGETHER]
+        waves, keys = speech.waves(part, rate), [speech.keys[index] for index in part]
+        made = extract_features(
+            waves, keys, rate=rate, config=config, warps=own[part], seed=speech.seed
+        )
+        found.update({sounds[index]: x for index, x in zip(part, made, strict=True)})
+    return [found[sound] for sound in sounds]
