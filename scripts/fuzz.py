@@ -23,12 +23,13 @@ from fuzz_samples import FRAMES, samples
 from jaxnorm.corpus.loading import load_utterances
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.io.alignments import read_alignment
-from jaxnorm.io.arpa import LanguageModel, read_arpa
+from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams
 from jaxnorm.io.cmvn import mean_and_deviation
 from jaxnorm.io.kaldi_model import read_kaldi_model
 from jaxnorm.io.lexicon import read_lexicon
 from jaxnorm.io.reading import open_matrices, read_by_owner, read_features
 from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.search.grammar import Grammar
 
 _MOST_BYTES = 2**26
 _MOST_SECONDS = 5
@@ -48,6 +49,12 @@ def read_cmvn(name: str) -> None:
         mean_and_deviation(statistics, key)
 
 
+def read_grammar(name: str) -> None:
+    grammar = Grammar(read_ngrams(name), ["a", "b"])
+    grammar.end(grammar.step(grammar.start, 0)[1])
+    grammar.bigram.score(0, 1)
+
+
 def read_sound(name: str) -> None:
     for utterance in load_utterances(name):
         utterance.audio.read(8000)
@@ -62,8 +69,8 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "alignments": read_alignments,
     "cmvn": read_cmvn,
     "lexicon": read_lexicon,
-    "arpa": read_arpa,
-    "stored": lambda name: load_tree(name, types=[LanguageModel]),
+    "arpa": read_grammar,
+    "stored": lambda name: load_tree(name, types=[NgramModel, Ngrams]),
 }
 
 
@@ -145,7 +152,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for name, data in samples().items():
             Path(name).write_bytes(data)
-        save_tree("stored", (LanguageModel({"a": 0.0}, {}, {}), FRAMES), kind="sample")
+        save_tree("stored", (read_ngrams("arpa"), FRAMES), kind="sample")
         for name in args.parsers or PARSERS:
             outcomes = fuzz(name, args.count, args.seed, keep)
             print(

@@ -127,6 +127,8 @@ def samples() -> dict[str, bytes]:
         "segments": b"a r 0 0.02\nb r 0.01 -1 0\n",
         "utt2spk": "a José\nb s2\n".encode("utf-16"),
         "lexicon": b";;; note\nA AH\nA(2) EY # stressed\nBE B IY\n",
-        "arpa": b"\\data\\\nngram 1=2\nngram 2=1\n\n\\1-grams:\n-0.3 a -0.1\n-0.3 </s>\n\n"
-        b"\\2-grams:\n-0.2 a </s>\n\\end\\\n",
+        "arpa": b"\\data\\\nngram 1=4\nngram 2=2\nngram 3=2\n\n"
+        b"\\1-grams:\n-99 <s> -0.2\n-0.5 a -0.1\n-0.5 b\n-0.5 </s>\n\n"
+        b"\\2-grams:\n-0.1\t<s> a\t-0.4\n-0.2 a </s>\n\n"
+        b"\\3-grams:\n-0.1 <s> a b\n-0.3 b a </s>\n\\end\\\n",
     }

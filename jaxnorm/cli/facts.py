@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxnorm.corpus.loading import is_corpus, load_corpus
 from jaxnorm.errors import quoted, shortened, some, warn
-from jaxnorm.io.arpa import read_arpa
+from jaxnorm.io.arpa import read_ngrams
 from jaxnorm.io.audio import AudioSource
 from jaxnorm.io.directories import (
     find_speakers,
@@ -167,10 +167,10 @@ def _text(path: Path) -> Facts:
     """Only its name tells a lexicon from a table, and a table from other text."""
     lines, name = read_lines(path), path.name.lower()
     if "\\data\\" in lines:
-        model = read_arpa(path)
+        model = read_ngrams(path)
         yield "format", "ARPA language model"
-        yield "1-grams", str(len(model.unigrams))
-        yield "2-grams", str(sum(map(len, model.bigrams.values())))
+        for order, ngrams in enumerate(model.orders, 1):
+            yield f"{order}-grams", str(len(ngrams.words))
     elif "lexicon" in name or "dic" in name:
         lexicon = read_lexicon(path)
         spellings = [phones for own in lexicon.values() for phones in own]
