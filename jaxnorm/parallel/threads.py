@@ -28,11 +28,19 @@ def threaded(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         with jax.enable_x64(x64):  # the setting is local to a thread
             return function(item)
 
-    with ThreadPoolExecutor(workers) as pool:
-        pending: deque[Future[U]] = deque()
+    pool, wait = ThreadPoolExecutor(workers), True
+    pending: deque[Future[U]] = deque()
+    try:
         for item in items:
             pending.append(pool.submit(call, item))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except (KeyboardInterrupt, SystemExit, GeneratorExit):
+        # A running call cannot be stopped, and ends on its own. An interruption of the caller's
+        # loop arrives here as GeneratorExit.
+        wait = False
+        raise
+    finally:
+        pool.shutdown(wait, cancel_futures=True)
