@@ -1,7 +1,7 @@
 """How far the long steps have come.
 
-Work only counts its steps here. Whatever shows them reads `open_tasks` at its own pace, so a
-step is cheap, and a task is seen even while it is stuck in one long call.
+Work only counts its steps. A listener reads the counts at its own pace, so a step is cheap, and a
+task is seen even while it is stuck in one long call.
 """
 
 import threading
@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -27,29 +27,64 @@ class Task:
     done: int = 0
     started: float = field(default_factory=time.monotonic)
     advanced: float = 0.0
+    _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     def advance(self, steps: int = 1) -> None:
-        with _lock:
+        with self._lock:
             self.advanced = time.monotonic()
             self.done += steps
 
+    def seconds_left(self, now: float) -> float | None:
+        """At the pace so far. None before the first step, and once the last is overdue."""
+        done = self.done
+        if not self.total or not done:
+            return None
+        elapsed = now - self.started
+        pace = (self.advanced - self.started) / done
+        # The step under way counts too, once it has taken longer than the others.
+        if elapsed > pace * (done + 1):
+            return elapsed / (done + 1) * (self.total - done - 1) if done + 1 < self.total else None
+        return max(pace * self.total - elapsed, 0.0)
 
-# Reentrant, as collecting an abandoned `tracked` closes its task at any point.
-_lock = threading.RLock()
-_open: list[Task] = []
+
+class Listener:
+    """Within a `with` block, `tasks` holds those begun in it and still open, outermost first."""
+
+    def __init__(self) -> None:
+        self.tasks: list[Task] = []
+
+    def __enter__(self) -> Self:
+        _listeners.append(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _listeners.remove(self)
+        self.stop()
+
+    def opened(self, task: Task) -> None:
+        self.tasks.append(task)
+
+    def closed(self, task: Task) -> None:
+        self.tasks.remove(task)
+
+    def stop(self) -> None:
+        """Show nothing more. Any thread may call this, and more than once."""
+
+
+_listeners: list[Listener] = []
 
 
 @contextmanager
 def task(description: str, total: int | None) -> Iterator[Advance]:
     """Gives `advance(steps=1)`, which any thread may call. A task opened inside is a part of it."""
-    own = Task(description, total)
-    with _lock:
-        _open.append(own)
+    own, listeners = Task(description, total), list(_listeners)
+    for listener in listeners:
+        listener.opened(own)
     try:
         yield own.advance
     finally:
-        with _lock:
-            _open.remove(own)
+        for listener in listeners:
+            listener.closed(own)
 
 
 def tracked(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
@@ -60,9 +95,3 @@ def tracked(items: Iterable[T], description: str, total: int | None = None) -> I
         for item in items:
             yield item
             advance()
-
-
-def open_tasks() -> list[Task]:
-    """The tasks under way, outermost first."""
-    with _lock:
-        return list(_open)

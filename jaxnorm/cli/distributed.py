@@ -33,6 +33,13 @@ def add_distributed_arguments(parser: argparse.ArgumentParser) -> None:
     add("--distributed", action="store_true", help="take those three from Slurm, under srun")
 
 
+def process_id(args: argparse.Namespace) -> int | None:
+    """Which of several processes this is, known before they join. None if it runs alone."""
+    if getattr(args, "distributed", False):
+        return int(os.environ.get("SLURM_PROCID", "0"))
+    return getattr(args, "process_id", None)
+
+
 @contextmanager
 def distributed(args: argparse.Namespace) -> Iterator[None]:
     """Join the other processes, if the flags name any. Enter this before any use of JAX.

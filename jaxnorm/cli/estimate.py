@@ -7,9 +7,10 @@ import re
 from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
-from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.cli.console import counted, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.errors import InputError
+from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     import numpy as np
@@ -98,8 +99,8 @@ def _estimate(args: argparse.Namespace) -> None:
         groups = dict(sorted(stream.groups().items()))
         # A process with no speakers of its own still takes part, with one that has no frames.
         share = own_share(list(groups.values())) or [[]]
-        with progress(f"estimating {args.method}", len(share)) as advance:
-            speakers = aligned.AlignedSpeakers(stream, ids, labels, share, advance)
+        with task(f"estimating {args.method}", None):
+            speakers = aligned.AlignedSpeakers(stream, ids, labels, share)
             if args.method == "lda":
                 matrices, summary = _lda(args, speakers)
             elif gmm is None:

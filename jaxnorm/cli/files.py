@@ -10,8 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, TypeVar
 
-from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.cli.console import counted, say
 from jaxnorm.errors import InputError
+from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import FeatureStream, Matrices
@@ -154,7 +155,7 @@ def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doin
             yield key, matrix
             advance()
 
-    with progress(doing, len(stream.keys)) as advance:
+    with task(doing, len(stream.keys)) as advance:
         write_output(output, counting(), like=stream.collection, speakers=stream.speakers)
     sizes = f"{counted(len(stream.keys), 'utterance')}, {counted(frames, 'frame')} x {dims}"
     say(f"jaxnorm: wrote {sizes} to {'standard output' if output.name == '-' else output.name}")

@@ -5,8 +5,10 @@ import warnings
 from collections.abc import Iterator
 
 from jaxnorm.cli import files
-from jaxnorm.cli.console import counted, printable, progress
+from jaxnorm.cli.console import counted
 from jaxnorm.errors import DataWarning
+from jaxnorm.io.messages import printable
+from jaxnorm.progress import task
 
 HELP = "describe a file, folder or corpus, and list all its problems"
 
@@ -27,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
         with (
             warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught,
             collect_problems() as found,
-            progress("reading", None) as advance,
+            task("reading", None) as advance,
         ):
             recipe = source.lower().endswith(".toml")
             facts.extend(

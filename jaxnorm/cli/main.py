@@ -7,15 +7,17 @@ JAX inside `run`, so that `--help` and mistakes in arguments are answered at onc
 import argparse
 import io
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from jaxnorm.cli.console import plain_warnings, say
+from jaxnorm.cli.console import plain_warnings, progress_display, say
+from jaxnorm.cli.distributed import process_id
 from jaxnorm.cli.process import tune_process
+from jaxnorm.cli.signals import ending_on_signals
 from jaxnorm.errors import InputError, quoted, suggest
+from jaxnorm.progress import Listener
 
 COMMANDS: list[str] = [
     # In the order that --help shows them.
@@ -70,25 +72,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # As an exception, a request to end removes unfinished output on its way out.
-    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        return _run(args)
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
+    return _run(args)
 
 
 def _run(args: argparse.Namespace) -> int:
+    process = process_id(args)
     try:
-        with plain_warnings():
+        display = Listener() if process else progress_display()  # process 0 speaks for all
+        with ending_on_signals(display, process), display, plain_warnings():
             status = args.run(args) or 0
-        sys.stdout.flush()
+            sys.stdout.flush()
         return status
     except BrokenPipeError:
         # The reader has left. Python would otherwise complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt:
+    except KeyboardInterrupt:  # just before the signals are watched, or just after
         say("jaxnorm: interrupted")
         return 130
     except InputError as error:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxnorm.cli import files
-from jaxnorm.cli.console import printable, say
+from jaxnorm.cli.console import say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
+from jaxnorm.io.messages import printable
 
 HELP = "train and test the systems of a recipe, and report their word error rates"
 

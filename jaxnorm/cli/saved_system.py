@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
-from jaxnorm.cli.console import counted, progress, say
+from jaxnorm.cli.console import counted, say
 from jaxnorm.errors import InputError
+from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import Matrices
@@ -63,7 +64,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     check_outputs(outputs, filter(None, inputs))
     with (
         _writer(args, len(utterances)) as write,
-        progress(args.command, len(utterances)) as advance,
+        task("aligning" if forced else "transcribing", len(utterances)) as advance,
     ):
 
         def matrices() -> Matrices:

@@ -1,6 +1,6 @@
 """Speakers' features beside their alignments, read when an estimator asks for them."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jaxnorm.io.alignments import read_alignment
 from jaxnorm.io.kaldi_model import KaldiModel
 from jaxnorm.io.limits import MAX_CLASSES
 from jaxnorm.parallel.processes import gather_bytes
+from jaxnorm.progress import tracked
 
 T = TypeVar("T")
 
@@ -44,7 +45,8 @@ def model_labels(
 
 def class_labels(alignments: reading.Collection) -> Labels:
     """Labels that need no model: each id is a class."""
-    arrays = (read_alignment(alignments, key, range(MAX_CLASSES)) for key in alignments.keys)
+    keys = tracked(alignments.keys, "reading alignments")
+    arrays = (read_alignment(alignments, key, range(MAX_CLASSES)) for key in keys)
     classes = 1 + max((int(ids.max(initial=0)) for ids in arrays), default=0)
     return Labels(range(classes), np.arange(classes), np.ones(classes, np.float32))
 
@@ -66,7 +68,7 @@ def check_coverage(stream: FeatureStream, alignments: reading.Collection, *, rep
 
 
 class AlignedSpeakers(Sequence[Speaker]):
-    """The frames, pdfs and weights of each group of keys. `advance` is told of each new one."""
+    """The frames, pdfs and weights of each group of keys."""
 
     def __init__(
         self,
@@ -74,11 +76,9 @@ class AlignedSpeakers(Sequence[Speaker]):
         alignments: reading.Collection,
         labels: Labels,
         groups: Sequence[Sequence[str]],
-        advance: Callable[[], None],
     ) -> None:
         self.stream, self.alignments, self.labels = stream, alignments, labels
-        self.groups, self.advance = groups, advance
-        self.seen: set[int] = set()
+        self.groups = groups
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -97,9 +97,6 @@ class AlignedSpeakers(Sequence[Speaker]):
                     f"{quoted(key)} has {len(x)} frames in {self.stream.name} but {len(ids[-1])} "
                     f"in {self.alignments.name}; align these same features"
                 )
-        if index not in self.seen:
-            self.seen.add(index)
-            self.advance()
         own = np.concatenate(ids)
         return np.concatenate(frames, dtype="f"), self.labels.pdfs[own], self.labels.weights[own]
 

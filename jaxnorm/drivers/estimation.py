@@ -20,6 +20,7 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import pad_stack, stack_items
 from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches, whole_shards
 from jaxnorm.parallel.processes import sum_processes
+from jaxnorm.progress import tracked
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.frames import check_frames
@@ -41,6 +42,7 @@ Speaker = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 _CHUNK = 4096  # frames in one call
 _GROUP = 8  # speakers solved together
 _GROUP_ENTRIES = 2**22  # unless their statistics would hold more than this
+_SUMMING = "statistics of speakers"
 
 
 class _Chunk(NamedTuple, Generic[T]):
@@ -96,7 +98,8 @@ def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
     """The statistics for `estimate_mllt`, summed over the speakers of every process."""
     states, _, dims = gmm.means.shape
     nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
-    chunks = (chunk for _, chunk in _chunks(speakers or [nothing], states, dims))
+    each = tracked(speakers or [nothing], _SUMMING)
+    chunks = (chunk for _, chunk in _chunks(each, states, dims))
     sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, whole_shards(1)))
     return mllt_statistics(gmm, sum_processes(sums))
 
@@ -138,7 +141,7 @@ def sat_update(
     """
 
     def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
-        batches = stack_items(speakers, whole_shards(_GROUP))
+        batches = stack_items(tracked(speakers, _SUMMING), whole_shards(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
     new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)
@@ -232,7 +235,7 @@ def _per_speaker(
     owners: list[int] = []
 
     def chunks() -> Iterator[_Chunk[np.ndarray]]:
-        for index, chunk in _chunks(speakers, states, dims):
+        for index, chunk in _chunks(tracked(speakers, _SUMMING), states, dims):
             owners.append(index)
             yield chunk
 

@@ -21,6 +21,7 @@ from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
 from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+from jaxnorm.progress import tracked
 
 Row = TypeVar("Row")
 Values = TypeVar("Values")
@@ -134,7 +135,7 @@ class _Pieces:
 
         def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
             pieces = iter(self)
-            for start in range(0, total, size):
+            for start in tracked(range(0, total, size), "extracting features"):
                 own = np.minimum(np.arange(start, start + size), total - 1)
                 chosen = own if rows is None else rows[own]
                 taken = jax.tree.map(itemgetter(chosen), table)

@@ -14,6 +14,7 @@ from jaxnorm.io.directories import find_speakers, require_keys
 from jaxnorm.io.htk import HtkHeader
 from jaxnorm.io.reading import EVERYONE, Collection
 from jaxnorm.io.streams import PathLike
+from jaxnorm.progress import tracked
 
 Matrices = Iterator[tuple[str, np.ndarray]]
 Chunk = dict[str, np.ndarray]
@@ -81,6 +82,10 @@ class FeatureStream:
             return self._extract(keys)
         return ((key, self._stored(key)) for key in keys)
 
+    def read_all(self, doing: str) -> Matrices:
+        """One pass over every key, whose progress is shown as `doing`."""
+        return tracked(self.read(self.keys), doing, len(self.keys))
+
     def chunks(self, groups: Iterable[Sequence[str]] | None = None) -> Iterator[Chunk]:
         """Whole groups of keys, as many at a time as make a good batch."""
         groups = [[key] for key in self.keys] if groups is None else list(groups)
@@ -100,7 +105,7 @@ class FeatureStream:
         return 1 << (_SAMPLE_VALUES // max(self.dims, 1)).bit_length() - 1
 
     def fits_in_sample(self) -> bool:
-        totals = accumulate(len(matrix) for _, matrix in self.read(self.keys))
+        totals = accumulate(len(matrix) for _, matrix in self.read_all("counting frames"))
         return all(total <= self.sample_size for total in totals)
 
     def sample(self) -> np.ndarray:
@@ -109,7 +114,7 @@ class FeatureStream:
         Each frame draws a number, seeded by its key, and the lowest draws stay.
         """
         frames, draws = np.zeros((0, self.dims), self.dtype), np.zeros(0)
-        for chunk in self.chunks():
+        for chunk in merged({key: x} for key, x in self.read_all("sampling frames")):
             bar = draws[-1] if len(draws) == self.sample_size else 1
             own = [generator(0, "sample", key).random(len(x)) for key, x in chunk.items()]
             low = [x[draw < bar] for x, draw in zip(chunk.values(), own, strict=True)]

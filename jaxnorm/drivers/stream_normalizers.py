@@ -17,6 +17,7 @@ from jaxnorm.io.streams import PathLike
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES, Reference
 from jaxnorm.normalize.moments import Standardizer
+from jaxnorm.progress import tracked
 
 T = TypeVar("T")
 Normalizers = Mapping[str, Normalizer]
@@ -76,8 +77,10 @@ def fit_stream(
         if not stream.fits_in_sample():
             warn(f"{stream.name} is large, so {method} is fitted on {stream.sample_size} frames")
         return {EVERYONE: fit({stream.name: stream.sample()})}
-    owners, chunks = stream.group_names(per), stream.chunks(stream.groups(per).values())
-    return {name: fit(own) for chunk in chunks for name, own in _by_owner(chunk, owners).items()}
+    owners, groups = stream.group_names(per), stream.groups(per)
+    chunks = stream.chunks(groups.values())
+    named = (pair for chunk in chunks for pair in _by_owner(chunk, owners).items())
+    return {name: fit(own) for name, own in tracked(named, f"fitting {method}", len(groups))}
 
 
 def fit_stream_reference(stream: FeatureStream, method: str) -> Reference | None:
@@ -106,7 +109,7 @@ def sum_cmvn(stream: FeatureStream, per: str | None) -> dict[str, np.ndarray]:
     """Kaldi's statistics of each group."""
     owners = stream.group_names(per)
     totals = {name: np.zeros((2, stream.dims + 1)) for name in owners.values()}
-    for key, matrix in stream.read(stream.keys):
+    for key, matrix in stream.read_all("summing frames"):
         add_frames(totals, owners[key], matrix)
     return totals
 

@@ -15,6 +15,7 @@ from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.parallel.threads import threaded
+from jaxnorm.progress import tracked
 from jaxnorm.recognizer.fit import DRAFT_TYPES
 from jaxnorm.recognizer.storage import stored_types
 
@@ -37,7 +38,8 @@ def _code_digest() -> str:
 
 def data_digest(own: Sequence[Utterance]) -> str:
     """A digest of the keys, speakers, words and sound of every process's utterances."""
-    sounds = threaded(lambda utterance: utterance.audio.fingerprint(), own)
+    prints = threaded(lambda utterance: utterance.audio.fingerprint(), own)
+    sounds = tracked(prints, "checking audio", len(own))
     described = [(u.key, u.speaker, u.words, sound) for u, sound in zip(own, sounds, strict=True)]
     return digest(gather_bytes(digest(described).encode()))
 

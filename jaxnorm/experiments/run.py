@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,16 @@ from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
 from jaxnorm.experiments.experiment import Experiment
 from jaxnorm.experiments.lines import Bench
+from jaxnorm.experiments.log import run_log
 from jaxnorm.experiments.outputs import write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
-from jaxnorm.experiments.rows import make_rows
+from jaxnorm.experiments.rows import Entry, make_rows
 from jaxnorm.experiments.splits import Part, splits
-from jaxnorm.experiments.sweep import variants
+from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, point_label
 from jaxnorm.io.directories import file_name
 from jaxnorm.io.streams import PathLike
+from jaxnorm.progress import task
 from jaxnorm.recognizer.storage import save
 
 FORMAT = 1
@@ -46,13 +48,13 @@ def run_recipe(
     Args:
         recipe: a TOML file, the name of a shipped recipe, or the same tables as a dict.
         data: an AN4 checkout, or a folder with train/ and test/. By default, a synthetic corpus.
-        out: the folder for results, the report and the trained systems. Without it, none is saved.
+        out: the folder for results, the report, the systems and run.log. Without it, none is saved.
         cache: the folder for finished stages; by default `cache/` in `out`.
         overrides: top-level keys to replace, such as `{"sweep": {"seconds": [2, 5, 10]}}`.
         allow_commands: run the commands in wav.scp files.
         progress: is called with a line of text at each step.
     """
-    started, tell = time.monotonic(), progress or (lambda _: None)
+    started = time.monotonic()
     tables, where = (
         (recipe, "recipe") if isinstance(recipe, Mapping) else (read_recipe(recipe), str(recipe))
     )
@@ -61,43 +63,69 @@ def run_recipe(
         planned = variants(config)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    corpus = (
-        synthetic_corpus() if data is None else load_corpus(data, allow_commands=allow_commands)
-    )
-    noises = Noises(corpus)
-    noises.digest([*config.conditions, *(c for own in config.training.values() for c in own)])
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
     if cache is None and out is not None:
         cache = Path(out) / "cache"
-    bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
-    entries, systems = [], []
-    for fold, split in enumerate(splits(corpus, config)):
-        experiment = Experiment(bench, planned, split)
-        for variant in planned:
-            name = " ".join(filter(None, (variant.system.name, point_label(variant.values))))
-            tell(name + (f", fold {fold + 1} of {config.folds}" if config.folds else ""))
-            try:
-                outcome = experiment.run(variant)
-            except InputError as error:
-                raise InputError(f"system {name!r}: {error}") from None
-            entries += outcome.entries
-            if fold == 0:
-                systems.append({"name": name} | describe_system(outcome, split, config, noises))
-            if folder and not config.folds:
-                save(folder / "systems" / f"{file_name(name)}.safetensors", outcome.system)
-    results = {
-        "format": FORMAT,
-        "rows": make_rows(entries),
-        "recipe": Path(where).stem,
-        "systems": systems,
-        **_record(config, corpus),
-        "seconds": round(time.monotonic() - started, 1),
-    }
-    if folder:
-        write_outputs(folder, results, entries)
+    with run_log(folder, f"{where} on {data or 'synthetic speech'}") as log:
+
+        def tell(line: str) -> None:
+            log(line)
+            if progress:
+                progress(line)
+
+        with task("reading the corpus", None):
+            corpus = _corpus(data, allow_commands)
+            noises = Noises(corpus)
+            training = [condition for own in config.training.values() for condition in own]
+            noises.digest([*config.conditions, *training])
+        bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
+        entries, systems = _run_systems(bench, planned, folder)
+        with task("summing up", None):
+            results = {
+                "format": FORMAT,
+                "rows": make_rows(entries),
+                "recipe": Path(where).stem,
+                "systems": systems,
+                **_record(config, corpus),
+                "seconds": round(time.monotonic() - started, 1),
+            }
+            if folder:
+                write_outputs(folder, results, entries)
     return results
+
+
+def _corpus(data: PathLike | None, allow_commands: bool) -> Corpus:
+    return synthetic_corpus() if data is None else load_corpus(data, allow_commands=allow_commands)
+
+
+def _run_systems(
+    bench: Bench, planned: Sequence[Variant], folder: Path | None
+) -> tuple[list[Entry], list[Json]]:
+    """The entries of every system on every fold, and a description of each system."""
+    config = bench.recipe
+    folds = splits(bench.corpus, config)
+    entries: list[Entry] = []
+    systems: list[Json] = []
+    with task("run", len(folds) * len(planned)) as advance:
+        for fold, split in enumerate(folds):
+            experiment = Experiment(bench, planned, split)
+            of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
+            for number, variant in enumerate(planned, 1):
+                name = " ".join(filter(None, (variant.system.name, point_label(variant.values))))
+                bench.tell(name + of_folds)
+                try:
+                    with task(f"system {number} of {len(planned)}{of_folds}", None):
+                        outcome = experiment.run(variant)
+                except InputError as error:
+                    raise InputError(f"system {name!r}: {error}") from None
+                entries += outcome.entries
+                if fold == 0:
+                    described = describe_system(outcome, split, config, bench.noises)
+                    systems.append({"name": name} | described)
+                if folder and not config.folds:
+                    save(folder / "systems" / f"{file_name(name)}.safetensors", outcome.system)
+                advance()
+    return entries, systems
 
 
 def _record(config: Recipe, corpus: Corpus) -> Json:

@@ -4,8 +4,9 @@ import ctypes
 import os
 import secrets
 import shutil
+import threading
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -13,6 +14,13 @@ from jaxnorm.errors import InputError
 from jaxnorm.io.streams import PathLike
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_PATIENCE_SECONDS = 2
+
+_drafts: set[Path] = set()
+# Held to make a draft or to put one in place, so that `abandon_drafts` comes between such steps.
+_changing = threading.RLock()
+# Held to swap two folders, which nothing may cut short.
+_swapping = threading.Lock()
 
 
 def hidden_beside(path: Path) -> Path:
@@ -30,13 +38,16 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
         return
     with _staged(path) as (target, draft):
-        with draft.open("xb") as file:
+        with _changing:
+            file = draft.open("xb")
+        with file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+        with _changing:
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
 
 
 @contextmanager
@@ -51,21 +62,37 @@ def atomic_directory(path: PathLike, *, drop: Collection[str] = ()) -> Iterator[
     if Path.cwd().is_relative_to(path.resolve()):
         raise InputError(f"{path} holds the working folder; write to a folder of its own")
     with _staged(path) as (target, draft):
-        draft.mkdir()
+        with _changing:
+            draft.mkdir()
         yield draft
-        if not target.exists():
-            draft.rename(target)
-            return
-        written = {entry.name for entry in draft.iterdir()}
-        shutil.copytree(
-            target,
-            draft,
-            symlinks=True,
-            ignore=lambda folder, _: {*written, *drop} if Path(folder) == target else (),
-            copy_function=link_or_copy,
-            dirs_exist_ok=True,
-        )
-        _exchange(draft, target)
+        with _changing:
+            if not target.exists():
+                draft.rename(target)
+                return
+            written = {entry.name for entry in draft.iterdir()}
+            shutil.copytree(
+                target,
+                draft,
+                symlinks=True,
+                ignore=lambda folder, _: {*written, *drop} if Path(folder) == target else (),
+                copy_function=link_or_copy,
+                dirs_exist_ok=True,
+            )
+            with _swapping:
+                _exchange(draft, target)
+
+
+def abandon_drafts() -> None:
+    """Remove all unfinished output, for a process that is about to exit without unwinding.
+
+    Other threads may still be writing. They are held for good before their next draft or rename.
+    """
+    _changing.acquire(timeout=_PATIENCE_SECONDS)  # filling a large folder may take too long
+    _swapping.acquire()
+    for draft in list(_drafts):
+        # Under a new name, a folder gets no more files while it is being emptied.
+        with suppress(OSError):
+            _remove(draft.rename(hidden_beside(draft)))
 
 
 def link_or_copy(source: PathLike, target: PathLike) -> None:
@@ -80,7 +107,9 @@ def _staged(path: Path) -> Iterator[tuple[Path, Path]]:
     """The real place of `path`, and a name beside it that is cleared afterwards."""
     target = path.resolve()
     draft = hidden_beside(target)
-    target.parent.mkdir(parents=True, exist_ok=True)
+    with _changing:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        _drafts.add(draft)
     try:
         yield target, draft
     except OSError as error:
@@ -88,10 +117,15 @@ def _staged(path: Path) -> Iterator[tuple[Path, Path]]:
             error.filename = str(path)
         raise
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft, ignore_errors=True)
-        else:
-            draft.unlink(missing_ok=True)
+        _remove(draft)
+        _drafts.discard(draft)
+
+
+def _remove(draft: Path) -> None:
+    if draft.is_dir():
+        shutil.rmtree(draft, ignore_errors=True)
+    else:
+        draft.unlink(missing_ok=True)
 
 
 def _exchange(draft: Path, target: Path) -> None:
