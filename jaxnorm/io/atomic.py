@@ -95,6 +95,13 @@ def abandon_drafts() -> None:
             _remove(draft.rename(hidden_beside(draft)))
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """`abandon_drafts` waits a little for this block, which leaves several files in step."""
+    with _changing:
+        yield
+
+
 def link_or_copy(source: PathLike, target: PathLike) -> None:
     try:
         os.link(source, target)

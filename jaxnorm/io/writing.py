@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple, cast
@@ -14,7 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxnorm.errors import InputError, quoted, shortened
-from jaxnorm.io.atomic import atomic_directory, atomic_write, hidden_beside, link_or_copy
+from jaxnorm.io.atomic import (
+    atomic_directory,
+    atomic_write,
+    hidden_beside,
+    link_or_copy,
+    uninterrupted,
+)
 from jaxnorm.io.cmvn import add_frames
 from jaxnorm.io.directories import TABLES, copy_tables, file_name, write_table
 from jaxnorm.io.formats import Format, parse_specifier
@@ -235,14 +241,16 @@ def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
 
     if archive.suffix == ".gz" or Path(scp).is_dir():
         raise InputError(f"{scp} must be a file, and can only point into an uncompressed archive")
-    with atomic_write(archive) as file:
-        offsets = _write_archive(file, matrices, output.text)
-        if Path(scp).is_file() and Path(file.name) != archive:  # a device has no draft
-            file.flush()
-            link_or_copy(file.name, second)
-            write_list(second)
-    write_list(archive)
-    second.unlink(missing_ok=True)
+    with ExitStack() as last_steps:
+        with atomic_write(archive) as file:
+            offsets = _write_archive(file, matrices, output.text)
+            last_steps.enter_context(uninterrupted())
+            if Path(scp).is_file() and Path(file.name) != archive:  # a device has no draft
+                file.flush()
+                link_or_copy(file.name, second)
+                write_list(second)
+        write_list(archive)
+        second.unlink(missing_ok=True)
 
 
 def _write_data_directory(
