@@ -20,8 +20,8 @@ from jaxnorm.experiments import recipe, sweep
 from jaxnorm.io.store import stored_name
 from jaxnorm.normalize.methods import METHODS
 from jaxnorm.recognizer.actions import PASSES, STAGES
-from jaxnorm.recognizer.storage import stored_types
-from jaxnorm.recognizer.transcription import Span, Transcript
+from jaxnorm.recognizer.storage import MIGRATIONS, stored_types
+from jaxnorm.recognizer.transcription import Alternative, Span, Transcript
 
 
 def signature(function):
@@ -43,7 +43,7 @@ def python_lines():
     public |= {
         f"sklearn.{n}": getattr(jaxnorm.sklearn, n) for n in ("FeatureNormalizer", "LDA", "MLLT")
     }
-    public |= {"Transcript": Transcript, "Span": Span}
+    public |= {"Transcript": Transcript, "Span": Span, "Alternative": Alternative}
     for name, value in public.items():
         if isinstance(value, enum.EnumMeta):
             yield from (f"{name}.{member.name}={member.value}" for member in value)
@@ -81,10 +81,8 @@ def recipe_lines():
 
 
 def stored_lines():
-    for kind in stored_types():
-        yield from (
-            f"stored {stored_name(kind)}.{name}" for name in inspect.signature(kind).parameters
-        )
+    for name, build in ({stored_name(kind): kind for kind in stored_types()} | MIGRATIONS).items():
+        yield from (f"stored {name}.{field}" for field in inspect.signature(build).parameters)
 
 
 def present():

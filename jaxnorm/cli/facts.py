@@ -82,7 +82,7 @@ def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Fa
             yield name, f"{len(items)} utterances, {speakers} speakers, {words} words, {heard}"
     model = corpus.language_model
     yield "lexicon", f"{len(corpus.lexicon)} words" if corpus.lexicon else "none: whole-word models"
-    yield "language model", f"{len(model.unigrams)} words" if model else "none: a word loop"
+    yield "language model", f"{len(model.words)} words" if model else "none: a word loop"
 
 
 def _audio(audio: Mapping[str, AudioSource], advance: Callable[[], None]) -> str:

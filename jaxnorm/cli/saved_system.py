@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
     add("--features", metavar="FILE", help="also write the speaker-adapted features here")
     add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
     files.add_commands_argument(parser)
-    parser.set_defaults(default_format=default_format, text=None)
+    parser.set_defaults(default_format=default_format, text=None, n_best=0)
 
 
 def run(args: argparse.Namespace, *, forced: bool) -> None:
@@ -62,13 +62,16 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     inputs += [Path(args.input) / name for name in ("text", "wav.scp", "utt2spk", "segments")]
     outputs = [args.output] * (args.output != "-") + (features.paths if features else [])
     check_outputs(outputs, filter(None, inputs))
+    if args.n_best < 0:
+        raise InputError(f"--n-best is {args.n_best}; it must be 1 or more")
     with (
         _writer(args, len(utterances)) as write,
         task("aligning" if forced else "transcribing", len(utterances)) as advance,
     ):
 
         def matrices() -> Matrices:
-            for transcript in transcribe_utterances(system, utterances, forced=forced):
+            found = transcribe_utterances(system, utterances, forced=forced, n_best=args.n_best)
+            for transcript in found:
                 write(transcript)
                 advance()
                 yield transcript.key, transcript.features
@@ -94,15 +97,22 @@ def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Tra
         "textgrid" if folder else {".ctm": "ctm", ".textgrid": "textgrid"}.get(path.suffix.lower())
     )
     form = args.format or by_name or args.default_format
+    if args.n_best and form != "text":
+        raise InputError(f"an n-best list has no times, so it cannot be {form}; use --format text")
 
     def formatted(one: Transcript) -> bytes:
         if form == "textgrid":
             return format_textgrid(
                 {"words": one.words, "phones": one.phones}, one.duration
             ).encode()
+        if args.n_best:
+            ranked = enumerate(one.alternatives, 1)
+            lines = (f"{one.key}-{rank} {own.text}".strip() for rank, own in ranked)
+            return "".join(f"{line}\n" for line in lines).encode()
         if form == "text":
             return f"{one.key} {one.text}".strip().encode() + b"\n"
-        return format_ctm(one.key, one.words if form == "ctm" else one.phones).encode()
+        spans = one.words if form == "ctm" else one.phones
+        return format_ctm(one.key, spans, [span.confidence for span in spans]).encode()
 
     single = args.output == "-" or path.suffix.lower() == ".textgrid"
     if form == "textgrid" and not single:

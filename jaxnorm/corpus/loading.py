@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
-from jaxnorm.io.arpa import LanguageModel, read_arpa
+from jaxnorm.io.arpa import NgramModel, read_ngrams
 from jaxnorm.io.audio import AudioSource, FileAudio, MemoryAudio
 from jaxnorm.io.directories import (
     find_speakers,
     require_keys,
 )
-from jaxnorm.io.lexicon import Lexicon, read_lexicon
+from jaxnorm.io.lexicon import Lexicon, is_noise, read_lexicon
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.io.reading import open_collection
 from jaxnorm.io.streams import PathLike
@@ -37,7 +37,7 @@ class Corpus:
     dev: tuple[Utterance, ...]
     test: tuple[Utterance, ...]
     lexicon: Lexicon | None
-    language_model: LanguageModel | None
+    language_model: NgramModel | None
     sample_rate: int
     synthetic: bool = False
 
@@ -67,7 +67,7 @@ def load_corpus(path: PathLike, *, allow_commands: bool = False) -> Corpus:
         )
     lexicon = model = None
     with survivable():
-        model = read_arpa(model_path) if model_path.exists() else None
+        model = read_ngrams(model_path) if model_path.exists() else None
     if lexicon_path.exists():
         with survivable():
             lexicon = read_lexicon(lexicon_path)
@@ -146,9 +146,12 @@ def _load_transcribed(folder: Path, allow_commands: bool) -> tuple[Utterance, ..
 def _check_words(
     utterances: Sequence[Utterance], lexicon: Lexicon, path: Path, name: str
 ) -> tuple[Utterance, ...]:
-    """Training words need a pronunciation, if only that of <unk>. Other sets are only scored."""
+    """Training words need a pronunciation, if only that of <unk>. Other sets are only scored.
+
+    Noises need none, as each can be a phone of its own.
+    """
     missing = {word: item.key for item in utterances for word in item.words or ()}
-    missing = {word: key for word, key in missing.items() if word not in lexicon}
+    missing = {w: key for w, key in missing.items() if w not in lexicon and not is_noise(w)}
     if not missing:
         return tuple(utterances)
     listed = some(f"{quoted(word)} (in {key})" for word, key in missing.items())

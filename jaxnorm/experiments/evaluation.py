@@ -12,10 +12,12 @@ from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.copies import Copier, Copy
 from jaxnorm.experiments.sweep import Point
 from jaxnorm.parallel.processes import gather_bytes
+from jaxnorm.progress import task
 from jaxnorm.recognizer.hypotheses import Heard, hear
 from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.system import System, Weights
+from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.decoder import Weights
 
 # For each point, what was heard in each utterance, by key.
 Hearing = list[dict[str, Heard]]
@@ -35,9 +37,11 @@ class Evaluation(NamedTuple):
         known = system.vocabulary.lexicon
         copier = Copier(self.points, noises, self.seed, self.supervised, known)
         own: Hearing = [{} for _ in self.points]
-        for chunk in copier.chunks(utterances):
-            for point, key, heard in self._hear(system, copier, chunk):
-                own[point][key] = heard
+        with task("recognizing", len(utterances) * len(self.points)) as advance:
+            for chunk in copier.chunks(utterances):
+                for point, key, heard in self._hear(system, copier, chunk):
+                    own[point][key] = heard
+                    advance()
         everyones: Hearing = [{} for _ in self.points]
         for share in gather_bytes(packed(own).tobytes()):
             for whole, part in zip(everyones, unpacked(share), strict=True):

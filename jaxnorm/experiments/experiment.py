@@ -56,8 +56,16 @@ class Experiment:
         details = {"iteration": best} if own.iterations else {}
         entries = list(self._test(variant, own.name, best, choices[best], details))
         fit = self.final.fit(variant.line(best))
-        system = replace(finished(fit, variant.adapt), weights=choices[best].weights)
+        system = replace(self._system(fit, variant), weights=choices[best].weights)
         return Outcome(series + entries, system, fit)
+
+    def _system(self, fit: AnyFit, variant: Variant) -> System:
+        decoding = self.recipe.decoding
+        system = replace(finished(fit, variant.adapt), search=decoding.search)
+        if decoding.lexical_weights:
+            return system
+        first_pass = system.first_pass and replace(system.first_pass, lexical=None)
+        return replace(system, lexical=None, first_pass=first_pass)
 
     def _choose(self, variant: Variant, iteration: int) -> Choice:
         decoding, held_out = self.recipe.decoding, self.split.held_out
@@ -114,12 +122,15 @@ class Experiment:
         testing = part is self.split.test
 
         def compute() -> np.ndarray:
-            system = finished(trainer.fit(line), variant.adapt)
+            system = self._system(trainer.fit(line), variant)
             self.bench.tell(f"  decoding the {'test' if testing else 'held-out'} speakers")
             # Held-out speakers are heard as the training speakers were.
             utterances = noises.mixed(part.own, () if testing else line.training, evaluation.seed)
             return packed(evaluation.run(system, utterances, noises))
 
         sounds = noises.digest([point.condition for point in evaluation.points])
-        key = digest(trainer.key(line), variant.adapt, part.digest, testing, sounds, evaluation)
+        search = self.recipe.decoding.search, self.recipe.decoding.lexical_weights
+        key = digest(
+            trainer.key(line), variant.adapt, search, part.digest, testing, sounds, evaluation
+        )
         return unpacked(self.bench.cache.get(key, compute).tobytes())

@@ -51,8 +51,10 @@ class Trainer:
     @cached_property
     def _data(self) -> str:
         recipe, corpus = self.bench.recipe, self.bench.corpus
-        spoken = sorted({word for one in corpus.train for word in one.words or ()})
-        words = None if recipe.whole_words else corpus.lexicon, corpus.language_model, spoken
+        spoken = sorted(word for one in corpus.train for word in one.words or ())
+        lexicon = None if recipe.whole_words else corpus.lexicon
+        model = corpus.language_model and corpus.language_model.digest
+        words = lexicon, model, spoken, recipe.cross_word
         return digest(self.part.digest, words, corpus.sample_rate, recipe.seed)
 
     def key(self, line: Line) -> str:
@@ -75,8 +77,13 @@ class Trainer:
     def _train(self, line: Line) -> Draft:
         bench, work = self.bench, self.workspace(line.training)
         if not line.stages:
-            whole_words = bench.recipe.whole_words
-            return first_draft(bench.corpus, line.features, work, whole_words=whole_words)
+            return first_draft(
+                bench.corpus,
+                line.features,
+                work,
+                whole_words=bench.recipe.whole_words,
+                cross_word=bench.recipe.cross_word,
+            )
         before, stage = line.first(len(line.stages) - 1), line.stages[-1]
         draft = self._draft(before)
         bench.tell(f"  {stage.name}")

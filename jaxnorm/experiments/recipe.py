@@ -18,13 +18,17 @@ from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import read_text
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
+from jaxnorm.search.beam import Beams
+from jaxnorm.search.decoder import SearchSettings
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
 Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
+Beam = Annotated[float, msgspec.Meta(gt=0, le=200)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
 
 CLEAN = "clean"
+_SEARCH = SearchSettings()
 
 
 class Condition(Settings, frozen=True):
@@ -57,12 +61,24 @@ class Condition(Settings, frozen=True):
 
 
 class Decoding(Settings, frozen=True):
-    """The grid that held-out speakers choose from, and their share of the training speakers."""
+    """The grid that held-out speakers choose from, their share of all, and how to search."""
 
     lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (7, 11, 16, 24)
     word_penalties: Annotated[tuple[Real, ...], msgspec.Meta(min_length=1)] = (0, 2)
     held_out: Share = 0.12
     refit: Literal["auto", "none", "all"] = "auto"
+    word_ends: Annotated[int, msgspec.Meta(ge=2, le=1024)] = _SEARCH.beams.word_ends
+    beam: Beam = _SEARCH.beams.beam
+    lattice_beam: Beam = _SEARCH.beams.lattice_beam
+    stride: Literal[1, 2, 4] = 2
+    exact_arcs: Annotated[int, msgspec.Meta(ge=0, le=10_000_000)] = _SEARCH.exact_arcs
+    reuse_lattices: bool = _SEARCH.reuse_lattices
+    lexical_weights: bool = True
+
+    @property
+    def search(self) -> SearchSettings:
+        beams = Beams(self.word_ends, self.beam, self.lattice_beam, self.stride)
+        return SearchSettings(beams, self.exact_arcs, self.reuse_lattices)
 
 
 class SystemRecipe(Settings, frozen=True):
@@ -96,6 +112,7 @@ class Recipe(Settings, frozen=True):
     seed: Seed = 0
     folds: Few = 0
     whole_words: bool = False
+    cross_word: bool | None = None
     features: FeatureConfig = FeatureConfig()
     decoding: Decoding = Decoding()
     training: dict[str, Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)]] = {}

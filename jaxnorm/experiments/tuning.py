@@ -12,7 +12,7 @@ from jaxnorm.corpus.loading import Utterance
 from jaxnorm.experiments.recipe import Decoding
 from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.recognizer.hypotheses import Heard
-from jaxnorm.recognizer.system import PASS_WEIGHTS, Weights
+from jaxnorm.search.decoder import PASS_WEIGHTS, Weights
 
 # A few hundred held-out words give a rough error surface, so neighbours on the grid vote too.
 _SMOOTHING = 0.6

@@ -12,16 +12,24 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxnorm.numerics.masking import LOG_ZERO
+from jaxnorm.numerics.runs import ranks_in_runs
 
 Tensor = Array | np.ndarray
 
+_MIXERS = np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+
 
 class Arcs(NamedTuple):
-    """One direction of travel. `neighbour` indexes the states, followed by the hubs."""
+    """One direction of travel. `neighbour` indexes the states, followed by the hubs.
+
+    A hub's arcs fill one or more rows. There is a place for a hub for each row, and the last is
+    always one that nothing reaches.
+    """
 
     neighbour: Int[Tensor, " states"]
-    hub_states: Int[Tensor, "hubs fan"]
-    hub_weights: Float[Tensor, "hubs fan"]
+    row_hub: Int[Tensor, " rows"]
+    row_states: Int[Tensor, "rows fan"]
+    row_weights: Float[Tensor, "rows fan"]
 
 
 class Graph(NamedTuple):
@@ -42,53 +50,81 @@ class Graph(NamedTuple):
         )
 
 
-class Chain(NamedTuple):
-    """A left-to-right run of states, entered through gate `entry` and left through gate `exit`."""
+class ArcList(NamedTuple):
+    """A graph as its builder sees it: any arcs between states, besides their own loops."""
 
-    labels: Sequence[int]
-    entry: int
-    exit: int
-    weight: float = 0.0
+    label: Int[np.ndarray, " states"]
+    visit: Float[np.ndarray, " states"]
+    initial: Float[np.ndarray, " states"]
+    final: Float[np.ndarray, " states"]
+    source: Int[np.ndarray, " arcs"]
+    target: Int[np.ndarray, " arcs"]
+    weight: Float[np.ndarray, " arcs"]
+
+    def graph(self, fan: int) -> Graph:
+        """The graph with free self-loops, and rows of `fan` arcs."""
+        states, weight = len(self.label), np.maximum(self.weight, LOG_ZERO)
+        return Graph(
+            label=self.label,
+            stay=np.zeros(states, self.visit.dtype),
+            visit=np.maximum(self.visit, LOG_ZERO),
+            initial=np.maximum(self.initial, LOG_ZERO),
+            final=np.maximum(self.final, LOG_ZERO),
+            incoming=_gathered(self.target, self.source, weight, states, fan),
+            outgoing=_gathered(self.source, self.target, weight, states, fan),
+        )
+
+    def band(self, first: int, stop: int) -> "ArcList":
+        """The states from `first` to before `stop`, and the arcs among them."""
+        low, high = np.minimum(self.source, self.target), np.maximum(self.source, self.target)
+        kept = (low >= first) & (high < stop)
+        per_state = (own[first:stop] for own in (self.label, self.visit, self.initial, self.final))
+        label, visit, initial, final = per_state
+        source, target = self.source[kept] - first, self.target[kept] - first
+        return ArcList(label, visit, initial, final, source, target, self.weight[kept])
 
 
-def link_chains(
-    chains: Sequence[Chain],
-    links: Float[np.ndarray, "exits entries"],
-    initial: Float[np.ndarray, " entries"],
-    final: Float[np.ndarray, " exits"],
-) -> Graph:
-    """The chains laid end to end, joined by the weights between their gates (-inf for no arc)."""
-    sizes = np.array([len(chain.labels) for chain in chains])
-    last = np.cumsum(sizes) - 1
-    first = last - sizes + 1
-    entries = np.array([chain.entry for chain in chains])
-    exits = np.array([chain.exit for chain in chains])
-    index = np.arange(sizes.sum(), dtype=np.int32)
+def _gathered(
+    near: Int[np.ndarray, " arcs"],
+    far: Int[np.ndarray, " arcs"],
+    weight: Float[np.ndarray, " arcs"],
+    states: int,
+    fan: int,
+) -> Arcs:
+    """The arcs at each `near` state: one without a weight is direct, and others make a hub."""
+    direct = (np.bincount(near, minlength=states)[near] == 1) & (weight == 0)
+    order = np.flatnonzero(~direct)
+    order = order[np.argsort(near[order], kind="stable")]
+    owners, firsts, sizes = np.unique(near[order], return_index=True, return_counts=True)
 
-    def at(states: np.ndarray, values: object, default: float) -> np.ndarray:
-        weights = np.full(len(index), default)
-        weights[states] = values
-        return np.maximum(weights, LOG_ZERO)
+    # States with the same arcs share a hub, which makes a word loop linear in its words.
+    prints = np.add.reduceat(_fingerprints(far[order], weight[order]), firsts)
+    _, distinct, hub_of_owner = np.unique(prints, return_index=True, return_inverse=True)
+    firsts, sizes = firsts[distinct], sizes[distinct]
 
-    def arcs(
-        step: int, ends: np.ndarray, gates: np.ndarray, far: np.ndarray, w: np.ndarray
-    ) -> Arcs:
-        neighbour = index + step
-        neighbour[ends] = len(index) + gates
-        present = w > LOG_ZERO
-        order = np.argsort(~present, axis=1, kind="stable")[:, : max(present.sum(1).max(), 1)]
-        weights = np.maximum(np.take_along_axis(w, order, axis=1), LOG_ZERO)
-        return Arcs(neighbour, far[order].astype(np.int32), weights)
+    row_counts = -(-sizes // fan)
+    row_hub = np.repeat(np.arange(len(sizes)), row_counts)
+    place = fan * ranks_in_runs(row_counts)[:, None] + np.arange(fan)
+    real = place < sizes[row_hub, None]
+    arcs = order[firsts[row_hub, None] + place * real]
 
-    return Graph(
-        label=np.concatenate([chain.labels for chain in chains]).astype(np.int32),
-        stay=np.zeros(len(index)),
-        visit=at(first, [chain.weight for chain in chains], 0.0),
-        initial=at(first, initial[entries], LOG_ZERO),
-        final=at(last, final[exits], LOG_ZERO),
-        incoming=arcs(-1, first, entries, last, links[exits].T),
-        outgoing=arcs(+1, last, exits, first, links[:, entries]),
-    )
+    unreached = len(row_hub)
+    neighbour = np.full(states, states + unreached, np.int32)
+    neighbour[near[direct]] = far[direct]
+    neighbour[owners] = states + hub_of_owner
+    row_states = np.zeros((unreached + 1, fan), np.int32)
+    row_weights = np.full(row_states.shape, LOG_ZERO, weight.dtype)
+    row_states[:-1], row_weights[:-1] = far[arcs], np.where(real, weight[arcs], LOG_ZERO)
+    return Arcs(neighbour, np.append(row_hub, unreached).astype(np.int32), row_states, row_weights)
+
+
+def _fingerprints(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """64 well-mixed bits for each arc, so that their sum tells sets of arcs apart."""
+    mixed = np.zeros(len(states), np.uint64)
+    for part in (states.astype(np.uint64) + np.uint64(1), weights.astype(float).view(np.uint64)):
+        for multiplier in _MIXERS:
+            mixed = (mixed ^ part ^ (mixed >> np.uint64(31))) * multiplier
+    return mixed ^ (mixed >> np.uint64(31))
 
 
 def dense_graph(
@@ -98,18 +134,23 @@ def dense_graph(
 ) -> Graph:
     """The graph of an HMM given by log-probabilities; `transitions[i, j]` leads from i to j."""
     links = np.array(transitions, float)
-    stay = np.maximum(np.diag(links), LOG_ZERO)
+    stay, free = np.maximum(np.diag(links), LOG_ZERO), np.zeros(len(links))
     np.fill_diagonal(links, -np.inf)
-    chains = [Chain([state], state, state) for state in range(len(links))]
-    ends = np.zeros(len(links)) if final is None else np.asarray(final)
-    return link_chains(chains, links, np.asarray(initial), ends)._replace(stay=stay)
+    present = links > LOG_ZERO
+    source, target = np.nonzero(present)
+    ends = free if final is None else np.asarray(final, float)
+    label = np.arange(len(links), dtype=np.int32)
+    arcs = ArcList(label, free, np.asarray(initial, float), ends, source, target, links[present])
+    widest = max(present.sum(0).max(), present.sum(1).max(), 1)
+    return arcs.graph(fan=widest)._replace(stay=stay)
 
 
-def stack_graphs(graphs: Sequence[Graph], rows: int, states: int, hubs: int, fan: int) -> Graph:
-    """The graphs padded to one size with unreachable states, and stacked for `vmap`."""
+def stack_graphs(graphs: Sequence[Graph], count: int, states: int, rows: int) -> Graph:
+    """The graphs padded to one size with unreachable states, and stacked `count` high."""
+    fan = max(one.incoming.row_states.shape[1] for one in graphs)
 
     def stack(arrays: Sequence[Tensor], shape: tuple[int, ...], fill: float) -> np.ndarray:
-        stacked = np.full((rows, *shape), fill, np.int32 if isinstance(fill, int) else np.float32)
+        stacked = np.full((count, *shape), fill, np.int32 if isinstance(fill, int) else np.float32)
         for row, array in zip(stacked, arrays, strict=False):
             row[tuple(map(slice, array.shape))] = array
         return stacked
@@ -118,8 +159,9 @@ def stack_graphs(graphs: Sequence[Graph], rows: int, states: int, hubs: int, fan
         neighbours = [np.asarray(one.neighbour) for one in each]
         return Arcs(
             stack([n + (n >= len(n)) * (states - len(n)) for n in neighbours], (states,), 0),
-            stack([one.hub_states for one in each], (hubs, fan), 0),
-            stack([one.hub_weights for one in each], (hubs, fan), LOG_ZERO),
+            stack([one.row_hub for one in each], (rows,), rows - 1),
+            stack([one.row_states for one in each], (rows, fan), 0),
+            stack([one.row_weights for one in each], (rows, fan), LOG_ZERO),
         )
 
     label, stay, visit, initial, final, incoming, outgoing = zip(*graphs, strict=True)

@@ -5,7 +5,7 @@ that one compiled shape can serve every length.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import chex
 import jax
@@ -23,9 +23,20 @@ Mask = Bool[Array, " frames"]
 _LOST = -2
 
 
+class _Indexing(TypedDict):
+    mode: str
+    wrap_negative_indices: bool
+
+
+# Graphs are built here, so their indices need no checks.
+_TRUSTED = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class _Semiring(NamedTuple):
     add: Callable[[Array, Array], Array]
     total: Callable[[Array], Array]
+    # The total of each hub, from its rows of arcs.
+    gather: Callable[[Array, Tensor], Array]
 
 
 def _log_add(a: Array, b: Array) -> Array:
@@ -34,12 +45,25 @@ def _log_add(a: Array, b: Array) -> Array:
     return high + jnp.log(1 + jnp.exp(low - high))
 
 
-_BEST = _Semiring(jnp.maximum, lambda x: x.max(axis=-1))
-_SUM = _Semiring(_log_add, lambda x: jax.nn.logsumexp(x, axis=-1))
+def _best_of_hubs(rows: Float[Array, "rows fan"], row_hub: Tensor) -> Float[Array, " rows"]:
+    nothing = jnp.full(len(rows), LOG_ZERO, rows.dtype)
+    return nothing.at[row_hub].max(rows.max(axis=1), **_TRUSTED)
 
 
-def _take(values: Array, index: Tensor) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _sum_of_hubs(rows: Float[Array, "rows fan"], row_hub: Tensor) -> Float[Array, " rows"]:
+    top = _best_of_hubs(lax.stop_gradient(rows), row_hub)
+    shares = jnp.exp(rows - take(top, row_hub)[:, None]).sum(axis=1)
+    total = jnp.zeros_like(top).at[row_hub].add(shares, **_TRUSTED)
+    return top + jnp.log(jnp.where(total > 0, total, 1))
+
+
+_BEST = _Semiring(jnp.maximum, lambda x: x.max(axis=-1), _best_of_hubs)
+_SUM = _Semiring(_log_add, lambda x: jax.nn.logsumexp(x, axis=-1), _sum_of_hubs)
+
+
+def take(values: Tensor, index: Tensor) -> Array:
+    """`values[index]`, for indices that are known to be in range."""
+    return jnp.asarray(values).at[index].get(**_TRUSTED)
 
 
 def _prepare(graph: Graph, scores: LogLikelihoods, mask: Mask | None) -> tuple[Graph, Array, Array]:
@@ -73,13 +97,13 @@ def _forward(
 
     def step(front: Front, frame: tuple[Array, Array]) -> tuple[Front, Array]:
         (alpha, offset, started), (emission, real) = front, frame
-        hubs = ring.total(_take(alpha, arcs.hub_states) + arcs.hub_weights)
-        arrive = _take(jnp.concatenate([alpha, hubs]), arcs.neighbour)
+        hubs = ring.gather(take(alpha, arcs.row_states) + arcs.row_weights, arcs.row_hub)
+        arrive = take(jnp.concatenate([alpha, hubs]), arcs.neighbour)
         arrive = jnp.where(started, arrive, graph.initial) + graph.visit
         # Taking out the largest value keeps float32 accurate over long utterances.
         top = lax.stop_gradient(alpha.max())
         shift = jnp.where(real & has_path(top), top, 0)
-        new = ring.add(alpha + graph.stay, arrive) - shift + _take(emission, graph.label)
+        new = ring.add(alpha + graph.stay, arrive) - shift + take(emission, graph.label)
         alpha = jnp.where(real, new, alpha)
         return Front(alpha, offset + shift, started | real), alpha
 
@@ -117,7 +141,7 @@ def occupancies(
     _, beta = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
     # Both directions count the frame's emission and the present visit. With frames innermost,
     # the gather and the sum by label move whole rows.
-    twice = _take(scores.T, graph.label) + graph.visit[:, None]
+    twice = take(scores.T, graph.label) + graph.visit[:, None]
     joint = jnp.where(has_path(twice), (alpha + beta).T - twice, LOG_ZERO)
     gamma = jax.ops.segment_sum(jax.nn.softmax(joint, axis=0), graph.label, scores.shape[1])
     score = _score(graph, front, _SUM)
@@ -146,10 +170,11 @@ def retrace(
     def step(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         alpha, real = frame
         neighbour = arcs.neighbour[later]
-        hub = jnp.maximum(neighbour - states, 0)
-        through = alpha[arcs.hub_states[hub]] + arcs.hub_weights[hub]
+        through = take(alpha, arcs.row_states) + arcs.row_weights
+        in_hub = arcs.row_hub[:, None] == neighbour - states
+        through = jnp.where(in_hub, through, 2 * LOG_ZERO).ravel()
         direct = neighbour < states
-        source = jnp.where(direct, neighbour, arcs.hub_states[hub, through.argmax()])
+        source = jnp.where(direct, neighbour, arcs.row_states.ravel()[through.argmax()])
         arrive = jnp.where(direct, alpha[source], through.max()) + graph.visit[later]
         state = jnp.where(alpha[later] + graph.stay[later] >= arrive, later, source)
         state = jnp.where(later == -1, last, state)

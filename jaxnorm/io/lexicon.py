@@ -10,7 +10,13 @@ from jaxnorm.io.text import numbered_lines, read_text, split_words
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_NOISE = re.compile(r"\[.+\]|<.+>|\+\+.+\+\+")
 _PROBABILITY = re.compile(r"[01]?\.\d+|1\.?|\d(\.\d+)?e-\d+")
+
+
+def is_noise(word: str) -> bool:
+    """Whether a word is a tag such as [noise], <laugh> or ++breath++. <unk> stands for speech."""
+    return bool(_NOISE.fullmatch(word)) and word.lower() not in ("<unk>", "<s>", "</s>")
 
 
 def read_lexicon(path: PathLike) -> Lexicon:

@@ -6,7 +6,7 @@ Loading runs no code from the file: a class name is only looked up among the typ
 import dataclasses
 import json
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxnorm.errors import InputError, shortened
 from jaxnorm.io.atomic import atomic_write
 from jaxnorm.io.streams import PathLike, exists, head_of, open_file
 
-FORMAT = 1
+FORMAT = 2
 
 
 def is_stored(head: bytes) -> bool:
@@ -45,9 +45,18 @@ def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:
         file.write(safetensors.numpy.save(arrays, {"jaxnorm": json.dumps(header)}))
 
 
-def load_tree(path: PathLike, *, types: Iterable[type], kind: str | None = None) -> Any:
-    """The saved tree, with NumPy arrays. Fields missing from the file take their defaults."""
-    classes = {stored_name(cls): cls for cls in types}
+def load_tree(
+    path: PathLike,
+    *,
+    types: Iterable[type],
+    kind: str | None = None,
+    migrations: Mapping[str, Callable[..., Any]] = {},
+) -> Any:
+    """The saved tree, with NumPy arrays. Fields missing from the file take their defaults.
+
+    `migrations` are called, by name, in place of classes that only earlier formats had.
+    """
+    classes = dict(migrations) | {stored_name(cls): cls for cls in types}
 
     def build(name: str, fields: dict[str, Any]) -> Any:
         if name not in classes:

@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 Spans = Sequence[tuple[str, float, float]]
 
 
-def format_ctm(key: str, spans: Spans) -> str:
-    return "".join(
-        f"{key} 1 {start:.3f} {end - start:.3f} {label}\n" for label, start, end in spans
-    )
+def format_ctm(key: str, spans: Spans, confidences: Sequence[float | None]) -> str:
+    """A span's confidence, if it has one, is the sixth field."""
+    lines = []
+    for (label, start, end), confidence in zip(spans, confidences, strict=True):
+        rest = "" if confidence is None else f" {confidence:.3f}"
+        lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {label}{rest}\n")
+    return "".join(lines)
 
 
 def format_textgrid(tiers: Mapping[str, Spans], duration: float) -> str:

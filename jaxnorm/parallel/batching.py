@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+from jaxnorm.progress import tracked
 
 T = TypeVar("T")
 
@@ -93,7 +94,7 @@ def map_padded(
     batches = (build(*entry) for entry in plan)
     outputs = map_batches(_map_rows, shared, batches, function=function, **static)
     results: list[Any] = [None] * len(items)
-    for (members, _, _), output in zip(plan, outputs, strict=True):
+    for (members, _, _), output in zip(tracked(plan, "computing batches"), outputs, strict=True):
         leaves, structure = jax.tree.flatten(output)
         for row, member in enumerate(members):
             results[member] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])

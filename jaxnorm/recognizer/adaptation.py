@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxnorm.recognizer.actions import PASSES, Pass
-from jaxnorm.recognizer.decoding import decode, force_align
+from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit, Fit
-from jaxnorm.recognizer.system import PASS_WEIGHTS, System
+from jaxnorm.recognizer.silence import with_best_kinds
+from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.graphs import decoding_graph
+from jaxnorm.search.decoder import PASS_WEIGHTS, Decoded
+from jaxnorm.search.paths import Path
 
 
 def finished(fit: AnyFit, passes: Sequence[Pass] | None) -> System:
@@ -27,30 +29,45 @@ def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFi
 
     If `supervised`, they learn from transcripts, and only from the utterances that have one.
     """
-    fit = Fit.of(system, work)
-    guide: AnyFit | None = Fit.of(system.first_pass or system, work)
+    fit, evidence = Fit.of(system, work), Evidence(work, supervised=supervised)
+    first_pass = replace(system.first_pass or system, search=system.search)
+    guide: AnyFit | None = Fit.of(first_pass, work)
     for done, own in enumerate(system.passes, 1):
         if guide:
-            fit = replace(fit, units=evidence(guide, work, supervised=supervised))
+            fit = replace(fit, units=with_best_kinds(fit, work, evidence.units(guide)))
         fit = own.run(fit, work)
         waiting = any(later.is_awaited(fit) for later in system.passes[done:])
         guide = None if waiting else fit
     return fit
 
 
-def evidence(fit: AnyFit, work: Workspace, *, supervised: bool) -> Int[np.ndarray, " frames"]:
-    """The unit at each frame that adaptation may use, and -1 at the others."""
-    features = fit.features(work)
-    masks = work.overrides.usable(work.speech, features)
-    members = [index for index, mask in enumerate(masks) if mask.any()]
-    if supervised:
-        members = [index for index in members if work.speech.utterances[index].words is not None]
-        graphs = [work.graphs(fit.vocabulary)[index] for index in members]
-        paths = [path.states for path in force_align(fit, work, members, graphs)]
-    else:
-        graphs = [decoding_graph(fit.vocabulary)] * len(members)
-        paths = [own[0] for own in decode(fit, work, members, np.array([PASS_WEIGHTS]))]
-    units = [np.full(len(x), -1, np.int32) for x in features]
-    for index, graph, path in zip(members, graphs, paths, strict=True):
-        units[index] = np.where(masks[index] & (path >= 0), graph.graph.label[path], -1)
-    return np.concatenate(units)
+class Evidence:
+    """What the passes learn from. It keeps the first pass's lattices for the later ones."""
+
+    def __init__(self, work: Workspace, *, supervised: bool) -> None:
+        self.work, self.supervised = work, supervised
+        self._decoded: list[Decoded] = []
+
+    def units(self, fit: AnyFit) -> Int[np.ndarray, " frames"]:
+        """The unit at each frame that adaptation may use, and -1 at the others."""
+        work, features = self.work, fit.features(self.work)
+        masks = work.overrides.usable(work.speech, features)
+        members = [index for index, mask in enumerate(masks) if mask.any()]
+        if self.supervised:
+            members = [i for i in members if work.speech.utterances[i].words is not None]
+            graphs = work.graphs(fit.vocabulary)
+            paths = force_align(fit, work, members, [graphs[index] for index in members])
+        else:
+            paths = self._recognized(fit, members)
+        units = [np.full(len(x), -1, np.int32) for x in features]
+        for index, path in zip(members, paths, strict=True):
+            units[index] = np.where(masks[index], path.units, -1)
+        return np.concatenate(units)
+
+    def _recognized(self, fit: AnyFit, members: Sequence[int]) -> list[Path]:
+        if self._decoded:
+            likelihoods = fit.likelihoods(self.work, members)
+            self._decoded = decoder_of(fit).paths_again(likelihoods, self._decoded)
+        else:
+            self._decoded = decode(fit, self.work, members, PASS_WEIGHTS)
+        return [one.path for one in self._decoded]

@@ -1,13 +1,18 @@
 """The discriminative criteria of a fit on its training speakers."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from jaxnorm.errors import some, warn
 from jaxnorm.parallel.processes import total
-from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.fit import AnyFit, F
+from jaxnorm.recognizer.silence import relabelled
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.graphs import decoding_graph
+from jaxnorm.search.competitors import WordPairs, all_can_compete, find_pairs, weighted
+from jaxnorm.search.graphs import WordGraph, decoding_graph
 from jaxnorm.search.posteriors import Posteriors, discriminate
+from jaxnorm.search.vocabulary import Vocabulary
 
 SCALE = 0.05
 
@@ -24,21 +29,50 @@ class Criterion(NamedTuple):
         return "MPE" if self.mpe else "boosted MMI" if self.boost else "MMI"
 
 
+@lru_cache(maxsize=1)
+def with_competitors(fit: F, work: Workspace) -> F:
+    """The fit with its lattices' word pairs, if it needs them. Later iterations keep them."""
+    if fit.competitors or all_can_compete(fit.vocabulary):
+        return fit
+    words = [fit.vocabulary.indices(one.words or ()) for one in work.speech.utterances]
+    likelihoods = fit.likelihoods(work, range(len(words)))
+    pairs = find_pairs(likelihoods, fit.model.topology, fit.vocabulary, words)
+    return replace(fit, competitors=pairs)
+
+
 # The objective after one iteration and the statistics of the next come from the same pass.
 @lru_cache(maxsize=1)
 def posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Posteriors:
-    graphs = work.graphs(fit.vocabulary)
-    return discriminate(
-        fit.likelihoods(work, range(len(graphs))),
+    """Of a fit that has been through `with_competitors`."""
+    transcripts, competitors = _graphs(fit.vocabulary, work, fit.competitors)
+    found = discriminate(
+        fit.likelihoods(work, range(len(transcripts))),
         fit.model.topology,
-        graphs,
-        decoding_graph(fit.vocabulary),
+        transcripts,
+        competitors,
         scale=criterion.scale,
         boost=criterion.boost,
         phones=fit.state_phones if criterion.mpe else None,
     )
+    if keys := [work.speech.keys[index] for index in found.too_long.tolist()]:
+        warn(f"too long for {criterion.name}, so left out of it: {some(keys)}; add `segments`")
+    numerator, denominator = relabelled(fit, work, found.numerator, found.denominator)
+    return found._replace(numerator=numerator, denominator=denominator)
+
+
+@lru_cache(maxsize=1)
+def _graphs(
+    vocabulary: Vocabulary, work: Workspace, pairs: WordPairs | None
+) -> tuple[list[WordGraph], WordGraph | list[WordGraph]]:
+    grammar = vocabulary.grammar(order=1 if pairs else None)
+    transcripts = [
+        weighted(graph, grammar, vocabulary.indices(one.words or ()))
+        for graph, one in zip(work.graphs(vocabulary), work.speech.utterances, strict=True)
+    ]
+    return transcripts, pairs.graphs(vocabulary) if pairs else decoding_graph(vocabulary)
 
 
 def objective(fit: AnyFit, work: Workspace, criterion: Criterion) -> float:
     """The criterion's value per frame."""
-    return float(total(posteriors(fit, work, criterion).objective) / fit.counts.sum())
+    found = posteriors(with_competitors(fit, work), work, criterion)
+    return float(total(found.objective) / fit.counts.sum())

@@ -16,12 +16,15 @@ from jaxtyping import Float, Int
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.recognizer.front_end import FrontEnd
-from jaxnorm.recognizer.likelihoods import ModelLikelihoods, SpeakerDensities
+from jaxnorm.recognizer.likelihoods import ModelLikelihoods, Silences, SpeakerDensities
 from jaxnorm.recognizer.model import D_co, Density, Model
 from jaxnorm.recognizer.speech import Alignment, Features
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.competitors import WordPairs
+from jaxnorm.search.decoder import SearchSettings
 from jaxnorm.search.labels import Labels
+from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.class_gmm import ClassGmm
@@ -40,6 +43,7 @@ class Draft:
     vocabulary: Vocabulary
     front: FrontEnd
     first_pass: System | None = None
+    lexical: LexicalWeights | None = None
     notes: Mapping[str, Note] = field(default_factory=dict)
 
     def features(self, work: Workspace) -> Features:
@@ -92,11 +96,16 @@ class MeanTransforms(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit(Aligned, Generic[D_co]):
-    """`means` and `covariances`, if there are any, make each speaker's own density."""
+    """`means` and `covariances`, if there are any, make each speaker's own density.
+
+    `competitors` are kept from the first discriminative stage for the next ones.
+    """
 
     model: Model[D_co]
     means: MeanTransforms | None = None
     covariances: Float[Tensor, "speakers states dims dims"] | None = None
+    search: SearchSettings = field(default_factory=SearchSettings)
+    competitors: WordPairs | None = None
 
     @staticmethod
     def of(system: System, work: Workspace) -> "Fit[Density]":
@@ -106,12 +115,16 @@ class Fit(Aligned, Generic[D_co]):
             front=system.front,
             first_pass=system.first_pass,
             model=system.model,
+            lexical=system.lexical,
+            search=system.search,
             units=np.full(sum(work.lengths(system.front)), -1, np.int32),
         )
 
     @property
     def system(self) -> System:
-        return System(self.vocabulary, self.front, self.model, self.first_pass)
+        return System(
+            self.vocabulary, self.front, self.model, self.first_pass, lexical=self.lexical
+        )
 
     @property
     def density(self) -> D_co:
@@ -128,7 +141,7 @@ class Fit(Aligned, Generic[D_co]):
     @property
     def state_phones(self) -> Int[np.ndarray, " states"]:
         phones = np.zeros(len(self.counts), np.int32)
-        phones[self.tying] = self.vocabulary.units[:, 0]
+        phones[self.tying] = self.vocabulary.units.phone
         return phones
 
     @property
@@ -138,6 +151,16 @@ class Fit(Aligned, Generic[D_co]):
     @property
     def has_own_densities(self) -> bool:
         return self.means is not None or self.covariances is not None
+
+    @property
+    def silences(self) -> Silences | None:
+        """The states that each silence state is divided into, if it is."""
+        states = self.tying[self.vocabulary.silence_units]
+        states = states[:, : len(np.unique(states[0]))]
+        if states.shape[1] == 1:
+            return None
+        counts = self.counts[states] + 1
+        return Silences(states, np.log(counts / counts.sum(axis=1, keepdims=True)))
 
     def speaker_density(self, speaker: int) -> Density:
         density = self.density
@@ -155,7 +178,7 @@ class Fit(Aligned, Generic[D_co]):
         features = self.features(work)
         own = SpeakerDensities(work.speech.speaker[list(members)], self.speaker_density)
         densities = own if self.has_own_densities else self.density
-        return ModelLikelihoods([features[index] for index in members], densities)
+        return ModelLikelihoods([features[index] for index in members], densities, self.silences)
 
     def with_features(self, front: FrontEnd) -> AlignedDraft:
         return self.becomes(AlignedDraft, front=front, tying=self.tying, counts=self.counts)
@@ -189,4 +212,4 @@ AnyFit = Fit[Density]
 Tied = AlignedDraft | AnyFit
 F = TypeVar("F", bound=AnyFit)
 
-DRAFT_TYPES = (Draft, AlignedDraft, Fit, MllrFit, MeanTransforms)
+DRAFT_TYPES = (Draft, AlignedDraft, Fit, MllrFit, MeanTransforms, WordPairs)

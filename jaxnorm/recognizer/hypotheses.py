@@ -3,16 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxnorm.recognizer.adaptation import adapt
-from jaxnorm.recognizer.decoding import decode, force_align
+from jaxnorm.recognizer.decoding import force_align, sentences
 from jaxnorm.recognizer.fit import AnyFit
-from jaxnorm.recognizer.system import System, Weights
+from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.graphs import decoding_graph, transcript_graph
-
-_WEIGHTS_AT_ONCE = 16
+from jaxnorm.search.decoder import Weights
+from jaxnorm.search.graphs import transcript_graph
 
 
 class Heard(NamedTuple):
@@ -38,7 +35,7 @@ def hear(
     all else is done, and so reach no hypothesis.
     """
     fit = adapt(system, work, supervised=supervised)
-    hypotheses = _hypotheses(fit, work, members, weights)
+    hypotheses = sentences(fit, work, members, weights)
     likelihoods = _likelihoods(fit, work, references or {})
     return [
         Heard(own, *likelihoods.get(member, ()))
@@ -46,26 +43,13 @@ def hear(
     ]
 
 
-def _hypotheses(
-    fit: AnyFit, work: Workspace, members: Sequence[int], weights: Sequence[Weights]
-) -> list[list[str]]:
-    graph = decoding_graph(fit.vocabulary)
-    found: list[list[str]] = [[] for _ in members]
-    for start in range(0, len(weights), _WEIGHTS_AT_ONCE):
-        part = np.array(weights[start : start + _WEIGHTS_AT_ONCE])
-        for own, paths in zip(found, decode(fit, work, members, part), strict=True):
-            own += (" ".join(word for word, _, _ in graph.spans(path)) for path in paths)
-    return found
-
-
 def _likelihoods(
     fit: AnyFit, work: Workspace, references: Mapping[int, Sequence[str]]
 ) -> dict[int, tuple[float, int]]:
     """The log-likelihood of each reference, and the frames that it covers."""
-    keys = work.speech.keys
-    graphs = [transcript_graph(fit.vocabulary, words, keys[i]) for i, words in references.items()]
+    graphs = [transcript_graph(fit.vocabulary, words) for words in references.values()]
     paths = force_align(fit, work, list(references), graphs)
     return {
-        member: (float(path.log_likelihood), int(np.sum(path.states >= 0)))
+        member: (path.log_likelihood, len(path.units) if path.found else 0)
         for member, path in zip(references, paths, strict=True)
     }

@@ -27,6 +27,16 @@ class SpeakerDensities(NamedTuple):
     density: Callable[[int], Density]
 
 
+class Silences(NamedTuple):
+    """Mixtures all have the same room, so a larger one for silence is made of several states.
+
+    The search sees the best of them, in the place of the first.
+    """
+
+    states: Int[Tensor, "silence kinds"]
+    log_shares: Float[Tensor, "silence kinds"]
+
+
 class Blocks(NamedTuple):
     """Blocks of frames, each with its row of a table of densities and the states to score."""
 
@@ -42,6 +52,7 @@ class ModelLikelihoods:
 
     features: Sequence[Float[np.ndarray, "frames dims"]]
     densities: Density | SpeakerDensities
+    silences: Silences | None = None
 
     @cached_property
     def lengths(self) -> Int[np.ndarray, " utterances"]:
@@ -75,7 +86,7 @@ class ModelLikelihoods:
             owner=np.repeat(np.resize(owners[window.members], window.rows), each),
             states=None if states is None else np.repeat(states, each, axis=0),
         )
-        return sharded(score_blocks)(table, blocks)
+        return sharded(score_blocks)((table, self.silences), blocks)
 
 
 _prepare_stacked = jax.jit(jax.vmap(prepare))
@@ -85,17 +96,34 @@ def _prepare_all(densities: list[Density]) -> Prepared:
     return _prepare_stacked(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
 
 
-def score_blocks(table: Prepared, blocks: Blocks) -> Float[Array, "blocks block labels"]:
-    """`table` is a stack of prepared densities."""
+def score_blocks(
+    shared: tuple[Prepared, Silences | None], blocks: Blocks
+) -> Float[Array, "blocks block labels"]:
+    """The first of `shared` is a stack of prepared densities."""
+    table, silences = shared
+
+    def of_states(block: Blocks, states: Tensor | None) -> Array:
+        if states is not None and isinstance(table, Expanded):
+            chosen = Expanded(table.centre[block.owner], table.coefficients[block.owner, states])
+            return chosen.log_likelihoods(jnp.asarray(block.x))
+        row = 0 if len(jax.tree.leaves(table)[0]) == 1 else block.owner
+        scores = jax.tree.map(lambda leaf: leaf[row], table).log_likelihoods(block.x)
+        return scores if states is None else scores[:, states]
 
     def score(block: Blocks) -> Array:
-        x, _, owner, states = block
-        if states is not None and isinstance(table, Expanded):
-            chosen = Expanded(table.centre[owner], table.coefficients[owner, states])
-            return chosen.log_likelihoods(jnp.asarray(x))
-        alone = len(jax.tree.leaves(table)[0]) == 1
-        scores = jax.tree.map(lambda leaf: leaf[0 if alone else owner], table).log_likelihoods(x)
-        return scores if states is None else scores[:, states]
+        if silences is None:
+            return of_states(block, block.states)
+        if block.states is None:
+            scores = of_states(block, None)
+            states, kinds = jnp.arange(scores.shape[1]), scores[:, silences.states]
+        else:
+            states = jnp.asarray(block.states)
+            both = of_states(block, jnp.concatenate([states, silences.states.ravel()]))
+            scores, kinds = jnp.split(both, [len(states)], axis=1)
+        best = (kinds.reshape(-1, *silences.states.shape) + silences.log_shares[None]).max(axis=2)
+        for own, first in zip(best.T, silences.states[:, 0], strict=True):
+            scores = jnp.where((states == first)[None], own[:, None], scores)
+        return scores
 
     def unless_padding(block: Blocks) -> Array:
         empty = jnp.zeros_like(jax.eval_shape(score, block))

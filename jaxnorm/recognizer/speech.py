@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxnorm.corpus.loading import Utterance
 from jaxnorm.parallel.threads import threaded
-from jaxnorm.search.vocabulary import SILENCE_UNITS
+from jaxnorm.search.vocabulary import Vocabulary
 
 Features = list[Float[np.ndarray, "frames dims"]]
 # Each utterance's unit at each frame, or -1 where it has none.
@@ -43,13 +43,12 @@ class Speech:
         self,
         features: Features,
         alignment: Alignment,
+        vocabulary: Vocabulary,
         tying: Int[np.ndarray, " units"],
         silence_weight: float = 1.0,
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each speaker's frames, their states and their weights."""
         pairs = zip(self.pooled(features), self.pooled(alignment), strict=True)
-        return [(x, tying[units], frame_weights(units, silence_weight)) for x, units in pairs]
-
-
-def frame_weights(units: Int[np.ndarray, " frames"], silence_weight: float) -> np.ndarray:
-    return np.where(np.isin(units, SILENCE_UNITS), silence_weight, units >= 0).astype(np.float32)
+        return [
+            (x, tying[units], vocabulary.frame_weights(units, silence_weight)) for x, units in pairs
+        ]

@@ -4,7 +4,7 @@ from typing import Any, get_args
 
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.arpa import LanguageModel
+from jaxnorm.io.arpa import NgramModel, Ngrams, from_bigrams
 from jaxnorm.io.store import load_tree, record_types, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.normalize import methods
@@ -12,16 +12,23 @@ from jaxnorm.recognizer.actions import PASSES
 from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
 from jaxnorm.recognizer.model import Density, Model
 from jaxnorm.recognizer.system import System
+from jaxnorm.search.beam import Beams
+from jaxnorm.search.decoder import SearchSettings
+from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.lda import Lda
 from jaxnorm.transforms.tree import RegressionTree
 
+# The records of earlier formats, and what makes the present ones from their fields.
+MIGRATIONS = {"LanguageModel": from_bigrams}
+
 
 def stored_types() -> tuple[type, ...]:
     return (
-        *(System, Vocabulary, LanguageModel, FrontEnd, FeatureConfig, Warping, Model),
+        *(System, Vocabulary, NgramModel, Ngrams, FrontEnd, FeatureConfig, Warping, Model),
+        *(LexicalWeights, SearchSettings, Beams),
         *(Affine, Estimate, Lda, RegressionTree, GsaTree),
         *get_args(Density),
         *STEPS.values(),
@@ -40,8 +47,8 @@ def save(path: PathLike, fitted: Any) -> None:
 
 def load(path: PathLike) -> Any:
     """What `save` or a command has saved, with NumPy arrays."""
-    return load_tree(path, types=stored_types())
+    return load_tree(path, types=stored_types(), migrations=MIGRATIONS)
 
 
 def load_system(path: PathLike) -> System:
-    return load_tree(path, types=stored_types(), kind="system")
+    return load_tree(path, types=stored_types(), migrations=MIGRATIONS, kind="system")

@@ -1,20 +1,16 @@
 """A trained recognizer, as it is saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.model import Density, Model
+from jaxnorm.search.decoder import PASS_WEIGHTS, SearchSettings, Weights
+from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from jaxnorm.recognizer.actions import Pass
-
-# A language-model weight and a word penalty.
-Weights = tuple[float, float]
-
-# Those of every decoding but a system's last.
-PASS_WEIGHTS = (16.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +23,5 @@ class System:
     first_pass: "System | None" = None
     passes: "tuple[Pass, ...]" = ()
     weights: Weights = PASS_WEIGHTS
+    lexical: LexicalWeights | None = None
+    search: SearchSettings = field(default_factory=SearchSettings)

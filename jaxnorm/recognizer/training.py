@@ -16,14 +16,19 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.processes import total
 from jaxnorm.parallel.threads import threaded
-from jaxnorm.recognizer.adaptation import adapt, evidence, finished
+from jaxnorm.progress import tracked
+from jaxnorm.recognizer.adaptation import Evidence, adapt, finished
 from jaxnorm.recognizer.decoding import force_align
 from jaxnorm.recognizer.fit import AnyFit, Draft, F, Fit
 from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.moments import Runs, sort_runs, speaker_moments, sum_runs
+from jaxnorm.recognizer.silence import with_best_kinds
 from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.competitors import all_can_compete
 from jaxnorm.search.labels import Labels
-from jaxnorm.search.vocabulary import SILENCE_UNITS, build_vocabulary
+from jaxnorm.search.layout import check_limits
+from jaxnorm.search.lexical import count_spellings, estimate_weights
+from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary, build_vocabulary
 
 VARIANCE_FLOOR = 0.01
 _ABSORBING_STEPS = 4
@@ -35,63 +40,87 @@ _MOST_COMPONENTS = 128
 
 
 def first_draft(
-    corpus: Corpus, config: FeatureConfig, work: Workspace, *, whole_words: bool
+    corpus: Corpus,
+    config: FeatureConfig,
+    work: Workspace,
+    *,
+    whole_words: bool,
+    cross_word: bool | None,
 ) -> Draft:
-    """The vocabulary and the bare cepstra, from which every line of stages starts."""
+    """The vocabulary and the bare cepstra, from which every line of stages starts.
+
+    By default, words have context across them unless their graph is small enough to be exact.
+    """
     front = FrontEnd(config, corpus.sample_rate)
     frames = float(total(sum(work.lengths(front))))
     words = float(total(sum(len(one.words or ()) for one in work.speech.utterances)))
     if not frames or not words:
         raise InputError(f"the training set has {frames:.0f} frames and {words:.0f} words")
-    spoken = {word for one in corpus.train for word in one.words or ()}
+    spoken = [word for one in corpus.train for word in one.words or ()]
     lexicon = None if whole_words else corpus.lexicon
     vocabulary = build_vocabulary(spoken, lexicon, corpus.language_model, frames / words)
+    if cross_word and lexicon is None:
+        raise InputError("cross_word = true needs phones; give a lexicon, and no whole_words")
+    if cross_word is None:
+        check_limits(vocabulary)  # before a grammar is built to measure it
+        cross_word = lexicon is not None and not all_can_compete(vocabulary)
+    if cross_word:
+        vocabulary = replace(vocabulary, cross_word=True)
+    check_limits(vocabulary)
     return Draft(vocabulary=vocabulary, front=front)
 
 
 def equal_alignment(draft: Draft, work: Workspace) -> Int[np.ndarray, " frames"]:
     """The flat start: first pronunciations between two silences, spread evenly over the frames."""
-    spellings, parts = draft.vocabulary.spellings, []
+    vocabulary, spellings, parts = draft.vocabulary, draft.vocabulary.spellings, []
     for utterance, frames in zip(work.speech.utterances, work.lengths(draft.front), strict=True):
-        spoken = [unit for word in utterance.words or () for unit in spellings[word][0]]
-        units = np.array([*SILENCE_UNITS, *spoken, *SILENCE_UNITS], np.int32)
+        firsts = np.searchsorted(spellings.word, vocabulary.indices(utterance.words or ()))
+        spoken = map(spellings.units_of, firsts.tolist())
+        units = np.concatenate([SILENCE_UNITS, *spoken, SILENCE_UNITS], dtype=np.int32)
         parts.append(units[np.arange(frames) * len(units) // max(frames, 1)])
     return np.concatenate(parts)
 
 
 def realign(fit: F, work: Workspace, chosen: Bool[np.ndarray, " utterances"] | None = None) -> F:
-    """Align the transcripts, or only the `chosen` ones, and count the transitions."""
+    """Align the transcripts, or only the `chosen` ones, and count what their paths take."""
     graphs = work.graphs(fit.vocabulary)
     members = range(len(graphs)) if chosen is None else np.flatnonzero(chosen).tolist()
     paths = force_align(fit, work, members, [graphs[index] for index in members])
     parts = [np.full(frames, -1, np.int32) for frames in work.lengths(fit.front)]
     failed = []
-    for index, (states, _) in zip(members, paths, strict=True):
-        if len(states) and states[0] >= 0:
-            parts[index] = np.asarray(graphs[index].graph.label)[states]
-        else:
+    for index, path in zip(members, paths, strict=True):
+        parts[index] = path.units
+        if not path.found:
             failed.append(work.speech.keys[index])
     if failed and chosen is None:
         warn(f"too short for their transcripts, so not trained on: {some(failed)}")
-    units = np.concatenate(parts)
-    stay, counts = count_transitions(fit.tying, units)
+    units = with_best_kinds(fit, work, np.concatenate(parts))
+    stay, counts = count_transitions(fit.vocabulary, fit.tying, units)
     if not counts.any():
         raise InputError("no utterance is long enough for its transcript; check text and segments")
     log_likelihood = total(np.sum([path.log_likelihood for path in paths])) / counts.sum()
-    fit = replace(fit, units=units, model=replace(fit.model, stay=stay, counts=counts))
+    lexical = estimate_weights(fit.vocabulary, total(count_spellings(fit.vocabulary, paths)))
+    model = replace(fit.model, stay=stay, counts=counts)
+    fit = replace(fit, units=units, model=model, lexical=lexical)
     return fit.noting(log_likelihood=float(log_likelihood))
 
 
 def count_transitions(
-    tying: Int[np.ndarray, " units"], units: Int[np.ndarray, " frames"]
+    vocabulary: Vocabulary, tying: Int[np.ndarray, " units"], units: Int[np.ndarray, " frames"]
 ) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, " states"]]:
     """Each state's self-loop probability and frame count in an alignment."""
-    states = int(tying.max()) + 1
-    entered = (np.diff(units, prepend=-1) != 0) & (units >= 0)
-    counts, visits = total(
-        [np.bincount(tying[units[kept]], minlength=states) for kept in (units >= 0, entered)]
+    states, real = int(tying.max()) + 1, units >= 0
+    # A graph holds only the first kind of each silence state, which stands for all.
+    silent = real & (vocabulary.units.phone[units] == SILENCE)
+    in_graph = np.where(silent, vocabulary.units.state[units], units)
+    entered = real & (np.diff(in_graph, prepend=-1) != 0)
+    counts, frames, visits = total(
+        [
+            np.bincount(tying[own], minlength=states)
+            for own in (units[real], in_graph[real], in_graph[entered])
+        ]
     )
-    stay = np.clip(1 - (visits + 1) / (counts + 3), 0.1, 0.95)
+    stay = np.clip(1 - (visits + 1) / (frames + 3), 0.1, 0.95)
     return stay.astype(np.float32), counts.astype(np.float32)
 
 
@@ -138,14 +167,15 @@ def absorb(fit: Fit[Gmm], work: Workspace, others: Workspace) -> Fit[Gmm]:
     runs = list(sort_runs(fit.frames(work), fit.labels))
     if others.speech.names:
         adapted = adapt(finished(fit, None), others, supervised=True)
-        labels = Labels.of(evidence(adapted, others, supervised=True), fit.tying)
+        units = Evidence(others, supervised=True).units(adapted)
+        labels = Labels.of(with_best_kinds(adapted, others, units), fit.tying)
         runs += sort_runs(adapted.frames(others), labels)
     return _em(fit, runs, _ABSORBING_STEPS, (0,))
 
 
 def _em(fit: Fit[Gmm], runs: Sequence[Runs], steps: int, sizes: Sequence[float]) -> Fit[Gmm]:
     gmm = fit.density
-    for size in sizes:
+    for size in tracked(sizes, "estimating mixtures"):
         if size:
             gmm = split_components(gmm, allocate(fit.counts, size))
         for _ in range(steps):
@@ -160,7 +190,8 @@ def each_speakers_moments(
     """Each speaker's moments, under and about that speaker's own density."""
     x, speech = fit.frames(work), work.speech
     own = labels.by(speech.frame_speakers(fit.features(work)), len(speech.names))
-    return threaded(
+    moments = threaded(
         lambda speaker: speaker_moments(fit.speaker_density(speaker), x, own[speaker], full=full),
         range(len(own)),
     )
+    return tracked(moments, "summing each speaker's frames", len(own))

@@ -12,32 +12,55 @@ from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import split_words
 from jaxnorm.recognizer.adaptation import adapt
-from jaxnorm.recognizer.decoding import decode, force_align
+from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
+from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.graphs import WordGraph, decoding_graph
+from jaxnorm.search.lattice import Lattice
+from jaxnorm.search.paths import Path
 
 _CHUNK_UTTERANCES = 256
 
 
-class Span(NamedTuple):
-    """A word or a phone, with its start and end in seconds."""
-
+class _SpanFields(NamedTuple):
     label: str
     start: float
     end: float
 
 
-class Transcript(NamedTuple):
-    """One utterance. `features` are those that the last pass saw, adapted to the speaker."""
+class Span(_SpanFields):
+    """A word or a phone, with its start and end in seconds. It unpacks into those three.
 
+    A word that `transcribe` found also has a `confidence`: the probability that it is right.
+    """
+
+    confidence: float | None = None
+
+
+class Alternative(NamedTuple):
+    """A sentence, and its log-probability less that of the most likely one."""
+
+    text: str
+    score: float
+
+
+class _TranscriptFields(NamedTuple):
     key: str
     words: list[Span]
     phones: list[Span]
     duration: float
     features: Float[np.ndarray, "frames dims"]
+
+
+class Transcript(_TranscriptFields):
+    """One utterance. `features` are those that the last pass saw, adapted to the speaker.
+
+    It unpacks into five fields. `alternatives` holds the n-best list, if one was asked for.
+    """
+
+    alternatives: Sequence[Alternative] = ()
 
     @property
     def text(self) -> str:
@@ -50,10 +73,16 @@ def transcribe(
     *,
     utt2spk: PathLike | None = None,
     allow_commands: bool = False,
+    n_best: int = 0,
 ) -> Iterator[Transcript]:
-    """Recognize a data directory, a folder of audio, a wav.scp or one file, speaker by speaker."""
+    """Recognize a data directory, a folder of audio, a wav.scp or one file, speaker by speaker.
+
+    With `n_best`, each transcript has up to that many `alternatives`, of which it is the first.
+    """
+    if not isinstance(n_best, int) or n_best < 0:
+        raise InputError(f"n_best is {n_best!r}; it must be a whole number, 0 or more")
     utterances = load_utterances(audio, utt2spk=utt2spk, allow_commands=allow_commands)
-    return transcribe_utterances(_loaded(system), utterances)
+    return transcribe_utterances(_loaded(system), utterances, n_best=n_best)
 
 
 def align(
@@ -81,7 +110,7 @@ def with_text(utterances: Sequence[Utterance], text: Mapping[str, str] | None) -
 
 
 def transcribe_utterances(
-    system: System, utterances: Sequence[Utterance], *, forced: bool = False
+    system: System, utterances: Sequence[Utterance], *, forced: bool = False, n_best: int = 0
 ) -> Iterator[Transcript]:
     """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
     if forced:
@@ -90,17 +119,48 @@ def transcribe_utterances(
         utterances = [replace(one, words=None) for one in utterances]
     for chunk in _whole_speakers(utterances):
         work = Workspace(Speech(chunk))
-        fit, members = adapt(system, work, supervised=forced), range(len(chunk))
-        if forced:
-            graphs = work.graphs(system.vocabulary)
-            paths = [path.states for path in force_align(fit, work, members, graphs)]
-        else:
-            graphs = [decoding_graph(system.vocabulary)] * len(chunk)
-            paths = [own[0] for own in decode(fit, work, members, np.array([system.weights]))]
-        if lost := [u.key for u, path in zip(chunk, paths, strict=True) if (path < 0).any()]:
+        fit = adapt(system, work, supervised=forced)
+        found = _aligned(system, fit, work) if forced else _recognized(system, fit, work, n_best)
+        if lost := [one.key for one, path in found if len(path.units) and not path.found]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
-        for found in zip(work.speech.keys, graphs, paths, fit.features(work), strict=True):
-            yield _transcript(system, *found)
+        yield from (one for one, _ in found)
+
+
+def _aligned(system: System, fit: AnyFit, work: Workspace) -> list[tuple[Transcript, Path]]:
+    keys = work.speech.keys
+    paths = force_align(fit, work, range(len(keys)), work.graphs(system.vocabulary))
+    each = zip(keys, paths, fit.features(work), strict=True)
+    return [(_transcript(system, key, path, x), path) for key, path, x in each]
+
+
+def _recognized(
+    system: System, fit: AnyFit, work: Workspace, n_best: int
+) -> list[tuple[Transcript, Path]]:
+    keys, members = work.speech.keys, range(len(work.speech.keys))
+    decoded = decode(fit, work, members, system.weights)
+    # An exact search leaves no lattice.
+    lattices = [one.lattice for one in decoded if one.lattice]
+    lattices = lattices or decoder_of(fit).lattices(fit.likelihoods(work, members), lambda own: own)
+    found = []
+    for key, (path, _), lattice, x in zip(keys, decoded, lattices, fit.features(work), strict=True):
+        transcript = _transcript(system, key, path, x)
+        words = system.vocabulary.spellings.word[path.spellings]
+        confidences = lattice.confidences(system.weights, words, path.starts, path.ends)
+        for span, confidence in zip(transcript.words, confidences.tolist(), strict=True):
+            span.confidence = confidence
+        if n_best:
+            transcript.alternatives = _alternatives(system, lattice, transcript.text, n_best)
+        found.append((transcript, path))
+    return found
+
+
+def _alternatives(system: System, lattice: Lattice, best: str, count: int) -> list[Alternative]:
+    names = system.vocabulary.words
+    ranked = [
+        Alternative(" ".join(names[word] for word in words), -loss)
+        for words, loss in lattice.n_best(system.weights, count)
+    ]
+    return [Alternative(best, 0.0), *(one for one in ranked if one.text != best)][:count]
 
 
 def _check_words(system: System, utterances: Sequence[Utterance]) -> None:
@@ -125,19 +185,19 @@ def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]
             chunk = []
 
 
-def _transcript(
-    system: System, key: str, graph: WordGraph, path: np.ndarray, features: np.ndarray
-) -> Transcript:
+def _transcript(system: System, key: str, path: Path, features: np.ndarray) -> Transcript:
     config, rate, vocabulary = system.front.config, system.front.rate, system.vocabulary
     step = config.shift(rate) / rate
     words: list[Span] = []
     phones: list[Span] = []
-    for word, start, end in graph.spans(path):
+    spans = vocabulary.names(path.spellings), path.starts.tolist(), path.ends.tolist()
+    for word, start, end in zip(*spans, strict=True):
         words.append(Span(word, round(start * step, 6), round(end * step, 6)))
-        phone, state = vocabulary.units[graph.graph.label[path[start:end]], :2].T
+        units = path.units[start:end]
+        state = vocabulary.units.state[units]
         firsts = np.flatnonzero((state == 0) & (np.diff(state, prepend=-1) != 0))
         bounds = np.append(start + firsts, end)
         times = (bounds * step).round(6).tolist()
-        labels = [vocabulary.phones[index] for index in phone[firsts]]
+        labels = [vocabulary.phones[index] for index in vocabulary.units.phone[units[firsts]]]
         phones += map(Span, labels, times, times[1:])
-    return Transcript(key, words, phones, round(len(path) * step, 6), features)
+    return Transcript(key, words, phones, round(len(path.units) * step, 6), features)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxnorm.search.vocabulary import SILENCE, Vocabulary
+from jaxnorm.search.vocabulary import SILENCE, Units, Vocabulary
 
 # Sums of [1, z, z^2] over a set of frames.
 Sums = Float[np.ndarray, "*sets terms"]
@@ -21,11 +21,12 @@ def _fit(sums: Sums) -> Float[np.ndarray, "*sets"]:
     return -0.5 * np.sum(count * np.log(np.maximum(square - mean**2, _VARIANCE_FLOOR)), axis=-1)
 
 
-def find_questions(vocabulary: Vocabulary, sums: Sums) -> Bool[np.ndarray, "questions phones"]:
+def find_questions(
+    units: Units, seen: Int[np.ndarray, " seen"], sums: Sums
+) -> Bool[np.ndarray, "questions phones"]:
     """Sets of phones that sound alike: every cluster met while merging the closest two."""
-    phone, state = vocabulary.units[:, :2].T
-    by_phone = np.zeros((phone.max() + 1, state.max() + 1, sums.shape[1]))
-    np.add.at(by_phone, (phone, state), sums)
+    by_phone = np.zeros((units.phone.max() + 1, units.state.max() + 1, sums.shape[1]))
+    np.add.at(by_phone, (units.phone[seen], units.state[seen]), sums)
     questions, clusters = list(np.eye(len(by_phone), dtype=bool)), dict(enumerate(by_phone))
 
     def loss(a: int, b: int) -> tuple[float, int, int]:
@@ -45,43 +46,52 @@ def find_questions(vocabulary: Vocabulary, sums: Sums) -> Bool[np.ndarray, "ques
 
 
 def grow_trees(
-    vocabulary: Vocabulary, sums: Sums, *, states: int, min_count: float
+    vocabulary: Vocabulary,
+    roots: Int[np.ndarray, " units"],
+    seen: Int[np.ndarray, " seen"],
+    sums: Sums,
+    *,
+    states: int,
+    min_count: float,
 ) -> Int[np.ndarray, " units"]:
-    """Split monophone states, greatest gain first, into at most `states` tied ones.
+    """Split the states of the tying `roots`, greatest gain first, into at most `states` tied ones.
 
-    `sums` are of standardized features. Unseen units follow the answers to the questions, which
-    ask about a neighbour or whether the word is a certain one.
+    `sums` are of the standardized features of the `seen` units. The others follow the answers to
+    the questions, which ask about a neighbour, whether that is in another word, or whether the
+    word is a certain one.
     """
-    tying = vocabulary.monophones.copy()
-    phone, _, left, right, word = vocabulary.units.T
-    if not (left.any() or right.any()):
+    tying, units = roots.copy(), vocabulary.units
+    if not (units.left.any() or units.right.any()):
         return tying
-    questions = find_questions(vocabulary, sums)
-    splits: list[tuple[float, int, np.ndarray]] = []
+    questions = find_questions(units, seen, sums)
+    row = np.full(len(tying), -1)
+    row[seen] = np.arange(len(seen))
+    splits: list[tuple[float, int, np.ndarray, np.ndarray]] = []
 
-    def consider(state: int) -> None:
-        members = np.flatnonzero(tying == state)
-        frequent = np.flatnonzero(np.bincount(word[members], sums[members, 0]) >= min_count)
-        answers = np.vstack(
-            [
-                questions[:, left[members]],
-                questions[:, right[members]],
-                frequent[:, None] == word[members],
-            ]
+    def answers(members: np.ndarray, words: np.ndarray) -> Bool[np.ndarray, "questions members"]:
+        left, right = questions[:, units.left[members]], questions[:, units.right[members]]
+        return np.vstack(
+            [left, right, words[:, None] == units.word[members], units.across[members] > 0]
         )
-        whole, yes = sums[members].sum(0), answers @ sums[members]
+
+    def consider(state: int, members: Int[np.ndarray, " members"]) -> None:
+        heard = members[row[members] >= 0]
+        own = sums[row[heard]]
+        words = np.flatnonzero(np.bincount(units.word[heard], own[:, 0]) >= min_count)
+        whole, yes = own.sum(0), answers(heard, words) @ own
         gain = _fit(yes) + _fit(whole - yes) - _fit(whole)
         gain[np.minimum(yes[:, 0], whole[0] - yes[:, 0]) < max(min_count, 1)] = 0
         if gain.max() > 0:
-            heapq.heappush(splits, (-gain.max(), state, members[answers[gain.argmax()]]))
+            moved = answers(members, words)[gain.argmax()]
+            heapq.heappush(splits, (-gain.max(), state, members[~moved], members[moved]))
 
-    for state in np.unique(tying[phone != SILENCE]):
-        consider(state)
+    for state in np.unique(tying[units.phone != SILENCE]):
+        consider(state, np.flatnonzero(tying == state))
     for new in range(tying.max() + 1, states):
         if not splits:
             break
-        _, state, moved = heapq.heappop(splits)
+        _, state, kept, moved = heapq.heappop(splits)
         tying[moved] = new
-        consider(state)
-        consider(new)
+        consider(state, kept)
+        consider(new, moved)
     return tying

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxnorm.drivers.extraction import extract_features
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.progress import tracked
 from jaxnorm.recognizer.front_end import FrontEnd, Step
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.speech import Features, Speech
@@ -60,8 +61,8 @@ class Workspace:
     def graphs(self, vocabulary: Vocabulary) -> list[WordGraph]:
         """The graph of each transcript."""
         if vocabulary not in self._graphs:
-            utterances = self.speech.utterances
-            made = [transcript_graph(vocabulary, one.words or (), one.key) for one in utterances]
+            utterances = tracked(self.speech.utterances, "building graphs")
+            made = [transcript_graph(vocabulary, one.words or ()) for one in utterances]
             self._graphs = {vocabulary: made}
         return self._graphs[vocabulary]
 
@@ -81,7 +82,7 @@ def _extract(
     sounds = [(id(one.audio), warp) for one, warp in zip(speech.utterances, own, strict=True)]
     distinct = list({sound: index for index, sound in enumerate(sounds)}.values())
     found = {}
-    for start in range(0, len(distinct), _READ_TOGETHER):
+    for start in tracked(range(0, len(distinct), _READ_TOGETHER), "reading audio"):
         part = distinct[start : start + _READ_TOGETHER]
         waves, keys = speech.waves(part, rate), [speech.keys[index] for index in part]
         made = extract_features(

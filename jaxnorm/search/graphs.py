@@ -1,142 +1,198 @@
-"""Word graphs over units: one transcript, or every sentence of a bigram model.
+"""A network of words as an HMM graph of units, with its pronunciations, pauses and contexts."""
 
-Both kinds give a word sequence the same weight, so that MMI compares like with like.
-"""
-
-import math
-from collections.abc import Sequence
-from functools import lru_cache
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from jaxnorm.errors import InputError
-from jaxnorm.hmm.graph import Chain, Graph, link_chains, stack_graphs
-from jaxnorm.io.arpa import LanguageModel
+from jaxnorm.hmm.graph import ArcList, Graph, stack_graphs
+from jaxnorm.numerics.runs import join, join_sorted, ranks_in_runs
 from jaxnorm.parallel.batching import bucket
-from jaxnorm.search.vocabulary import SILENCE_UNITS, Vocabulary
+from jaxnorm.search.lexical import PAUSE, LexicalWeights, flat_weights
+from jaxnorm.search.networks import Network, grammar_network, transcript_network
+from jaxnorm.search.paths import Path
+from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary
 
-MOST_STATES = 500_000
-MOST_ARCS = 50_000_000
-_START, _END = "<s>", "</s>"
-_SILENCE_WEIGHT = math.log(0.5)
-
-
-class WordGraph(NamedTuple):
-    """A graph labelled with units. `word` indexes `words` at a word's first state, else is -1."""
-
-    graph: Graph
-    word: Int[np.ndarray, " states"]
-    words: Sequence[str]
-
-    def spans(self, path: Int[np.ndarray, " frames"]) -> list[tuple[str, int, int]]:
-        """Each word on a path, with its first frame and the frame after its last."""
-        if not len(path) or path[0] < 0:
-            return []
-        starts = np.flatnonzero((self.word[path] >= 0) & (np.diff(path, prepend=-1) != 0))
-        silent = np.flatnonzero(np.isin(np.asarray(self.graph.label)[path], SILENCE_UNITS))
-        stops = np.union1d(np.append(starts, len(path)), silent)
-        ends = stops[np.searchsorted(stops, starts, side="right")]
-        return [
-            (self.words[self.word[path[start]]], int(start), int(end))
-            for start, end in zip(starts, ends, strict=True)
-        ]
+# Arcs in a row: few for the graph of one utterance, and more for one that any word may enter.
+_NARROW, _WIDE = 4, 16
+# What the graph of an utterance is padded to has this many states for each row of arcs.
+_STATES_PER_ROW = 6
 
 
-@lru_cache(maxsize=4)
-def _language_model(vocabulary: Vocabulary) -> LanguageModel:
-    uniform = dict.fromkeys(vocabulary.words, -math.log(len(vocabulary.words)))
-    return vocabulary.language_model or LanguageModel(uniform, {}, {})
+@dataclass(frozen=True, eq=False)
+class WordGraph:
+    """`begins` is the pronunciation that a state is the first of, and otherwise -1."""
+
+    arcs: ArcList
+    begins: Int[np.ndarray, " states"]
+    fan: int = _NARROW
+
+    @cached_property
+    def graph(self) -> Graph:
+        return self.arcs.graph(self.fan)
+
+    @property
+    def states(self) -> int:
+        return len(self.begins)
+
+    def path(self, states: Int[np.ndarray, " frames"], log_likelihood: float = 0.0) -> Path:
+        return Path.through(states, self.arcs.label, self.begins, log_likelihood)
 
 
-def _backed_off(model: LanguageModel, history: str, word: str) -> float:
-    # A training word that the model lacks is never decoded, so its weight is of no account.
-    return model.backoffs.get(history, 0.0) + model.unigrams.get(word, 0.0)
-
-
-def _log_probability(model: LanguageModel, history: str, word: str) -> float:
-    return model.bigrams.get(history, {}).get(word, _backed_off(model, history, word))
-
-
-def _check_size(what: str, states: int, arcs: int, remedy: str) -> None:
-    if states > MOST_STATES or arcs > MOST_ARCS:
-        raise InputError(
-            f"{what} needs a graph of {states:,} states and {arcs:,} arcs, past the limits of "
-            f"{MOST_STATES:,} and {MOST_ARCS:,}; {remedy}"
-        )
-
-
-def _with_silences(
-    chains: list[Chain], indices: list[int], links: np.ndarray, start: int, final: np.ndarray
-) -> tuple[Graph, np.ndarray]:
-    """The graph in which each exit gate also leads through any number of silences to itself."""
-    exits, entries = links.shape
-    silences = [Chain(SILENCE_UNITS, entries + i, i, _SILENCE_WEIGHT) for i in range(exits)]
-    links = np.hstack([links, np.where(np.eye(exits), 0, -np.inf)])
-    graph = link_chains(chains + silences, links, links[start], final)
-    word = np.full(len(graph.label), -1, np.int32)
-    word[np.cumsum([0] + [len(chain.labels) for chain in chains])[:-1]] = indices
-    return graph, word
-
-
-def transcript_graph(vocabulary: Vocabulary, words: Sequence[str], key: str) -> WordGraph:
+def transcript_graph(vocabulary: Vocabulary, words: Iterable[str]) -> WordGraph:
     """The words in order, in any of their pronunciations, with optional silence around each."""
-    chains = [
-        Chain(units, position, position + 1)
-        for position, word in enumerate(words)
-        for units in vocabulary.spellings[word]
-    ]
-    states, gates = sum(len(chain.labels) for chain in chains), len(words) + 1
-    _check_size(f"the transcript of {key}", states, 4 * gates**2, "cut it with a `segments` file")
-    model, final = _language_model(vocabulary), np.full(gates, -np.inf)
-    final[-1] = sum(_log_probability(model, *pair) for pair in pairwise([_START, *words, _END]))
-    links = np.where(np.eye(gates, len(words)), 0, -np.inf)
-    return WordGraph(*_with_silences(chains, [c.entry for c in chains], links, 0, final), words)
+    return word_graph(vocabulary, transcript_network(vocabulary.indices(words)))
 
 
 @lru_cache(maxsize=4)
-def decoding_graph(vocabulary: Vocabulary) -> WordGraph:
-    """Every word sequence, weighted exactly by the back-off bigram.
+def decoding_graph(vocabulary: Vocabulary, lexical: LexicalWeights | None = None) -> WordGraph:
+    """Every sentence, weighted exactly by the language model."""
+    network = grammar_network(vocabulary.grammar(), np.flatnonzero(vocabulary.decodable))
+    return word_graph(vocabulary, network, lexical, fan=_WIDE)
 
-    A word pays its unigram and its back-off weight, and the link between two words corrects that
-    where the model lists the pair. Words in no listed pair share gate 0, so a unigram model is a
-    plain loop.
+
+@lru_cache(maxsize=8)
+def decoding_arcs(vocabulary: Vocabulary) -> int:
+    """About how many arcs between words `decoding_graph` would have, without building it."""
+    spellings = int(vocabulary.decodable[vocabulary.spellings.word].sum())
+    states = vocabulary.grammar().states
+    # Each pronunciation is entered from the end of every other, and from every state's pause.
+    return spellings * (max(spellings, states) + states)
+
+
+def stack_padded(graphs: Sequence[WordGraph], count: int, states: int | None = None) -> Graph:
+    """The graphs as one batch of `padded_states`, unless more `states` are given."""
+    states = states or padded_states(graphs)
+    return stack_graphs([one.graph for one in graphs], count, states, states // _STATES_PER_ROW)
+
+
+def padded_states(graphs: Iterable[WordGraph]) -> int:
+    """A size that holds each of the graphs, and that most other batches will share."""
+    needed = 0
+    for one in graphs:
+        rows = max(len(one.graph.incoming.row_hub), len(one.graph.outgoing.row_hub))
+        needed = max(needed, one.states, _STATES_PER_ROW * rows)
+    return bucket(needed, least=192, fine=True)
+
+
+class _Spelled(NamedTuple):
+    """A network in which each instance is one pronunciation, with the links' weights split.
+
+    The best link into an instance is paid on `entry`, and `link_weight` is what is left. Links of
+    a word loop are then all alike.
     """
-    model, words = _language_model(vocabulary), vocabulary.words
-    known = {_START, _END, *words}
-    pairs = [(h, w) for h, row in model.bigrams.items() for w in row if {h, w} <= known]
-    exits = {h: gate for gate, h in enumerate(sorted({_START, *(h for h, _ in pairs)}), 1)}
-    entries = {w: gate for gate, w in enumerate(sorted({_END, *(w for _, w in pairs)}), 1)}
-    chains, indices = [], []
-    for index, word in enumerate(words):
-        for units in vocabulary.spellings[word]:
-            weight = _backed_off(model, word, word)
-            chains.append(Chain(units, entries.get(word, 0), exits.get(word, 0), weight))
-            indices.append(index)
-    _check_size(
-        f"a vocabulary of {len(words):,} words",
-        sum(len(chain.labels) for chain in chains),
-        (len(chains) + len(exits)) * (len(entries) + len(exits)),
-        "the search is exact, so use a smaller lexicon or language model",
+
+    spelling: Int[np.ndarray, " instances"]
+    exit: Int[np.ndarray, " instances"]
+    entry: Float[np.ndarray, " instances"]
+    link_node: Int[np.ndarray, " links"]
+    link_instance: Int[np.ndarray, " links"]
+    link_weight: Float[np.ndarray, " links"]
+
+
+def _spelled(vocabulary: Vocabulary, network: Network) -> _Spelled:
+    entry = np.full(len(network.word), -np.inf)
+    np.maximum.at(entry, network.link_instance, network.link_weight)
+    rest = network.link_weight - entry[network.link_instance]
+    origin, spelling = join_sorted(network.word, vocabulary.spellings.word)
+    link, instance = join(network.link_instance, origin)
+    exits = network.exit[origin]
+    return _Spelled(spelling, exits, entry[origin], network.link_node[link], instance, rest[link])
+
+
+class _Edges(NamedTuple):
+    """The first, or the last, states of instances: one for each context that they meet."""
+
+    instance: Int[np.ndarray, " edges"]
+    context: Int[np.ndarray, " edges"]
+    at_pause: Int[np.ndarray, " instances"]
+    at_junction: Int[np.ndarray, " junctions"]
+
+
+def _edges(instances: int, owner: np.ndarray, context: np.ndarray, contexts: int) -> _Edges:
+    wanted = np.concatenate([np.arange(instances) * contexts + SILENCE, owner * contexts + context])
+    keys, places = np.unique(wanted, return_inverse=True)
+    return _Edges(keys // contexts, keys % contexts, places[:instances], places[instances:])
+
+
+def word_graph(
+    vocabulary: Vocabulary,
+    network: Network,
+    lexical: LexicalWeights | None = None,
+    *,
+    fan: int = _NARROW,
+) -> WordGraph:
+    """Each instance is heads, a body and tails; each node has a silence, which may repeat.
+
+    A junction joins the tail of one word to the head of the next, with no pause between.
+    """
+    lexical, spellings = lexical or flat_weights(vocabulary), vocabulary.spellings
+    spelling, exits, entry, link_node, link_instance, link_weight = _spelled(vocabulary, network)
+    first, inner = spellings.first[spelling], spellings.size[spelling] - 2
+    instances, nodes = len(spelling), len(network.final)
+
+    before, link = join(exits, link_node)
+    after = link_instance[link]
+    heads = _edges(instances, after, spellings.closes[spelling[before]], vocabulary.contexts)
+    tails = _edges(instances, before, spellings.opens[spelling[after]], vocabulary.contexts)
+
+    # States are numbered along the network, so that a band of them is a stretch of a transcript.
+    body_instance = np.repeat(np.arange(instances), inner)
+    node_instance = np.full(nodes, -1)
+    np.maximum.at(node_instance, exits, np.arange(instances))
+    owners = heads.instance, body_instance, tails.instance, node_instance.repeat(len(SILENCE_UNITS))
+    head, body, tail, silence = _numbered(owners)
+    silence = silence.reshape(nodes, -1)
+    body_last = np.cumsum(inner) - 1
+    body_first = body_last - inner + 1
+
+    states = sum(map(len, owners))
+    label, begins = np.zeros(states, np.int32), np.full(states, -1, np.int32)
+    label[head] = vocabulary.beside(spellings.units[first][heads.instance], heads.context)
+    label[body] = spellings.units[first[body_instance] + 1 + ranks_in_runs(inner)]
+    last_units = spellings.units[first + inner + 1]
+    label[tail] = vocabulary.beside(last_units[tails.instance], tails.context)
+    label[silence] = SILENCE_UNITS
+    begins[head] = spelling[heads.instance]
+
+    paused_head, paused_tail = head[heads.at_pause], tail[tails.at_pause]
+    pause, no_pause = lexical.pause[spelling], lexical.no_pause[spelling]
+    going_on = np.flatnonzero(body_instance[1:] == body_instance[:-1])
+    source, target, weight = _arcs(
+        (head, body[body_first[heads.instance]], 0),
+        (body[going_on], body[going_on + 1], 0),
+        (body[body_last[tails.instance]], tail, 0),
+        (tail[tails.at_junction], head[heads.at_junction], no_pause[before] + link_weight[link]),
+        (paused_tail, silence[exits, 0], pause),
+        (silence[:, :-1].ravel(), silence[:, 1:].ravel(), 0),
+        (silence[:, -1], silence[:, 0], PAUSE),
+        (silence[link_node, -1], paused_head[link_instance], link_weight),
     )
-    links = np.zeros((len(exits) + 1, len(entries) + 1))
-    for history, word in pairs:
-        correction = model.bigrams[history][word] - _backed_off(model, history, word)
-        links[exits[history], entries[word]] = correction
-    final = links[:, entries[_END]] + _backed_off(model, _START, _END)
-    return WordGraph(*_with_silences(chains, indices, links, exits[_START], final), words)
+
+    visit = np.zeros(states, np.float32)
+    initial, final = np.full((2, states), -np.inf, np.float32)
+    visit[head] = (entry + lexical.pronunciation[spelling])[heads.instance]
+    opening = link_node == 0
+    initial[paused_head[link_instance[opening]]] = lexical.no_pause[-1] + link_weight[opening]
+    initial[silence[0, 0]] = lexical.pause[-1]
+    final[paused_tail], final[silence[:, -1]] = no_pause + network.final[exits], network.final
+    return WordGraph(ArcList(label, visit, initial, final, source, target, weight), begins, fan)
 
 
-def stack_transcripts(
-    graphs: Sequence[WordGraph], rows: int, *, room_for: Sequence[WordGraph] = ()
-) -> Graph:
-    """The graphs as one batch, in a size that most other batches will share."""
-    every = [one.graph for one in (*graphs, *room_for)]
-    shapes = [arcs.hub_states.shape for one in every for arcs in (one.incoming, one.outgoing)]
-    hubs, fan = np.max(shapes, axis=0).tolist()
-    # A word has a dozen states or more, and two hubs.
-    states = bucket(max(6 * hubs, *(len(one.label) for one in every)), least=192, fine=True)
-    fan = bucket(fan, least=6, fine=True)
-    return stack_graphs(every[: len(graphs)], rows, states, states // 6, fan)
+def _numbered(owners: Sequence[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, " _"]]:
+    """Numbers for the states of each list, in the order of their owners and then of the lists."""
+    order = np.argsort(np.concatenate(owners), kind="stable")
+    numbers = np.empty(len(order), np.int32)
+    numbers[order] = np.arange(len(order))
+    return np.split(numbers, np.cumsum([len(own) for own in owners[:-1]]))
+
+
+def _arcs(
+    *kinds: tuple[np.ndarray, np.ndarray, np.ndarray | float],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    sources, targets, _ = zip(*kinds, strict=True)
+    weights = [np.full(len(source), weight, np.float32) for source, _, weight in kinds]
+    return np.concatenate(sources), np.concatenate(targets), np.concatenate(weights)

@@ -1,6 +1,7 @@
 """How a search gets its log-likelihoods: a block of frames at a time, from any model."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -45,6 +46,20 @@ class Likelihoods(Protocol):
 
     def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
         """Sets of utterances that may share a batch, and what scores them."""
+
+
+class Subset:
+    """The `Likelihoods` of some of the utterances of others, given in rising order."""
+
+    def __init__(self, whole: Likelihoods, chosen: Int[np.ndarray, " chosen"]) -> None:
+        self.whole, self.chosen, self.lengths = whole, chosen, whole.lengths[chosen]
+
+    def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
+        for members, scorer in self.whole.groups() if len(self.chosen) else ():
+            yield np.flatnonzero(np.isin(self.chosen, members)), partial(self._score, scorer)
+
+    def _score(self, scorer: Scorer, window: Window, states: np.ndarray | None = None) -> Array:
+        return scorer(window._replace(members=self.chosen[window.members]), states)
 
 
 class GivenLikelihoods:

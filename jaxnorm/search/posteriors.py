@@ -1,88 +1,123 @@
-"""Forward-backward over each transcript and over the whole decoding graph."""
+"""Forward-backward over each transcript and over its competitors."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.hmm.criteria import Contrast, mmi_contrast, mpe_contrast
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.inference import has_path
-from jaxnorm.parallel.batching import bucket, plan_batches
-from jaxnorm.parallel.devices import sharded
+from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.devices import sharded, whole_shards
 from jaxnorm.parallel.threads import threaded
-from jaxnorm.search.graphs import WordGraph, stack_transcripts
+from jaxnorm.progress import task
+from jaxnorm.search.graphs import WordGraph, padded_states, stack_padded
 from jaxnorm.search.labels import Labels
 from jaxnorm.search.likelihoods import BLOCK, Likelihoods, Scorer, Window
-from jaxnorm.search.trellis import Topology, Trellis, check_cells
+from jaxnorm.search.trellis import Topology, Trellis
 
-_BATCH_CELLS = 2**23
+_BATCH_CELLS, _BATCH_FRAMES = 2**22, 3072
+# Frames times states, past which an utterance is left out: a minute or two.
+_MOST_CELLS = 2**27
 # Posteriors below this are left out of the statistics, after an exact forward-backward.
 _LEAST_POSTERIOR = 1e-3
 
 
 class Posteriors(NamedTuple):
+    """`too_long` lists the utterances that were left out for their length."""
+
     numerator: Labels
     denominator: Labels
     objective: float
+    too_long: Int[np.ndarray, " utterances"]
 
 
 class _Shared(NamedTuple):
-    competitors: Trellis
+    competitors: Trellis | None
     phones: Int[Tensor, " states"] | None
     scale: float
     boost: float
 
 
+class _Rows(NamedTuple):
+    """A batch. `competitors` are each row's own, where they share none."""
+
+    transcript: Trellis
+    competitors: Trellis | None
+    scores: Float[Array, "blocks block states"]
+    mask: Bool[Tensor, "rows frames"]
+
+
 def discriminate(
     likelihoods: Likelihoods,
     topology: Topology,
-    graphs: Sequence[WordGraph],
-    competitors: WordGraph,
+    transcripts: Sequence[WordGraph],
+    competitors: WordGraph | Sequence[WordGraph],
     *,
     scale: float,
     boost: float = 0.0,
     phones: Int[np.ndarray, " states"] | None = None,
 ) -> Posteriors:
-    """The posteriors and objective of MMI or, given the phone of each state, of MPE."""
-    trellis = Trellis.of(topology, competitors.graph)
-    shared = jax.device_put(_Shared(trellis, phones, scale, boost))
-    lengths, width = likelihoods.lengths, len(competitors.word)
+    """The posteriors and objective of MMI or, given the phone of each state, of MPE.
+
+    `competitors` is one graph for all utterances, or one for each.
+    """
+    lengths = likelihoods.lengths
     offsets = np.cumsum(lengths) - lengths
-    check_cells(int(lengths.max()), width)
-    frames = 3 * min(bucket(_BATCH_CELLS // width) // 8, 1024)
-    # Utterances that share a padded length also share a padded graph size.
-    peers: dict[int, list[WordGraph]] = {}
-    for members, _, length in plan_batches(lengths.tolist(), least=3 * BLOCK, fine=True):
-        peers.setdefault(length, []).append(max((graphs[i] for i in members), key=_states))
+    if isinstance(competitors, WordGraph):
+        common, each = Trellis.of(topology, competitors.graph), [competitors] * len(lengths)
+    else:
+        common, each = None, list(competitors)
+    shared = jax.device_put(_Shared(common, phones, scale, boost))
+
+    # Utterances that share a padded length also share the padded sizes of their graphs.
+    padded = np.array([bucket(length, least=3 * BLOCK, fine=True) for length in lengths.tolist()])
+    cells = padded * np.array([one.states + len(topology.stay) for one in each])
+    usable = cells <= _MOST_CELLS
+    sizes = {}
+    for length in np.unique(padded[usable]).tolist():
+        peers = np.flatnonzero(usable & (padded == length)).tolist()
+        sizes[length] = [padded_states(own[i] for i in peers) for own in (transcripts, each)]
 
     def batches() -> Iterator[tuple[Window, Scorer]]:
         for group, scorer in likelihoods.groups():
-            plan = plan_batches(lengths[group].tolist(), frames=frames, least=3 * BLOCK, fine=True)
-            for chosen, rows, length in plan:
-                yield Window(group[chosen], rows, 0, length), scorer
+            for length, (_, width) in reversed(sizes.items()):
+                members = group[usable[group] & (padded[group] == length)]
+                rows = whole_shards(min(_BATCH_CELLS // width, _BATCH_FRAMES) // length)
+                for start in range(0, len(members), rows):
+                    yield Window(members[start : start + rows], rows, 0, length), scorer
 
-    def run(batch: tuple[Window, Scorer]) -> Posteriors:
+    def stacked(graphs: Sequence[WordGraph], window: Window, states: int) -> Trellis:
+        own = [graphs[member] for member in window.members]
+        return Trellis.of(topology, stack_padded(own, window.rows, states))
+
+    def run(batch: tuple[Window, Scorer]) -> tuple[Labels, Labels, float]:
         window, scorer = batch
-        own = [graphs[i] for i in window.members]
-        stacked = stack_transcripts(own, window.rows, room_for=peers[window.frames])
-        inputs = Trellis.of(topology, stacked), scorer(window), window.mask(lengths)
-        contrast = jax.device_get(sharded(contrast_rows)(shared, inputs))
-        return Posteriors(
+        transcript_states, competitor_states = sizes[window.frames]
+        rows = _Rows(
+            stacked(transcripts, window, transcript_states),
+            None if common else stacked(each, window, competitor_states),
+            scorer(window),
+            window.mask(lengths),
+        )
+        contrast = jax.device_get(sharded(contrast_rows)(shared, rows))
+        advance(int(lengths[window.members].sum()))
+        return (
             _sparse(contrast.numerator, offsets[window.members]),
             _sparse(contrast.denominator, offsets[window.members]),
             float(contrast.objective.sum()),
         )
 
-    numerator, denominator, objectives = zip(*threaded(run, batches()), strict=True)
-    return Posteriors(Labels.join(numerator), Labels.join(denominator), sum(objectives))
-
-
-def _states(graph: WordGraph) -> int:
-    return len(graph.word)
+    nothing = _sparse(np.zeros((0, 0, 0), np.float32), offsets)
+    with task("summing over competitors", int(lengths[usable].sum())) as advance:
+        found = list(threaded(run, batches()))
+    numerators, denominators, objectives = zip((nothing, nothing, 0.0), *found, strict=True)
+    too_long = np.flatnonzero(~usable)
+    return Posteriors(Labels.join(numerators), Labels.join(denominators), sum(objectives), too_long)
 
 
 def _sparse(gamma: Float[np.ndarray, "rows frames states"], offsets: np.ndarray) -> Labels:
@@ -91,17 +126,19 @@ def _sparse(gamma: Float[np.ndarray, "rows frames states"], offsets: np.ndarray)
     return Labels(offsets[row] + frame, state, gamma.flat[kept])
 
 
-def contrast_rows(shared: _Shared, batch: tuple[Trellis, Array, Array]) -> Contrast:
-    competitors, phones, scale, boost = shared
+def contrast_rows(shared: _Shared, batch: _Rows) -> Contrast:
+    scale = shared.scale
 
-    def one(transcript: Trellis, scores: Array, mask: Array) -> Contrast:
+    def one(transcript: Trellis, competitors: Trellis, scores: Array, mask: Array) -> Contrast:
         inputs = transcript.scaled(scale), competitors.scaled(scale), scores, mask
-        if phones is None:
-            contrast = mmi_contrast(*inputs, scale=scale, boost=boost)
+        if shared.phones is None:
+            contrast = mmi_contrast(*inputs, scale=scale, boost=shared.boost)
         else:
-            contrast = mpe_contrast(*inputs, phones=jnp.asarray(phones), scale=scale)
+            contrast = mpe_contrast(*inputs, phones=jnp.asarray(shared.phones), scale=scale)
         usable = mask.any() & has_path(-jnp.abs(contrast.objective))
         return Contrast(*(jnp.where(usable, value, 0) for value in contrast))
 
-    trellis, scores, mask = batch
-    return jax.vmap(one)(trellis, scores.reshape(*mask.shape, -1), mask)
+    scores = batch.scores.reshape(*batch.mask.shape, -1)
+    competitors, axis = (batch.competitors, 0) if batch.competitors else (shared.competitors, None)
+    each = jax.vmap(one, (0, axis, 0, 0))
+    return each(batch.transcript, cast(Trellis, competitors), scores, jnp.asarray(batch.mask))

@@ -5,11 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.errors import InputError
 from jaxnorm.hmm.graph import Graph, Tensor
-
-# Frames times states: the most that one utterance's trellis may hold.
-MOST_CELLS = 2**31
 
 
 class Topology(NamedTuple):
@@ -35,11 +31,3 @@ class Trellis(NamedTuple):
         # Each visit ends in one exit, so that can be paid on arrival.
         visit = self.graph.visit + scale * self.leave + bonus
         return self.graph._replace(stay=scale * self.graph.stay, visit=visit)
-
-
-def check_cells(frames: int, states: int) -> None:
-    if frames * states > MOST_CELLS:
-        raise InputError(
-            f"an utterance of {frames:,} frames is too long to search with {states:,} states; "
-            "cut it with a `segments` file"
-        )

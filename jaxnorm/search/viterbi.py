@@ -1,7 +1,7 @@
-"""Viterbi alignment and decoding of ragged utterances, a block of frames at a time."""
+"""Exact Viterbi search of ragged utterances, a block of frames at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,14 @@ from jaxnorm.hmm.graph import Graph, Tensor
 from jaxnorm.hmm.inference import Front, advance, retrace
 from jaxnorm.numerics.masking import LOG_ZERO
 from jaxnorm.parallel.batching import bucket, pad_stack
-from jaxnorm.parallel.devices import sharded, whole_shards
-from jaxnorm.parallel.threads import threaded
-from jaxnorm.search.graphs import WordGraph, stack_transcripts
-from jaxnorm.search.likelihoods import BLOCK, Likelihoods, Scorer, Window
-from jaxnorm.search.trellis import Topology, Trellis, check_cells
+from jaxnorm.parallel.devices import sharded
+from jaxnorm.search.batches import Batch, each_batch
+from jaxnorm.search.graphs import WordGraph, stack_padded
+from jaxnorm.search.likelihoods import Likelihoods
+from jaxnorm.search.paths import Path
+from jaxnorm.search.trellis import Topology, Trellis
 
-T = TypeVar("T")
-
-_ALIGNMENT_WEIGHTS = np.array([[10, 0]], np.float32)
-_ALIGNMENT_ROWS, _DECODING_ROWS = 32, 16
-# The trellis of one batch; long utterances go in smaller ones.
-_BATCH_CELLS = 2**27
-
-
-class Path(NamedTuple):
-    """The graph's state at each frame, or -1 without a path, and the log-likelihood along it."""
-
-    states: Int[np.ndarray, " frames"]
-    log_likelihood: float
+_SHARED_GRAPH_ROWS = 16
 
 
 class _Search(NamedTuple):
@@ -44,89 +33,67 @@ class _Search(NamedTuple):
         return self.trellis.scaled(1 / weights[0], -weights[1] * self.starts)
 
 
-class _Batch(NamedTuple):
-    members: Int[np.ndarray, " members"]
-    rows: int
-    scorer: Scorer
-    lengths: Int[np.ndarray, " utterances"]
-
-    def windows(self) -> list[Window]:
-        longest = max(self.lengths[self.members].max(), 1)
-        return [Window(self.members, self.rows, start, BLOCK) for start in range(0, longest, BLOCK)]
-
-
-def align(likelihoods: Likelihoods, topology: Topology, graphs: Sequence[WordGraph]) -> list[Path]:
-    """Each utterance's best path through its own graph."""
+def search_own_graphs(
+    likelihoods: Likelihoods,
+    topology: Topology,
+    graphs: Sequence[WordGraph],
+    weight: float,
+    rows: int = 32,
+) -> list[Path]:
+    """Each utterance's best path through its own graph, whose weights count `weight` times."""
     if not graphs:
         return []
     # Only the states of its own graph are scored for an utterance.
-    needed = [np.unique(topology.tying[one.graph.label]) for one in graphs]
-    width = bucket(max(map(len, needed)), least=32, fine=True)
-    columns = pad_stack(needed, len(needed), width)
+    needed = [np.unique(topology.tying[one.arcs.label]) for one in graphs]
+    # Most transcripts share one width; each new one compiles.
+    usual = bucket(int(np.percentile([len(own) for own in needed], 90)), least=32, fine=True)
 
-    def run(batch: _Batch) -> list[Path]:
-        stacked = stack_transcripts([graphs[i] for i in batch.members], batch.rows)
-        trellis = Trellis.of(topology, stacked)
+    def run(batch: Batch) -> list[Path]:
+        own = [graphs[member] for member in batch.members]
+        trellis = Trellis.of(topology, stack_padded(own, batch.rows))
         labels = trellis.graph.label
         for label, member in zip(labels, batch.members, strict=False):
             label[:] = np.searchsorted(needed[member][:-1], label)
-        weights = np.tile(_ALIGNMENT_WEIGHTS, (batch.rows, 1, 1))
+        weights = np.tile(np.array([weight, 0], np.float32), (batch.rows, 1, 1))
         search = jax.device_put(_Search(trellis, np.zeros_like(trellis.leave), weights))
-        own_columns = columns[np.resize(batch.members, batch.rows)]
-        blocks = [batch.scorer(window, own_columns) for window in batch.windows()]
+        columns = [needed[member] for member in batch.members]
+        width = bucket(max(map(len, columns)), least=usual, fine=True)
+        own_columns = pad_stack(columns, batch.rows, width)
+        blocks = [batch.scorer(window, own_columns) for window in batch.counted(batch.windows())]
         paths = _best_paths(batch, blocks, search, shared=False)[:, 0]
         path_labels = np.take_along_axis(labels, paths, axis=1)
-        along = np.take_along_axis(np.concatenate(blocks, axis=1), path_labels[..., None], axis=2)
+        pieces = zip(blocks, np.split(path_labels[..., None], len(blocks), axis=1), strict=True)
+        along = np.hstack([np.take_along_axis(np.asarray(a), at, axis=2) for a, at in pieces])
         totals = along[..., 0].sum(1, float, where=paths >= 0)
         lengths = batch.lengths[batch.members]
-        return [Path(paths[row, :length], totals[row]) for row, length in enumerate(lengths)]
+        return [
+            graph.path(paths[row, : lengths[row]], totals[row]) for row, graph in enumerate(own)
+        ]
 
-    return _each_batch(run, likelihoods, [len(one.word) for one in graphs], _ALIGNMENT_ROWS)
+    widths = [one.states + len(own) for one, own in zip(graphs, needed, strict=True)]
+    return each_batch(run, likelihoods, widths, rows, "aligning")
 
 
-def decode(
+def search_shared_graph(
     likelihoods: Likelihoods,
     topology: Topology,
     graph: WordGraph,
     weights: Float[np.ndarray, "settings 2"],
-) -> list[Int[np.ndarray, "settings frames"]]:
+) -> list[list[Path]]:
     """The best paths under each pair of language-model weight and word penalty, in one `vmap`."""
-    starts = (graph.word >= 0).astype(np.float32)
+    starts = (graph.begins >= 0).astype(np.float32)
     trellis = Trellis.of(topology, graph.graph)
     search = jax.device_put(_Search(trellis, starts, weights.astype(np.float32)))
 
-    def run(batch: _Batch) -> list[np.ndarray]:
-        blocks = (batch.scorer(window) for window in batch.windows())
+    def run(batch: Batch) -> list[list[Path]]:
+        blocks = (batch.scorer(window) for window in batch.counted(batch.windows()))
         paths = _best_paths(batch, blocks, search, shared=True)
-        return [paths[row, :, :length] for row, length in enumerate(batch.lengths[batch.members])]
+        lengths = batch.lengths[batch.members]
+        return [list(map(graph.path, paths[row, :, :n])) for row, n in enumerate(lengths)]
 
-    widths = [len(starts) * len(weights)] * len(likelihoods.lengths)
-    rows = max(_DECODING_ROWS // bucket(len(weights), least=1), 2)
-    return _each_batch(run, likelihoods, widths, rows)
-
-
-def _each_batch(
-    run: Callable[[_Batch], list[T]], likelihoods: Likelihoods, widths: Sequence[int], rows: int
-) -> list[T]:
-    """What `run` finds for each utterance, in batches of similar length."""
-    lengths = likelihoods.lengths
-    for length, width in zip(lengths.tolist(), widths, strict=True):
-        check_cells(length, width)
-
-    def batches() -> Iterator[_Batch]:
-        for members, scorer in likelihoods.groups():
-            waiting = members[np.argsort(-lengths[members], kind="stable")]
-            while len(waiting):
-                longest = waiting[0]
-                cells = bucket(int(lengths[longest] * widths[longest]))
-                size = whole_shards(min(rows, _BATCH_CELLS // cells))
-                yield _Batch(waiting[:size], size, scorer, lengths)
-                waiting = waiting[size:]
-
-    found: dict[int, T] = {}
-    for members, items in threaded(lambda batch: (batch.members, run(batch)), batches()):
-        found.update(zip(members.tolist(), items, strict=True))
-    return [found[index] for index in range(len(lengths))]
+    widths = [graph.states * len(weights)] * len(likelihoods.lengths)
+    rows = max(_SHARED_GRAPH_ROWS // bucket(len(weights), least=1), 2)
+    return each_batch(run, likelihoods, widths, rows, "searching")
 
 
 class _Rows(NamedTuple):
@@ -138,7 +105,7 @@ class _Rows(NamedTuple):
 
 
 def _best_paths(
-    batch: _Batch, blocks: Iterable[Array], search: _Search, *, shared: bool
+    batch: Batch, blocks: Iterable[Array], search: _Search, *, shared: bool
 ) -> Int[np.ndarray, "rows settings frames"]:
     """Viterbi over blocks of log-likelihoods, with one search for all rows or one for each."""
     common, own = (search, None) if shared else (None, search)

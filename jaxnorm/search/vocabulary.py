@@ -3,17 +3,25 @@
 A unit is one HMM state of a phone between two neighbours in one word. Graphs and alignments are
 written in units, and each model ties the units to its own states. So a graph is built once, and
 any model can learn from any other's alignment.
+
+With context across words, a word's first state has one more unit for each phone that may end the
+word before, and its last state one for each that may begin the next. Its plain units then stand
+beside a pause. Last come the further kinds of each silence state, which no graph holds.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.arpa import LanguageModel
+from jaxnorm.io.arpa import NgramModel
+from jaxnorm.io.lexicon import is_noise
+from jaxnorm.search.grammar import Grammar
 
 Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]
 
@@ -21,16 +29,52 @@ Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]
 SILENCE = 0
 SILENCE_UNITS = (0, 1, 2)
 PHONE_STATES = 3
-_MARKERS = {"<s>", "</s>", "<unk>"}
+SILENCE_KINDS = 16
+_MARKS = {"<s>", "</s>"}
+_UNKNOWN = "<unk>"
+
+
+class Units(NamedTuple):
+    """What each unit is. One that is `across` has a phone of another word as a neighbour."""
+
+    phone: Int[np.ndarray, " units"]
+    state: Int[np.ndarray, " units"]
+    left: Int[np.ndarray, " units"]
+    right: Int[np.ndarray, " units"]
+    word: Int[np.ndarray, " units"]
+    across: Int[np.ndarray, " units"]
+
+
+class Spellings(NamedTuple):
+    """All pronunciations, in the order of the lexicon, with their units end to end.
+
+    `opens` and `closes` are the contexts that one is to the word before and to the word after.
+    """
+
+    word: Int[np.ndarray, " spellings"]
+    first: Int[np.ndarray, " spellings"]
+    size: Int[np.ndarray, " spellings"]
+    opens: Int[np.ndarray, " spellings"]
+    closes: Int[np.ndarray, " spellings"]
+    units: Int[np.ndarray, " cells"]
+
+    def units_of(self, spelling: int) -> Int[np.ndarray, " states"]:
+        return self.units[self.first[spelling] :][: self.size[spelling]]
 
 
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """The words that can be recognized. Without a language model, all are equally likely."""
+    """The words that can be recognized. Without a language model, all are equally likely.
+
+    `fillers` are noises that the language model lacks, with their log-probabilities.
+    """
 
     lexicon: dict[str, tuple[tuple[str, ...], ...]]
     states_per_phone: int
-    language_model: LanguageModel | None
+    language_model: NgramModel | None
+    cross_word: bool = False
+    fillers: dict[str, float] = field(default_factory=dict)
+    silence_kinds: int = 1
 
     # Equal by content, so that a vocabulary read from a file finds the graphs already built.
     def __eq__(self, other: object) -> bool:
@@ -41,82 +85,159 @@ class Vocabulary:
 
     @cached_property
     def _content(self) -> str:
-        return repr(self)
+        model = self.language_model and self.language_model.digest
+        sizes = self.states_per_phone, self.cross_word, self.silence_kinds
+        return repr((self.lexicon, model, self.fillers, sizes))
 
     @cached_property
     def words(self) -> tuple[str, ...]:
-        """The words of the decoding graph."""
-        known = self.language_model.unigrams if self.language_model else self.lexicon
-        return tuple(word for word in self.lexicon if word in known)
+        return tuple(self.lexicon)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {word: place for place, word in enumerate(self.words)}
+
+    def indices(self, words: Iterable[str]) -> Int[np.ndarray, " words"]:
+        return np.array([self._places[word] for word in words], int)
+
+    def names(self, spellings: Int[np.ndarray, " words"]) -> list[str]:
+        return [self.words[word] for word in self.spellings.word[spellings].tolist()]
+
+    @cached_property
+    def decodable(self) -> Bool[np.ndarray, " words"]:
+        """Which words the search may put out. The others can only be aligned."""
+        known = set(self.language_model.words if self.language_model else self.words)
+        known = (known | self.fillers.keys()) - _MARKS
+        return np.array([word in known for word in self.words], bool)
+
+    def grammar(self, order: int | None = None) -> Grammar:
+        """The language model over `words`, cut to an order."""
+        if order not in self._grammars:
+            words = [f"{word} " if word in _MARKS else word for word in self.words]
+            made = Grammar(self.language_model, words, order=order, fillers=self.fillers)
+            self._grammars[order] = made
+        return self._grammars[order]
+
+    @cached_property
+    def _grammars(self) -> dict[int | None, Grammar]:
+        return {}
 
     @cached_property
     def phones(self) -> tuple[str, ...]:
         return ("", *sorted(_phones(self.lexicon)))
 
+    @property
+    def contexts(self) -> int:
+        """How many neighbours a word tells apart. The first is a pause."""
+        return len(self.phones) if self.cross_word else 1
+
     @cached_property
-    def _inventory(self) -> tuple[np.ndarray, dict[str, list[list[int]]]]:
+    def _plain(self) -> tuple[Int[np.ndarray, "units 5"], Spellings]:
+        """The units within words, in order of first use, which saved models depend on."""
         phones = {name: index for index, name in enumerate(self.phones)}
         units = {(SILENCE, state, SILENCE, SILENCE, -1): state for state in SILENCE_UNITS}
-
-        def spell(word: int, names: tuple[str, ...]) -> list[int]:
-            run = [SILENCE, *(phones[name] for name in names), SILENCE]
-            return [
-                units.setdefault((phone, state, left, right, word), len(units))
-                for left, phone, right in zip(run, run[1:], run[2:], strict=False)
-                for state in range(self.states_per_phone)
-            ]
-
-        spellings = {
-            word: [spell(index, p) for p in prons]
-            for index, (word, prons) in enumerate(self.lexicon.items())
-        }
-        return np.array(list(units), np.int32), spellings
-
-    @property
-    def units(self) -> Int[np.ndarray, "units 5"]:
-        """Each unit's phone, state within the phone, left and right neighbours, and word."""
-        return self._inventory[0]
+        cells: list[int] = []
+        rows = []
+        for word, prons in enumerate(self.lexicon.values()):
+            for names in prons:
+                run, first = [SILENCE, *(phones[name] for name in names), SILENCE], len(cells)
+                cells += [
+                    units.setdefault((phone, state, left, right, word), len(units))
+                    for left, phone, right in zip(run, run[1:], run[2:], strict=False)
+                    for state in range(self.states_per_phone)
+                ]
+                contexts = (run[1], run[-2]) if self.cross_word else (SILENCE, SILENCE)
+                rows.append((word, first, len(cells) - first, *contexts))
+        columns = [*np.array(rows, np.int32).reshape(-1, 5).T, np.array(cells, np.int32)]
+        return np.array(list(units), np.int32), Spellings._make(columns)
 
     @property
-    def spellings(self) -> dict[str, list[list[int]]]:
-        """The units of each pronunciation of each word."""
-        return self._inventory[1]
+    def spellings(self) -> Spellings:
+        return self._plain[1]
+
+    @cached_property
+    def _edges(self) -> Int[np.ndarray, " edges"]:
+        """The units at which words begin or end."""
+        _, first, size, _, _, units = self.spellings
+        return np.union1d(units[first], units[first + size - 1])
+
+    def beside(self, edges: Int[np.ndarray, "*#n"], contexts: Int[np.ndarray, "*#n"]) -> np.ndarray:
+        """The first or last units of words, as they are beside these contexts."""
+        variants = np.searchsorted(self._edges, edges) * (self.contexts - 1) + contexts - 1
+        return np.where(contexts == SILENCE, edges, len(self._plain[0]) + variants)
+
+    @cached_property
+    def units(self) -> Units:
+        plain = np.pad(self._plain[0], ((0, 0), (0, 1)))
+        variants = Units(*np.repeat(plain[self._edges], self.contexts - 1, axis=0).T)
+        context = np.tile(np.arange(1, self.contexts, dtype=np.int32), len(self._edges))
+        variants = variants._replace(
+            left=np.where(variants.state == 0, context, variants.left),
+            right=np.where(variants.state == 0, variants.right, context),
+            across=np.ones_like(context),
+        )
+        kinds = np.tile(plain[: len(SILENCE_UNITS)], (self.silence_kinds - 1, 1))
+        return Units(*map(np.concatenate, zip(plain.T, variants, kinds.T, strict=True)))
+
+    @cached_property
+    def silence_units(self) -> Int[np.ndarray, "silence kinds"]:
+        return np.flatnonzero(self.units.phone == SILENCE).reshape(self.silence_kinds, -1).T
+
+    def frame_weights(self, units: Int[np.ndarray, " frames"], silence: float) -> np.ndarray:
+        """1 for speech, `silence` for silence and 0 for a frame with no unit."""
+        weights = np.where(self.units.phone[units] == SILENCE, silence, 1)
+        return (weights * (units >= 0)).astype(np.float32)
 
     @cached_property
     def monophones(self) -> Int[np.ndarray, " units"]:
         """The tying that ignores neighbours."""
-        return np.unique(self.units[:, :2], axis=0, return_inverse=True)[1].astype(np.int32)
+        phone, state = self.units.phone, self.units.state
+        spoken = len(SILENCE_UNITS) + (phone - 1) * self.states_per_phone + state
+        return np.where(phone == SILENCE, state, spoken).astype(np.int32)
 
 
 def build_vocabulary(
-    spoken: Iterable[str],
+    spoken: Sequence[str],
     lexicon: Lexicon | None,
-    language_model: LanguageModel | None,
+    language_model: NgramModel | None,
     frames_per_word: float,
 ) -> Vocabulary:
-    """Phone models from the lexicon or, without one, a whole-word model for each spoken word."""
-    spoken = sorted(set(spoken))
+    """Phone models from the lexicon or, without one, a whole-word model for each spoken word.
+
+    `spoken` is the training text. A noise in it that the lexicon lacks is a phone of its own.
+    """
+    counts = Counter(spoken)
     if lexicon is None:
         # About four frames a state leaves room for words spoken at twice the usual pace.
         states = int(np.clip(frames_per_word // 4, 4, 16))
-        vocabulary = Vocabulary({word: ((word,),) for word in spoken}, states, language_model)
+        usable: dict[str, tuple[tuple[str, ...], ...]] = {w: ((w,),) for w in sorted(counts)}
     else:
-        heard = _phones({word: lexicon[word] for word in spoken if word in lexicon})
-        usable = {w: tuple(p for p in lexicon[w] if heard.issuperset(p)) for w in sorted(lexicon)}
-        if dropped := [word for word, prons in usable.items() if not prons]:
-            warn(f"words with phones that no training word has are left out: {some(dropped)}")
-        usable = {word: prons for word, prons in usable.items() if prons}
-        vocabulary = Vocabulary(usable, PHONE_STATES, language_model)
-    if not vocabulary.words:
+        noises = {word: ((word,),) for word in counts if is_noise(word)}
+        states, usable = PHONE_STATES, _trainable({**noises, **lexicon}, counts)
+    modelled = set(language_model.words if language_model else usable)
+    if modelled.isdisjoint(usable):
         raise InputError(
             "no word is in the training transcripts, the lexicon and the language model alike; "
             "check that they use the same spelling and case"
         )
-    if language_model:
-        lost = [w for w in language_model.unigrams if w not in vocabulary.lexicon]
-        if lost := [word for word in lost if word.lower() not in _MARKERS]:
-            warn(f"words of the language model that have no model are left out: {some(lost)}")
-    return vocabulary
+    lost = [word for word in modelled - usable.keys() - _MARKS if word.lower() != _UNKNOWN]
+    if lost:
+        warn(f"words of the language model that have no model are left out: {some(sorted(lost))}")
+    fillers = {
+        word: float(np.log(counts[word] / len(spoken)))
+        for word in sorted(usable.keys() & counts.keys() - modelled)
+        if is_noise(word) or word.lower() == _UNKNOWN
+    }
+    return Vocabulary(usable, states, language_model, fillers=fillers, silence_kinds=SILENCE_KINDS)
+
+
+def _trainable(lexicon: Lexicon, spoken: Iterable[str]) -> dict[str, tuple[tuple[str, ...], ...]]:
+    """The pronunciations whose phones all occur in the training text."""
+    heard = _phones({word: lexicon[word] for word in spoken if word in lexicon})
+    usable = {w: tuple(p for p in lexicon[w] if heard.issuperset(p)) for w in sorted(lexicon)}
+    if dropped := [word for word, prons in usable.items() if not prons]:
+        warn(f"words with phones that no training word has are left out: {some(dropped)}")
+    return {word: prons for word, prons in usable.items() if prons}
 
 
 def _phones(lexicon: Lexicon) -> set[str]:

@@ -27,7 +27,7 @@ from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update
-from jaxnorm.hmm.graph import Chain, Graph, dense_graph, link_chains
+from jaxnorm.hmm.graph import ArcList, Graph, dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.parallel.batching import map_padded
 from jaxnorm.recognizer.methods.ebw import Mmi
@@ -105,13 +105,16 @@ def _forward_backward(
 def word_loop(setup: Setup) -> Workload:
     words, length = 11, 16
     states = np.arange(words * length).reshape(words, length)
-    chains = [Chain(own, 0, 0) for own in states]
-    graph = link_chains(chains, np.full((1, 1), -np.log(words)), np.zeros(1), np.zeros(1))
-    half = np.full(states.size, np.log(0.5))
-    graph = graph._replace(stay=half, visit=half, final=0 * half)
     initial = np.isin(states.ravel(), states[:, 0]) / words
     transitions = (np.eye(states.size) + np.eye(states.size, k=1)) / 2
     transitions[states[:, -1]] = (np.eye(states.size)[states[:, -1]] + initial) / 2
+    source, target = np.nonzero(transitions * (1 - np.eye(states.size)))
+    # Every exit has probability 1/2, which is paid on arrival, as the recognizer's graphs do.
+    half = np.full(states.size, np.log(0.5))
+    with np.errstate(divide="ignore"):
+        weight, first = np.log(2 * transitions[source, target]), np.log(initial)
+    arcs = ArcList(states.ravel(), half, first, 0 * half, source, target, weight)
+    graph = arcs.graph(fan=words)._replace(stay=half)
     return _forward_backward(setup, "a word loop", graph, initial, transitions)
 
 

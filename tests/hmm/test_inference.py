@@ -53,7 +53,7 @@ def test_padded_frames_and_states_change_nothing():
     padded = np.full((2, 9, STATES), np.nan, np.float32)
     padded[:, :FRAMES] = scores
     mask = ~np.isnan(padded[..., 0])
-    batch = stack_graphs(graphs, 2, states=7, hubs=6, fan=5)
+    batch = stack_graphs(graphs, 2, states=7, rows=6)
     gammas, _ = jax.vmap(occupancies)(batch, padded, mask)
     paths, _ = jax.vmap(viterbi)(batch, padded, mask)
     gradients = jax.vmap(jax.grad(forward_score, 1))(batch, padded, mask)

@@ -1,29 +1,12 @@
 import gzip
-import math
 import unicodedata
 
 import pytest
 
-from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.arpa import read_arpa
+from jaxnorm.errors import InputError
 from jaxnorm.io.directories import find_speakers, read_utt2spk
 from jaxnorm.io.lexicon import read_lexicon
 
-ARPA = """a note
-
-\\data\\
-ngram 1=3
-ngram 2=1
-
-\\1-grams:
--inf <s> -0.5
--1 café
--2 </s>
-
-\\2-grams:
--0.25 <s> café
-\\end\\
-"""
 LEXICON = "café K AE F EY\nA AH\nA(2) EY\n"
 SAVED = {
     **{
@@ -56,7 +39,6 @@ def test_files_as_people_save_them(read, way):
     assert read(read_utt2spk, SAVED[way]("u2 José\nu1 s\n")) == {"u1": "s", "u2": "José"}
     expected = {"A": (("AH",), ("EY",)), "café": (("K", "AE", "F", "EY"),)}
     assert read(read_lexicon, SAVED[way](LEXICON)) == expected
-    assert read(read_arpa, SAVED[way](ARPA)) == read(read_arpa, ARPA)
 
 
 @pytest.mark.parametrize(
@@ -72,18 +54,6 @@ def test_lexicon_styles(read, text):
     assert list(read(read_lexicon, text).items()) == list(read(read_lexicon, LEXICON).items())
 
 
-def test_arpa_values_are_natural_logs(read):
-    model = read(read_arpa, ARPA)
-    assert model.unigrams["café"] == pytest.approx(math.log(0.1))
-    assert math.isfinite(model.unigrams["<s>"])
-    assert model.backoffs == pytest.approx({"<s>": math.log(10**-0.5), "café": 0, "</s>": 0})
-    assert model.bigrams == {"<s>": {"café": pytest.approx(math.log(10**-0.25))}}
-    with pytest.warns(DataWarning, match="3-gram"):
-        assert (
-            read(read_arpa, ARPA.replace("\\end", "\\3-grams:\n-1 <s> café </s>\n\\end")) == model
-        )
-
-
 @pytest.mark.parametrize(
     ("reader", "data", "message"),
     [
@@ -94,10 +64,6 @@ def test_arpa_values_are_natural_logs(read):
         (read_utt2spk, b"a s\0\0\0\0\0\0\0\0", "binary"),
         (read_lexicon, "A AH\nB\n", "line 2: 'B' has no phones"),
         (read_lexicon, "\n", "empty"),
-        (read_arpa, LEXICON, "not an ARPA"),
-        (read_arpa, ARPA[:-6], "truncated"),
-        (read_arpa, ARPA.replace("-0.25", "-0,25"), "line 13"),
-        (read_arpa, ARPA.replace("<s> café", "<s> tea"), "'tea'"),
     ],
     ids=lambda value: value[:16] if isinstance(value, str) else "",
 )

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,10 +14,13 @@ from jaxnorm.gmm.statistics import accumulate_runs
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.recognizer.likelihoods import Blocks, score_blocks
+from jaxnorm.recognizer.likelihoods import Blocks, Silences, score_blocks
 from jaxnorm.recognizer.model import prepare
+from jaxnorm.search.layout import lay_out
+from jaxnorm.search.tokens import first_tokens, pass_tokens
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.tree import RegressionTree
+from tests.search.toy import STATES, Toy
 
 GRAPH = dense_graph(np.zeros(3), np.zeros((3, 3)))
 INDEX = np.zeros(2, np.int32)
@@ -34,7 +38,9 @@ def scoring(gmm, x):
     for density in (gmm, classes, merge_components(gmm)):
         table = jax.tree.map(lambda leaf: leaf[None], prepare(density))
         for states in (None, np.zeros((2, 2), np.int32)):
-            found.append(score_blocks(table, Blocks(x, x[:, 0, 0] > 0, INDEX, states)))
+            silences = Silences(np.array([[0, 1]]), np.zeros((1, 2), np.float32))
+            blocks = Blocks(x, x[:, 0, 0] > 0, INDEX, states)
+            found.append(score_blocks((table, silences), blocks))
     return found
 
 
@@ -50,7 +56,19 @@ def sequences(gmm, x):
     return jax.vmap(one)(jax.vmap(gmm.log_likelihoods)(x))
 
 
-@pytest.mark.parametrize("function", [training, scoring, sequences])
+def token_passing(gmm, x):
+    toy = Toy(cross_word=True)
+    bigram = toy.vocabulary.grammar().bigram
+    lexicon = lay_out(toy.vocabulary, toy.topology, bigram, toy.lexical, 16.0)
+
+    def one(scores):
+        every_state = jnp.tile(scores, (1, STATES // 3))
+        return pass_tokens(lexicon, first_tokens(lexicon), every_state, beam=9.0, ends=4, stride=2)
+
+    return jax.vmap(one)(jax.vmap(gmm.log_likelihoods)(x))
+
+
+@pytest.mark.parametrize("function", [training, scoring, sequences, token_passing])
 def test_lowers(function):
     gmm = Gmm(*(np.ones(shape, np.float32) for shape in ((3, 2), (3, 2, 4), (3, 2, 4))))
     x = np.ones((2, 8, 4), np.float32)

@@ -1,62 +1,57 @@
-import itertools
 import math
 
 import numpy as np
 import pytest
 
-from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.hmm.inference import forward_score, viterbi
-from jaxnorm.io.arpa import LanguageModel
-from jaxnorm.search import graphs
-from jaxnorm.search.graphs import decoding_graph, transcript_graph
-from jaxnorm.search.vocabulary import SILENCE_UNITS, build_vocabulary
-
-LEXICON = {"a": (("x",), ("y", "x")), "b": (("z", "y"),), "c": (("x", "z"),)}
-MODEL = LanguageModel(
-    unigrams={"<s>": -99.0, "</s>": -1.1, "a": -0.9, "b": -1.7, "c": -2.3},
-    backoffs={"<s>": -0.2, "a": -0.5, "c": -0.3},
-    # "a a" is listed below its back-off weight, which a shortcut through the back-off would hide.
-    bigrams={"<s>": {"b": -0.4}, "a": {"a": -4.0, "b": -0.1}, "b": {"</s>": -0.6}},
-)
+from jaxnorm.search.competitors import weighted
+from jaxnorm.search.graphs import decoding_graph, word_graph
+from jaxnorm.search.networks import pair_network, transcript_network
+from tests.search.toy import Toy
 
 
 def only(units, vocabulary):
     """Log-likelihoods that allow one unit at each frame."""
-    scores = np.full((24, len(vocabulary.units)), -np.inf, np.float32)
+    scores = np.full((15, len(vocabulary.units.phone)), -np.inf, np.float32)
     scores[np.arange(len(units)), units] = 0
-    return scores, np.arange(24) < len(units)
+    return scores, np.arange(15) < len(units)
 
 
-@pytest.mark.parametrize("pause", [False, True])
-def test_both_graphs_weigh_each_sentence_as_the_bigram_does(pause):
-    vocabulary = build_vocabulary("abc", LEXICON, MODEL, 40)
-    loop = decoding_graph(vocabulary)
-    for first, second in itertools.product("abc", repeat=2):
-        expected = pause * math.log(0.5)
-        for history, word in (("<s>", first), (first, second), (second, "</s>")):
-            backed_off = MODEL.backoffs.get(history, 0) + MODEL.unigrams[word]
-            expected += MODEL.bigrams.get(history, {}).get(word, backed_off)
-        one, two = vocabulary.spellings[first][-1], vocabulary.spellings[second][0]
-        inputs = only([*one, *SILENCE_UNITS * pause, *two], vocabulary)
-        for graph in (loop, transcript_graph(vocabulary, [first, second], "key")):
-            assert forward_score(graph.graph, *inputs) == pytest.approx(expected, abs=1e-5)
-            path = np.asarray(viterbi(graph.graph, *inputs)[0])[inputs[1]]
-            start = len(one) + 3 * pause
-            assert graph.spans(path) == [(first, 0, len(one)), (second, start, start + len(two))]
+@pytest.mark.parametrize(("order", "cross_word"), [(1, False), (2, True), (3, False), (3, True)])
+def test_every_graph_gives_each_way_through_its_weight_once(order, cross_word):
+    toy = Toy(order=order, cross_word=cross_word)
+    vocabulary, grammar = toy.vocabulary, toy.vocabulary.grammar()
+    every_pair = np.argwhere(np.ones((4, 4)))
+    graphs = [decoding_graph(vocabulary, toy.lexical)]
+    if order < 3:
+        graphs.append(word_graph(vocabulary, pair_network(grammar.bigram, every_pair), toy.lexical))
+    ways = list(toy.ways(15))
+    assert len(ways) > 200
+    for number, (spellings, pauses) in enumerate(ways):
+        words = vocabulary.spellings.word[list(spellings)]
+        expected = toy.sentence_weight(toy.named(words)) + toy.lexical_weight(spellings, pauses)
+        inputs = only(toy.units(spellings, pauses), vocabulary)
+        own = []
+        if number % 100 == 0:  # each is a new shape
+            transcript = word_graph(vocabulary, transcript_network(words), toy.lexical)
+            own.append(weighted(transcript, grammar, words))
+        for graph in (*graphs, *own):
+            assert forward_score(graph.graph, *inputs) == pytest.approx(expected, abs=1e-4)
+            path = graph.path(np.asarray(viterbi(graph.graph, *inputs)[0])[inputs[1]])
+            sizes = vocabulary.spellings.size[list(spellings)]
+            ends = np.cumsum(sizes + 3 * np.array(pauses[:-1]))
+            assert tuple(path.spellings) == spellings
+            np.testing.assert_array_equal([path.starts, path.ends], [ends - sizes, ends])
 
 
-def test_without_a_lexicon_words_get_states_by_their_length():
-    short, long = (build_vocabulary(["yes", "no"], None, None, frames) for frames in (24, 48))
-    assert [len(own.spellings["yes"][0]) for own in (short, long)] == [6, 12]
+def test_with_nothing_learned_only_silences_cost():
+    toy = Toy()
+    score = forward_score(
+        decoding_graph(toy.vocabulary).graph, *only(toy.units([2], [2, 0]), toy.vocabulary)
+    )
+    assert score == pytest.approx(toy.sentence_weight("b") + 2 * math.log(0.5), abs=1e-5)
 
 
-def test_words_that_cannot_be_trained_are_named():
-    with pytest.warns(DataWarning, match="left out: d"):
-        vocabulary = build_vocabulary("abc", LEXICON | {"d": (("q",),)}, None, 40)
-    assert vocabulary.words == ("a", "b", "c")
-
-
-def test_a_graph_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(graphs, "MOST_STATES", 10)
-    with pytest.raises(InputError, match=r"transcript of long.*12 states.*segments"):
-        transcript_graph(build_vocabulary("abc", LEXICON, None, 40), ["b", "c"], "long")
+def test_a_word_loop_has_as_many_arcs_to_add_up_as_words():
+    graph = decoding_graph(Toy(order=1).vocabulary).graph
+    assert len(set(graph.incoming.row_hub.tolist())) == 3  # words, silence, and none

@@ -12,7 +12,7 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
 from jaxnorm.recognizer.fit import MeanTransforms, MllrFit
 from jaxnorm.recognizer.methods.mllr import SPEAKER_MEANS, update_canonical
 from jaxnorm.recognizer.outline import (
@@ -49,6 +49,7 @@ class Dsat(Stage, frozen=True, tag="dsat"):
         return outline.needs(ALIGNED, TRAINED, PLAIN, SPEAKER_MEANS)
 
     def run(self, fit: MllrFit[Gmm], work: Workspace) -> MllrFit[Gmm]:
+        fit = with_competitors(fit, work)
         transforms, tree = fit.means
         pairs = self._moments(fit, work)
         items = ((fit.speaker_density(speaker), *pair) for speaker, pair in enumerate(pairs))

@@ -13,8 +13,9 @@ from jaxnorm.drivers.estimation import (
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
+from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
-from jaxnorm.recognizer.fit import AnyFit, Fit
+from jaxnorm.recognizer.fit import Aligned, AnyFit, Fit
 from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Step
 from jaxnorm.recognizer.methods.linear import transformed
 from jaxnorm.recognizer.model import Model
@@ -25,7 +26,7 @@ from jaxnorm.recognizer.outline import (
 )
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count, NonNegative, Share, Structure
-from jaxnorm.recognizer.speech import Alignment, Features, Speech
+from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.training import realign, reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.affine import Affine
@@ -59,13 +60,15 @@ class FmllrStep(Step):
     def aimed_at(self, model: Model[Gmm]) -> Self:
         return replace(self, gmm=model.density, tying=model.tying)
 
-    def estimated(self, features: Features, work: Workspace, alignment: Alignment) -> Self:
+    def estimated(self, features: Features, work: Workspace, fit: Aligned) -> Self:
         """One EM step from the present transforms. `features` are the step's input."""
         speech = work.speech
         now = self.apply(features, speech, work.overrides)
         estimate = estimate_speakers(
             self.gmm,
-            speech.labelled(now, alignment, self.tying, self.silence_weight),
+            speech.labelled(
+                now, fit.alignment(work), fit.vocabulary, self.tying, self.silence_weight
+            ),
             structure=self.structure,
             blocks=self.blocks,
             prior=work.overrides.each("prior", self.prior),
@@ -112,8 +115,8 @@ class Sat(_FmllrSettings, Stage, frozen=True, tag="sat"):
         if front.steps and isinstance(last := front.steps[-1], FmllrStep):
             front, step = front.before(-1), replace(step, transforms=last.transforms)
         features = work.features(front)
-        for done in range(1, self.iterations + 1):
-            step = step.aimed_at(fit.model).estimated(features, work, fit.alignment(work))
+        for done in tracked(range(1, self.iterations + 1), "iterating SAT"):
+            step = step.aimed_at(fit.model).estimated(features, work, fit)
             fit = replace(fit, front=front.then(step))
             if done == self.iterations:
                 fit = realign(fit, work)
@@ -144,16 +147,16 @@ class SatPass(Pass, frozen=True, tag="sat"):
     def run(self, fit: AnyFit, work: Workspace) -> AnyFit:
         front = fit.front
         for _ in range(self.steps):
-            front = _improved(front, work, fit.alignment(work))
+            front = _improved(front, work, fit)
         return replace(fit, front=front)
 
 
-def _improved(front: FrontEnd, work: Workspace, alignment: Alignment) -> FrontEnd:
+def _improved(front: FrontEnd, work: Workspace, fit: Aligned) -> FrontEnd:
     """The chain with each fMLLR step improved in turn."""
     done = front.before(0)
     for step in front.steps:
         if isinstance(step, FmllrStep):
-            step = step.estimated(work.features(done), work, alignment)
+            step = step.estimated(work.features(done), work, fit)
         done = replace(done, steps=(*done.steps, step))
     return done
 
@@ -171,5 +174,5 @@ class FmllrPass(_FmllrSettings, Pass, frozen=True, tag="fmllr"):
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         step, features = self.step(fit), fit.features(work)
         for _ in range(self.steps):
-            step = step.estimated(features, work, fit.alignment(work))
+            step = step.estimated(features, work, fit)
         return replace(fit, front=fit.front.then(step))

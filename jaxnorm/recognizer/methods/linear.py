@@ -14,6 +14,7 @@ from jaxnorm.drivers.estimation import (
 )
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_padded
+from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit, Tied
 from jaxnorm.recognizer.front_end import STEPS, Step
@@ -80,7 +81,9 @@ class Lda(Stage, frozen=True, tag="lda"):
 
     def run(self, fit: Tied, work: Workspace) -> Draft:
         features, alignment = fit.features(work), fit.alignment(work)
-        speakers = work.speech.labelled(features, alignment, fit.tying, self.silence_weight)
+        speakers = work.speech.labelled(
+            features, alignment, fit.vocabulary, fit.tying, self.silence_weight
+        )
         stats = total_lda(speakers, len(fit.counts))
         classes = int(np.count_nonzero(stats.counts))
         dims = min(self.dims, features[0].shape[1], max(classes - 1, 1))
@@ -102,8 +105,10 @@ class Mllt(Stage, frozen=True, tag="mllt"):
         return LinearStep.plan(outline.needs(*SHARED_GMM))
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
-        for _ in range(self.iterations):
-            speakers = work.speech.labelled(fit.features(work), fit.alignment(work), fit.tying)
+        for _ in tracked(range(self.iterations), "iterating MLLT"):
+            speakers = work.speech.labelled(
+                fit.features(work), fit.alignment(work), fit.vocabulary, fit.tying
+            )
             estimate = estimate_mllt(total_mllt(fit.density, speakers), sweeps=30)
             transform = jax.device_get(estimate.transform)
             fit = fit.with_density(adapt_means(fit.density, transform))

@@ -1,12 +1,17 @@
 """Train mixtures by maximum likelihood: monophones, triphones and plain EM."""
 
+from typing import Annotated
+
 import jax
+import msgspec
 import numpy as np
 from jaxtyping import Int
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.processes import total
+from jaxnorm.progress import tracked
+from jaxnorm.recognizer import silence
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Aligned, Draft, Fit, Tied
 from jaxnorm.recognizer.model import Model
@@ -21,9 +26,10 @@ from jaxnorm.recognizer.training import (
     reestimate,
     room_for,
 )
-from jaxnorm.recognizer.tying import grow_trees
+from jaxnorm.recognizer.tying import Sums, grow_trees
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.labels import Labels
+from jaxnorm.search.vocabulary import SILENCE_KINDS
 
 _EM_STEPS = 3
 # The early passes of a flat start use about this many frames, of the shortest utterances.
@@ -31,7 +37,7 @@ _EARLY_FRAMES = 60_000
 
 
 class _Mixtures(Stage, frozen=True, kw_only=True):
-    """Unless `gaussians` is given, N frames get `size` times N^(2/3) of them."""
+    """Unless `gaussians` is given, their number follows `size` and the frames."""
 
     gaussians: Count | None = None
     size: Positive = 1.0
@@ -40,21 +46,26 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
     def plan(self, outline: Outline) -> Outline:
         return outline.needs(ALIGNED).with_new_model()
 
+    def gaussians_for(self, frames: float) -> float:
+        # Past three quarters of an hour, the faster growth overfits the training speakers.
+        return self.size * min(frames ** (2 / 3), 8 * frames ** (1 / 2))
+
     def start(self, draft: Aligned, work: Workspace, tying: np.ndarray) -> tuple[Fit[Gmm], float]:
         """One Gaussian a state, estimated from the alignment, and the number to grow to."""
-        stay, counts = count_transitions(tying, draft.units)
-        by_size = self.size * float(counts.sum()) ** (2 / 3)
-        wanted = max(self.gaussians or by_size, len(counts))
+        stay, counts = count_transitions(draft.vocabulary, tying, draft.units)
+        wanted = max(self.gaussians or self.gaussians_for(float(counts.sum())), len(counts))
         gmm = flat_mixtures(draft.frames(work), len(counts), room_for(wanted, len(counts)))
         model = Model(gmm, tying, stay, counts, self.smoothing)
-        return reestimate(draft.becomes(Fit, model=model, means=None), work, 1), wanted
+        return reestimate(
+            draft.becomes(Fit, model=model, means=None, competitors=None), work, 1
+        ), wanted
 
     def grow(self, draft: Aligned, work: Workspace, tying: np.ndarray, alignments: int) -> Fit[Gmm]:
         fit, wanted = self.start(draft, work, tying)
         doublings = int(np.ceil(np.log2(fit.density.weights.shape[1])))
         sizes = [wanted / 2**left for left in reversed(range(doublings))]
         fit = reestimate(fit, work, _EM_STEPS, sizes)
-        for _ in range(alignments):
+        for _ in tracked(range(alignments), "aligning and training"):
             fit = reestimate(realign(fit, work), work, _EM_STEPS, [wanted])
         return fit
 
@@ -73,11 +84,11 @@ class Monophones(_Mixtures, frozen=True, tag="monophones"):
         flat = fit.becomes(Aligned, units=equal_alignment(fit, work))
         trained, wanted = self.start(flat, work, fit.vocabulary.monophones)
         short, early = _shortest(np.array(work.lengths(fit.front))), self.alignments // 2
-        for _ in range(early):
+        for _ in tracked(range(early), "starting flat"):
             trained = reestimate(realign(trained, work, short), work, 1)
         late = self.alignments - early
         sizes = np.geomspace(len(trained.counts), wanted, max(late, 2))
-        for done in range(1, late + 1):
+        for done in tracked(range(1, late + 1), "growing mixtures"):
             size = sizes[min(done, len(sizes) - 1)]
             trained = reestimate(realign(trained, work), work, _EM_STEPS, [size])
         return trained
@@ -93,21 +104,38 @@ def _shortest(lengths: Int[np.ndarray, " utterances"]) -> np.ndarray:
 
 @STAGES.add
 class Triphones(_Mixtures, frozen=True, tag="triphones"):
-    """Tie phones in context with decision trees. N frames get about N^(1/2) states by default."""
+    """Tie phones in context with decision trees. By default, the states follow `size`.
+
+    Each state of silence becomes `silences` mixtures; by default, more with more of its frames.
+    """
 
     states: Count | None = None
     min_count: Count = 100
     alignments: Few = 1
+    silences: Annotated[int, msgspec.Meta(ge=1, le=SILENCE_KINDS)] | None = None
 
     def run(self, fit: Tied, work: Workspace) -> Fit[Gmm]:
-        x, units = fit.frames(work), np.arange(len(fit.vocabulary.units))
-        flat = jax.device_get(flat_mixtures(x, len(units), 1))
-        count, first, second, _ = total_moments(flat, x, Labels.of(fit.units, units))
-        standard = [count, (first / np.sqrt(flat.variances))[:, 0], (second / flat.variances)[:, 0]]
-        sums = np.hstack(standard).astype(float)
-        states = self.states or bucket(int(0.85 * np.sqrt(float(fit.counts.sum()))), fine=True)
-        tying = grow_trees(fit.vocabulary, sums, states=states, min_count=self.min_count)
+        kinds = self.silences or silence.kinds_for(fit)
+        fit = silence.divided(fit, work, kinds)
+        seen, sums = _unit_sums(fit, work)
+        by_size = 0.85 * self.gaussians_for(float(fit.counts.sum())) ** (3 / 4)
+        states = self.states or bucket(int(by_size), fine=True)
+        roots = silence.tying_with(fit.vocabulary, kinds)
+        tying = grow_trees(
+            fit.vocabulary, roots, seen, sums, states=states, min_count=self.min_count
+        )
         return self.grow(fit, work, tying, self.alignments)
+
+
+def _unit_sums(fit: Aligned, work: Workspace) -> tuple[Int[np.ndarray, " seen"], Sums]:
+    """The units that have frames, and the sums of their standardized features."""
+    units = len(fit.vocabulary.units.phone)
+    seen = np.flatnonzero(total(np.bincount(fit.units[fit.units >= 0], minlength=units)))
+    x, labels = fit.frames(work), Labels.of(fit.units, np.searchsorted(seen, np.arange(units)))
+    flat = jax.device_get(flat_mixtures(x, bucket(len(seen), fine=True), 1))
+    count, first, second, _ = total_moments(flat, x, labels)
+    standard = [count, (first / np.sqrt(flat.variances))[:, 0], (second / flat.variances)[:, 0]]
+    return seen, np.hstack(standard).astype(float)[: len(seen)]
 
 
 @STAGES.add

@@ -27,7 +27,6 @@ from jaxnorm.recognizer.outline import (
     Outline,
 )
 from jaxnorm.recognizer.settings import Count, NonNegative, Share, Structure
-from jaxnorm.recognizer.speech import frame_weights
 from jaxnorm.recognizer.training import (
     VARIANCE_FLOOR,
     each_speakers_moments,
@@ -62,7 +61,7 @@ class _MllrSettings(Action, frozen=True, kw_only=True):
             tree = fit.means.tree
         else:
             fit = fit.unadapted()
-        weights = frame_weights(fit.units[fit.units >= 0], silence_weight)
+        weights = fit.vocabulary.frame_weights(fit.units[fit.units >= 0], silence_weight)
         names = work.speech.names
         items = zip(
             each_speakers_moments(fit, work, fit.labels._replace(weight=weights)),

@@ -11,6 +11,7 @@ from jaxnorm.drivers.extraction import extract_warped
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_padded
+from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import AnyFit, F, Fit
 from jaxnorm.recognizer.front_end import FrontEnd, Warping
@@ -18,7 +19,7 @@ from jaxnorm.recognizer.methods.fmllr import FmllrStep
 from jaxnorm.recognizer.outline import SHARED, SHARED_GMM, Fact, Outline
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count
-from jaxnorm.recognizer.speech import Speech, frame_weights
+from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.training import reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.vtln import search_warp
@@ -45,7 +46,7 @@ class Vtln(Stage, frozen=True, tag="vtln"):
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         fit = fit.with_first_pass()
-        for _ in range(self.iterations):
+        for _ in tracked(range(self.iterations), "iterating VTLN"):
             fit = reestimate(_with_best_warps(fit, work, self._warping(fit)), work, 3)
         return replace(fit, front=replace(fit.front, warping=self._warping(fit)))
 
@@ -78,11 +79,11 @@ def _with_best_warps(fit: F, work: Workspace, warping: Warping) -> F:
     units = work.speech.pooled(fit.alignment(work))
     shared = warping.gmm, np.array(warping.candidates, np.float32)
     best = []
-    for start in range(0, len(units), _SPEAKERS):
+    for start in tracked(range(0, len(units), _SPEAKERS), "trying warps"):
         speakers = range(start, min(start + _SPEAKERS, len(units)))
         items = []
         for speaker, x in zip(speakers, _warped(fit.front, work, warping, speakers), strict=True):
-            spoken = frame_weights(units[speaker], 0.0) > 0
+            spoken = fit.vocabulary.frame_weights(units[speaker], 0.0) > 0
             items.append((x[spoken], warping.tying[units[speaker][spoken]]))
         choices = map_padded(_choose, items, shared=shared, least=4096)
         best += [warping.candidates[choice] for choice in choices]

@@ -1,0 +1,121 @@
+"""Find the words of utterances: exactly in a small graph, and through lattices in a large one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnorm.search.alignment import WHOLE_CELLS, align
+from jaxnorm.search.beam import Beams, search_lattices
+from jaxnorm.search.graphs import WordGraph, decoding_arcs, decoding_graph, word_graph
+from jaxnorm.search.lattice import Lattice, Words
+from jaxnorm.search.lexical import LexicalWeights
+from jaxnorm.search.likelihoods import Likelihoods
+from jaxnorm.search.networks import pair_network, transcript_network
+from jaxnorm.search.paths import Path
+from jaxnorm.search.trellis import Topology
+from jaxnorm.search.viterbi import search_own_graphs, search_shared_graph
+from jaxnorm.search.vocabulary import Vocabulary
+
+T = TypeVar("T")
+# A language-model weight and a word penalty.
+Weights = tuple[float, float]
+
+# Those of every decoding but a system's last, and of every search for lattices.
+PASS_WEIGHTS = (16.0, 0.0)
+EXACT_ARCS = 100_000
+# Frames times states times weights: the most that an exact search keeps for one utterance.
+_EXACT_CELLS = 2**29
+_WEIGHTS_AT_ONCE = 16
+# A later pass chooses among one word of the lattice for every so many frames, or a few at least.
+_FRAMES_PER_WORD, _LEAST_WORDS = 20, 16
+
+
+class SearchSettings(NamedTuple):
+    """A graph of up to `exact_arcs` is searched exactly, and a larger one within `beams`."""
+
+    beams: Beams = Beams()
+    exact_arcs: int = EXACT_ARCS
+    reuse_lattices: bool = True
+
+
+class Decoded(NamedTuple):
+    """The best path and, unless the search was exact, the lattice that it came from."""
+
+    path: Path
+    lattice: Lattice | None
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    vocabulary: Vocabulary
+    topology: Topology
+    lexical: LexicalWeights | None
+    settings: SearchSettings
+
+    def sentences(
+        self, likelihoods: Likelihoods, weights: Float[np.ndarray, "settings 2"]
+    ) -> list[list[Words]]:
+        """Each utterance's best words under each pair of weights."""
+        graph = self._exact_graph(likelihoods, min(len(weights), _WEIGHTS_AT_ONCE))
+        if graph is None:
+            return self.lattices(likelihoods, lambda lattice: lattice.best(weights))
+        word, found = self.vocabulary.spellings.word, [list[Words]() for _ in likelihoods.lengths]
+        for start in range(0, len(weights), _WEIGHTS_AT_ONCE):
+            part = weights[start : start + _WEIGHTS_AT_ONCE]
+            searched = search_shared_graph(likelihoods, self.topology, graph, part)
+            for own, paths in zip(found, searched, strict=True):
+                own += (tuple(word[path.spellings].tolist()) for path in paths)
+        return found
+
+    def paths(self, likelihoods: Likelihoods, weights: Weights) -> list[Decoded]:
+        pair = np.array([weights])
+        if graph := self._exact_graph(likelihoods, 1):
+            searched = search_shared_graph(likelihoods, self.topology, graph, pair)
+            return [Decoded(paths[0], None) for paths in searched]
+
+        # A lattice holds no states, so its best words are aligned again.
+        def with_graph(lattice: Lattice) -> tuple[Lattice, WordGraph]:
+            network = transcript_network(np.array(lattice.best(pair)[0], int))
+            return lattice, word_graph(self.vocabulary, network, self.lexical)
+
+        found = self.lattices(likelihoods, with_graph)
+        paths = align(likelihoods, self.topology, [graph for _, graph in found])
+        return [Decoded(path, lattice) for path, (lattice, _) in zip(paths, found, strict=True)]
+
+    def paths_again(self, likelihoods: Likelihoods, earlier: Sequence[Decoded]) -> list[Decoded]:
+        """The paths of a later pass: among the word pairs of the earlier lattices, if it may."""
+        lattices = [one.lattice for one in earlier if one.lattice]
+        if not lattices or not self.settings.reuse_lattices:
+            return self.paths(likelihoods, PASS_WEIGHTS)
+        bigram, graphs = self.vocabulary.grammar().bigram, []
+        for lattice, frames in zip(lattices, likelihoods.lengths.tolist(), strict=True):
+            pairs = lattice.pairs(max(frames // _FRAMES_PER_WORD, _LEAST_WORDS))
+            graphs.append(word_graph(self.vocabulary, pair_network(bigram, pairs), self.lexical))
+            if frames * graphs[-1].states > WHOLE_CELLS:
+                return self.paths(likelihoods, PASS_WEIGHTS)
+        paths = search_own_graphs(likelihoods, self.topology, graphs, PASS_WEIGHTS[0], rows=8)
+        return list(map(Decoded, paths, lattices))
+
+    def lattices(self, likelihoods: Likelihoods, finish: Callable[[Lattice], T]) -> list[T]:
+        """`finish` of each utterance's lattice, rescored with the whole language model."""
+        grammar = self.vocabulary.grammar()
+        return search_lattices(
+            likelihoods,
+            self.topology,
+            self.vocabulary,
+            grammar.bigram,
+            lambda lattice: finish(lattice.rescored(grammar)),
+            lexical=self.lexical,
+            weight=PASS_WEIGHTS[0],
+            beams=self.settings.beams,
+        )
+
+    def _exact_graph(self, likelihoods: Likelihoods, settings: int) -> WordGraph | None:
+        if decoding_arcs(self.vocabulary) > self.settings.exact_arcs:
+            return None
+        graph = decoding_graph(self.vocabulary, self.lexical)
+        cells = int(likelihoods.lengths.max(initial=0)) * graph.states * settings
+        return graph if cells <= _EXACT_CELLS else None

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from jaxnorm.search import alignment
+from jaxnorm.search.alignment import align
+from jaxnorm.search.banded import search_band
+from jaxnorm.search.graphs import transcript_graph
+from jaxnorm.search.likelihoods import GivenLikelihoods
+from tests.search.toy import Toy
+
+
+def utterance(toy, words):
+    spellings, pauses = toy.random.integers(4, size=words), toy.random.integers(2, size=words + 1)
+    scores = toy.spoken(spellings, pauses, frames_each=3)
+    graph = transcript_graph(toy.vocabulary, toy.vocabulary.names(spellings))
+    return scores + toy.scores(len(scores), 15), graph
+
+
+def test_alignment_spells_the_transcript_or_says_that_it_cannot():
+    toy = Toy(cross_word=True)
+    scores = [toy.scores(frames) for frames in (130, 8, 9)]
+    graphs = [transcript_graph(toy.vocabulary, words) for words in ("baab", "ab", "ab")]
+    long, short, tight = align(GivenLikelihoods(scores), toy.topology, graphs)
+    assert toy.vocabulary.names(long.spellings) == list("baab")
+    along = scores[0][np.arange(130), toy.topology.tying[long.units]]
+    assert long.log_likelihood == pytest.approx(along.sum(), rel=1e-5)
+    assert (short.units.tolist(), short.log_likelihood) == ([-1] * 8, 0)
+    assert tight.units.tolist() == toy.units([0, 2], [0, 0, 0])
+
+
+@pytest.mark.parametrize("cross_word", [False, True])
+def test_a_moving_band_finds_the_path_of_the_whole_search(cross_word):
+    toy = Toy(cross_word=cross_word)
+    scores, graph = utterance(toy, 200)
+    assert graph.states > 8 * 256
+    (whole,) = align(GivenLikelihoods([scores]), toy.topology, [graph])
+    banded = search_band(GivenLikelihoods([scores]), toy.topology, graph, 10.0, band=256)
+    # Neighbouring units may share a state, and then either is as good.
+    np.testing.assert_array_equal(*toy.topology.tying[[banded.units, whole.units]])
+    np.testing.assert_array_equal(banded.spellings, whole.spellings)
+    assert banded.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-5)
+    half = search_band(GivenLikelihoods([scores[:900]]), toy.topology, graph, 10.0, band=256)
+    assert half.units.tolist() == [-1] * 900
+
+
+def test_long_and_short_utterances_keep_their_order(monkeypatch):
+    toy = Toy()
+    scores, graphs = zip(*(utterance(toy, words) for words in (12, 2, 13, 3)), strict=True)
+    whole = align(GivenLikelihoods(scores), toy.topology, graphs)
+    monkeypatch.setattr(alignment, "WHOLE_CELLS", 10_000)
+    mixed = align(GivenLikelihoods(scores), toy.topology, graphs)
+    for one, other in zip(mixed, whole, strict=True):
+        np.testing.assert_array_equal(*toy.topology.tying[[one.units, other.units]])

@@ -1,0 +1,123 @@
+"""The exact search and the beam search against enumeration, and against each other."""
+
+import numpy as np
+import pytest
+
+from jaxnorm.search import tokens
+from jaxnorm.search.beam import Beams
+from jaxnorm.search.decoder import PASS_WEIGHTS, Decoder, SearchSettings
+from jaxnorm.search.likelihoods import GivenLikelihoods
+from tests.search.toy import Toy
+
+WIDE = SearchSettings(Beams(word_ends=10, beam=100.0, lattice_beam=100.0, stride=1), exact_arcs=0)
+DEFAULT = SearchSettings(exact_arcs=0)
+PASS = np.array([PASS_WEIGHTS])
+
+
+def decoder(toy, settings=None):
+    return Decoder(toy.vocabulary, toy.topology, toy.lexical, settings or SearchSettings())
+
+
+@pytest.mark.parametrize("cross_word", [False, True])
+def test_the_exact_search_finds_the_best_of_all_sentences(cross_word):
+    toy, weights = Toy(cross_word=cross_word), np.array([[16, 0], [3, -2.0]])
+    scores = [toy.scores(frames, 40) for frames in (15, 16, 17, 17, 17, 9)]
+    found = decoder(toy).sentences(GivenLikelihoods(scores), weights)
+    assert len({words for own in found for words in own}) > 3
+    for own, each in zip(scores, found, strict=True):
+        assert list(map(toy.named, each)) == [toy.ranked(own, *pair)[0][0] for pair in weights]
+
+
+def test_with_no_pruning_tokens_find_the_best_sentence_of_a_bigram():
+    # Tokens back off even where a pair is listed below its back-off; rescoring mends that.
+    toy = Toy(order=2, without=[("a", "a")])
+    scores = [toy.scores(frames, 40) for frames in [15, 16, 17] * 4]
+    found = decoder(toy, WIDE).sentences(GivenLikelihoods(scores), PASS)
+    assert [toy.named(own[0]) for own in found] == [toy.ranked(s, 16)[0][0] for s in scores]
+
+
+def lattice_scores(toy, scores):
+    """The five best sentences of a short utterance's lattice, with scores as `Toy` gives them."""
+    (lattice,) = decoder(toy, WIDE).lattices(GivenLikelihoods([scores]), lambda own: own)
+    left_out = (scores + np.log(toy.topology.stay)).max(axis=1).sum() / 16
+    best = lattice._forward(lattice.scores(PASS), np.maximum)[-1, 0] + left_out
+    return {toy.named(words): best - loss for words, loss in lattice.n_best(PASS_WEIGHTS, 5)}
+
+
+@pytest.mark.parametrize("cross_word", [False, True])
+def test_a_lattice_holds_true_paths_and_the_best_one(cross_word):
+    toy = Toy(order=2, cross_word=cross_word, without=[("a", "a")])
+    # Contexts on the left are approximate, so only those on the right differ here.
+    vocabulary, tying = toy.vocabulary, toy.topology.tying
+    heads = vocabulary.spellings.units[vocabulary.spellings.first, None]
+    tying[vocabulary.beside(heads, np.arange(vocabulary.contexts))] = tying[heads]
+    for scores in (toy.scores(17, 30) for _ in range(8)):
+        truth, found = dict(toy.ranked(scores, 16)), lattice_scores(toy, scores)
+        assert len(found) > 2
+        assert max(found.values()) == pytest.approx(max(truth.values()), abs=0.02)
+        assert all(score < truth[words] + 0.02 for words, score in found.items())
+
+
+@pytest.mark.parametrize(
+    "way", [([2, 0, 3], [0, 0, 0, 0]), ([0, 3], [1, 0, 1]), ([2, 0], [0, 1, 0])]
+)
+def test_a_spoken_sentence_is_scored_with_both_contexts_and_the_trigram(way):
+    toy = Toy(cross_word=True)
+    scores = toy.spoken(*way, frames_each=1)
+    words, score = toy.ranked(scores, 16)[0]
+    assert lattice_scores(toy, scores)[words] == pytest.approx(score, abs=0.02)
+
+
+@pytest.mark.parametrize("cross_word", [False, True])
+def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(cross_word):
+    toy = Toy(cross_word=cross_word)
+    ways = [
+        (toy.random.integers(4, size=n), toy.random.integers(2, size=n + 1)) for n in (1, 9, 150)
+    ]
+    likelihoods = GivenLikelihoods([toy.spoken(*way) for way in ways])
+    assert likelihoods.lengths.max() > 2 * tokens.SPAN
+    exact = decoder(toy).paths(likelihoods, PASS_WEIGHTS)
+    pruned = decoder(toy, DEFAULT).paths(likelihoods, PASS_WEIGHTS)
+    again = decoder(toy, DEFAULT).paths_again(likelihoods, pruned)
+    for (spellings, _), *found in zip(ways, exact, pruned, again, strict=True):
+        assert [one.lattice is None for one in found] == [True, False, False]
+        for one in found:
+            np.testing.assert_array_equal(one.path.spellings, spellings)
+            states = toy.topology.tying[[one.path.units, found[0].path.units]]
+            np.testing.assert_array_equal(*states)
+
+
+def test_a_pause_may_outlast_the_frames_that_a_token_can_count():
+    toy = Toy(cross_word=True)
+    scores = toy.spoken([2, 3], [1, 1, 0])
+    pause = np.tile(scores[20], (3 * tokens.SPAN, 1))
+    long = np.concatenate([scores[:20], pause, scores[20:]])
+    (found,) = decoder(toy, DEFAULT).paths(GivenLikelihoods([long]), PASS_WEIGHTS)
+    assert found.path.starts.tolist() == [6, 24 + len(pause)]
+    assert toy.named(found.lattice.best(PASS)[0]) == ("b", "c")
+
+
+def test_utterances_too_short_for_any_word_have_none():
+    toy = Toy(cross_word=True)
+    likelihoods = GivenLikelihoods([toy.scores(frames) for frames in (0, 1, 2)])
+    first = decoder(toy, DEFAULT).paths(likelihoods, PASS_WEIGHTS)
+    for path, lattice in first + decoder(toy, DEFAULT).paths_again(likelihoods, first):
+        assert not path.found
+        assert not len(path.spellings)
+        assert lattice.best(PASS) == [()]
+        assert not len(lattice.confidences(PASS_WEIGHTS, path.spellings, path.starts, path.ends))
+
+
+def test_an_utterance_has_the_same_lattice_in_any_company_with_no_new_compilation(compilations):
+    toy = Toy(cross_word=True)
+    scores = [toy.scores(frames, 20) for frames in range(5, 400, 7)]
+    (alone,) = decoder(toy, DEFAULT).lattices(GivenLikelihoods(scores[20:21]), lambda own: own)
+    compilations.clear()
+    together = decoder(toy, DEFAULT).lattices(GivenLikelihoods(scores), lambda own: own)
+    assert not compilations
+    np.testing.assert_equal(tuple(together[20]), tuple(alone))
+
+
+def test_the_largest_values_are_found_through_their_groups():
+    values = np.random.default_rng(0).permutation(5000).astype(np.int32)
+    np.testing.assert_array_equal(tokens._largest(values, 32), np.argsort(-values)[:32])
