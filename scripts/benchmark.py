@@ -28,6 +28,8 @@ def main() -> int:
         default=os.environ.get("JAXNORM_TEST_DATA"),
         help="the folder that holds an4/ and kaldi/ (default: $JAXNORM_TEST_DATA)",
     )
+    parser.add_argument("--corpus", type=Path, help="a corpus with a large vocabulary and dev/")
+    parser.add_argument("--run", type=Path, help="where `run-sat` writes and later cases read")
     parser.add_argument("--quick", action="store_true", help="a tenth of the data, run once")
     parser.add_argument("--json", type=Path, help="also write the figures to this file")
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
@@ -36,7 +38,8 @@ def main() -> int:
         parser.error(f"no case {unknown[0]!r}; choose from {', '.join(cases)}")
     if args.inside:
         (args.inside / "work").mkdir()
-        setup = Setup(args.data and args.data.resolve(), args.inside / "work", args.quick)
+        data, work = args.data and args.data.resolve(), args.inside / "work"
+        setup = Setup(data, work, args.quick, corpus=args.corpus, run=args.run)
         (args.inside / "result.json").write_text(json.dumps(measure(cases[args.cases[0]], setup)))
         return 0
 
@@ -57,7 +60,9 @@ def run_apart(name: str, args: argparse.Namespace) -> dict[str, Any]:
     """A process of its own gives each case an empty compilation cache and its own peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, __file__, name, "--inside", folder]
-        command += ["--quick"] * args.quick + (["--data", str(args.data)] if args.data else [])
+        command += ["--quick"] * args.quick
+        for flag in ("data", "corpus", "run"):
+            command += [f"--{flag}", str(getattr(args, flag))] if getattr(args, flag) else []
         if status := subprocess.run(command).returncode:
             return {"failed": status}
         return json.loads(Path(folder, "result.json").read_text())

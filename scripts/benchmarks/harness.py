@@ -44,12 +44,17 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Setup:
-    """`data` is the folder that holds an4/ and kaldi/; `folder` is an empty one for files."""
+    """`data` is the folder that holds an4/ and kaldi/; `folder` is an empty one for files.
+
+    `corpus` has a large vocabulary, and `run` is the output of `jaxnorm run sat` on it.
+    """
 
     data: Path | None
     folder: Path
     quick: bool = False
     scale: int = 1
+    corpus: Path | None = None
+    run: Path | None = None
 
     def sized(self, size: int) -> int:
         """`size` at this scale, and a tenth of it in a quick run."""
@@ -60,6 +65,11 @@ class Setup:
         if self.data is None or not (self.data / name).exists():
             raise Unavailable(f"needs --data with a folder that holds {name}")
         return self.data / name
+
+    def need_run(self) -> tuple[Path, Path]:
+        if self.corpus is None or self.run is None:
+            raise Unavailable("needs --corpus and --run")
+        return self.corpus, self.run
 
 
 def largest_difference(ours: Any, theirs: Any) -> float:
@@ -87,12 +97,16 @@ class Peer:
 
 @dataclass(frozen=True)
 class Workload:
-    """`grows` is false for work that has no size, or is too long to run at ten times its size."""
+    """`grows` is false for work that has no size, or is too long to run at ten times its size.
+
+    Work that is done `once` is a whole command, for which cold and warm are the same.
+    """
 
     description: str
     ours: Callable[[], Any]
     peers: dict[str, Peer] = field(default_factory=dict)
     grows: bool = True
+    once: bool = False
 
 
 Case = Callable[[Setup], Workload]
@@ -133,7 +147,7 @@ def measure(prepare: Case, setup: Setup) -> dict[str, Any]:
         cold, output = _timed(work.ours)
     except Unavailable as reason:
         return {"skipped": str(reason)}
-    warm = _median_time(work.ours, setup)[0]
+    warm = cold if work.once else _median_time(work.ours, setup)[0]
     result = {"work": work.description, "cold_s": cold, "warm_s": warm, "peak_mb": _peak_mb()}
     peers = {name: _compare(peer, output, warm, setup) for name, peer in work.peers.items()}
     if work.grows and not setup.quick:
