@@ -27,12 +27,14 @@ class Task:
     done: int = 0
     started: float = field(default_factory=time.monotonic)
     advanced: float = 0.0
+    _step: int = 1
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     def advance(self, steps: int = 1) -> None:
         with self._lock:
             self.advanced = time.monotonic()
             self.done += steps
+            self._step = max(self._step, steps)
 
     def seconds_left(self, now: float) -> float | None:
         """At the pace so far. None before the first step, and once the last is overdue."""
@@ -42,8 +44,9 @@ class Task:
         elapsed = now - self.started
         pace = (self.advanced - self.started) / done
         # The step under way counts too, once it has taken longer than the others.
-        if elapsed > pace * (done + 1):
-            return elapsed / (done + 1) * (self.total - done - 1) if done + 1 < self.total else None
+        soon = done + self._step
+        if elapsed > pace * soon:
+            return elapsed / soon * (self.total - soon) if soon < self.total else None
         return max(pace * self.total - elapsed, 0.0)
 
 

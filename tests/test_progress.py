@@ -106,3 +106,10 @@ def test_an_interruption_waits_for_no_batch(in_caller):
             raise KeyboardInterrupt
     assert finished == []
     release.set()
+
+
+def test_the_time_left_falls_while_a_large_step_is_under_way():
+    own = Task("work", 2500)
+    own.advance(1000)
+    own.started, own.advanced = 0.0, 100.0
+    assert [own.seconds_left(now) for now in (110.0, 190.0)] == pytest.approx([140, 60])

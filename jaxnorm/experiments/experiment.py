@@ -19,6 +19,7 @@ from jaxnorm.experiments.tuning import Choice
 from jaxnorm.recognizer.adaptation import finished
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.system import System
+from jaxnorm.search.decoder import is_small
 
 
 class Outcome(NamedTuple):
@@ -62,7 +63,10 @@ class Experiment:
     def _system(self, fit: AnyFit, variant: Variant) -> System:
         decoding = self.recipe.decoding
         system = replace(finished(fit, variant.adapt), search=decoding.search)
-        if decoding.lexical_weights:
+        learned = decoding.lexical_weights
+        if learned is None:
+            learned = not is_small(fit.vocabulary)
+        if learned:
             return system
         first_pass = system.first_pass and replace(system.first_pass, lexical=None)
         return replace(system, lexical=None, first_pass=first_pass)

@@ -70,10 +70,10 @@ class Decoding(Settings, frozen=True):
     word_ends: Annotated[int, msgspec.Meta(ge=2, le=1024)] = _SEARCH.beams.word_ends
     beam: Beam = _SEARCH.beams.beam
     lattice_beam: Beam = _SEARCH.beams.lattice_beam
-    stride: Literal[1, 2, 4] = 2
+    stride: Annotated[int, msgspec.Meta(ge=1, le=2)] = _SEARCH.beams.stride
     exact_arcs: Annotated[int, msgspec.Meta(ge=0, le=10_000_000)] = _SEARCH.exact_arcs
     reuse_lattices: bool = _SEARCH.reuse_lattices
-    lexical_weights: bool = True
+    lexical_weights: bool | None = None
 
     @property
     def search(self) -> SearchSettings:

@@ -9,7 +9,8 @@ from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.fit import AnyFit, F
 from jaxnorm.recognizer.silence import relabelled
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.competitors import WordPairs, all_can_compete, find_pairs, weighted
+from jaxnorm.search.competitors import WordPairs, find_pairs, weighted
+from jaxnorm.search.decoder import is_small
 from jaxnorm.search.graphs import WordGraph, decoding_graph
 from jaxnorm.search.posteriors import Posteriors, discriminate
 from jaxnorm.search.vocabulary import Vocabulary
@@ -32,7 +33,7 @@ class Criterion(NamedTuple):
 @lru_cache(maxsize=1)
 def with_competitors(fit: F, work: Workspace) -> F:
     """The fit with its lattices' word pairs, if it needs them. Later iterations keep them."""
-    if fit.competitors or all_can_compete(fit.vocabulary):
+    if fit.competitors or is_small(fit.vocabulary):
         return fit
     words = [fit.vocabulary.indices(one.words or ()) for one in work.speech.utterances]
     likelihoods = fit.likelihoods(work, range(len(words)))

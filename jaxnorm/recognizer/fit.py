@@ -123,7 +123,12 @@ class Fit(Aligned, Generic[D_co]):
     @property
     def system(self) -> System:
         return System(
-            self.vocabulary, self.front, self.model, self.first_pass, lexical=self.lexical
+            self.vocabulary,
+            self.front,
+            self.model,
+            self.first_pass,
+            lexical=self.lexical,
+            search=self.search,
         )
 
     @property

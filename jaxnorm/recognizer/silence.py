@@ -82,15 +82,20 @@ def _best_kinds(fit: AnyFit, work: Workspace) -> Int[np.ndarray, "frames silence
     silences, utterances = fit.silences, len(work.speech.keys)
     if silences is None:
         return None
-    states = np.asarray(silences.states)
+    states, log_shares = map(np.asarray, silences)
 
     def run(batch: Batch) -> list[np.ndarray]:
         columns = np.tile(states.ravel(), (batch.rows, 1))
-        blocks = [batch.scorer(window, columns) for window in batch.counted(batch.windows())]
-        scores = np.concatenate(blocks, axis=1).reshape(batch.rows, -1, *states.shape)
-        best = (scores + np.asarray(silences.log_shares)).argmax(axis=3).astype(np.int8)
+        parts = []
+        for window in batch.counted(batch.windows()):
+            scores = np.asarray(batch.scorer(window, columns)).reshape(
+                batch.rows, -1, *states.shape
+            )
+            parts.append((scores + log_shares).argmax(axis=3).astype(np.int8))
+        best = np.concatenate(parts, axis=1)
         return [best[row, :length] for row, length in enumerate(batch.lengths[batch.members])]
 
     apart = replace(fit.likelihoods(work, range(utterances)), silences=None)
-    widths = [states.size] * utterances
+    # As if all states were kept, so that a long recording is not padded with rows.
+    widths = [len(fit.counts)] * utterances
     return np.concatenate(each_batch(run, apart, widths, _ROWS, "sorting silence"))

@@ -24,7 +24,7 @@ from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.moments import Runs, sort_runs, speaker_moments, sum_runs
 from jaxnorm.recognizer.silence import with_best_kinds
 from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.competitors import all_can_compete
+from jaxnorm.search.decoder import is_small
 from jaxnorm.search.labels import Labels
 from jaxnorm.search.layout import check_limits
 from jaxnorm.search.lexical import count_spellings, estimate_weights
@@ -63,7 +63,7 @@ def first_draft(
         raise InputError("cross_word = true needs phones; give a lexicon, and no whole_words")
     if cross_word is None:
         check_limits(vocabulary)  # before a grammar is built to measure it
-        cross_word = lexicon is not None and not all_can_compete(vocabulary)
+        cross_word = lexicon is not None and not is_small(vocabulary)
     if cross_word:
         vocabulary = replace(vocabulary, cross_word=True)
     check_limits(vocabulary)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxnorm.search.beam import Beams, search_lattices
-from jaxnorm.search.decoder import EXACT_ARCS, PASS_WEIGHTS
+from jaxnorm.search.decoder import PASS_WEIGHTS
 from jaxnorm.search.grammar import Grammar
-from jaxnorm.search.graphs import WordGraph, decoding_arcs, word_graph
+from jaxnorm.search.graphs import WordGraph, word_graph
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.networks import pair_network, sentence_weight
@@ -38,11 +38,6 @@ class WordPairs:
         unigram = vocabulary.grammar(order=1).bigram
         each = np.split(self.pairs, np.cumsum(self.counts))[:-1]
         return [word_graph(vocabulary, pair_network(unigram, pairs)) for pairs in each]
-
-
-def all_can_compete(vocabulary: Vocabulary) -> bool:
-    """Whether the whole decoding graph is small enough to be summed over."""
-    return decoding_arcs(vocabulary) <= EXACT_ARCS
 
 
 def find_pairs(

@@ -41,6 +41,11 @@ class SearchSettings(NamedTuple):
     reuse_lattices: bool = True
 
 
+def is_small(vocabulary: Vocabulary) -> bool:
+    """Whether the whole decoding graph is, by default, searched and summed over exactly."""
+    return decoding_arcs(vocabulary) <= EXACT_ARCS
+
+
 class Decoded(NamedTuple):
     """The best path and, unless the search was exact, the lattice that it came from."""
 

@@ -49,8 +49,8 @@ class Lexicon(NamedTuple):
 
     A word is a head, a body and a tail, and may be followed by its own copy of the silence. The
     head's state depends on the context to the left, and the tail's on that to the right. Context 0
-    is a pause. Words that are alike in this have one `head` or `tail` kind. The last word has only
-    its silence, and stands for the start of the utterance.
+    is a pause. Words that are alike in this have one `head` or `tail` kind. The last word stands
+    for the start of the utterance: it has ended before the first frame, and has only its silence.
     """
 
     body_states: Int[Tensor, " cells"]
@@ -209,7 +209,9 @@ def _best_ends(lexicon: Lexicon, tokens: Tokens, count: int, least: Array) -> En
     pause_start = take(tokens.silence_start[-1], word)[:, None]
     score = jnp.where(paused[:, None], after_pause, direct)
     start = jnp.where(paused[:, None], pause_start, _start(tails, tokens.frame))
-    return Ends(word, paused, jnp.where(score < score.max() + least, DEAD, score), start)
+    # The best end before a pause always stays, as the utterance may stop here.
+    kept = (score >= score.max() + least) | (score == score[:, 0].max())
+    return Ends(word, paused, jnp.where(kept, score, DEAD), start)
 
 
 def _tails(

@@ -115,7 +115,9 @@ class Tracer(NamedTuple):
         before = ends.word[frame[:, 0]]
         place = frame, np.arange(before.shape[1]), self.variant[before, self.opens[word]]
         score = np.asarray(ends.score[place])
-        alive = score > DEAD // 2
+        start, is_first = np.asarray(ends.start[place], int), before == words - 1
+        # A word that has lasted a whole SPAN seems to have begun just now.
+        alive = (score > DEAD // 2) & (is_first | (start < begun))
 
         # The search backs off even where a pair is listed, should that be better.
         history, successor = self.word[before], self.word[word]
@@ -125,7 +127,6 @@ class Tracer(NamedTuple):
         link_slack = (slack + entry)[:, None] - total
 
         target, end = kept = np.nonzero(alive & (link_slack <= beam))
-        start = ends.start[frame[target, 0], end, place[2][kept]]
-        source = np.where(before[kept] == words - 1, -1, start.astype(int) * words + before[kept])
+        source = np.where(is_first, -1, start * words + before)[kept]
         paused = np.asarray(ends.paused[frame[target, 0], end])
         return _Links(source, target, paused, score[kept] / NAT, link_slack[kept], entry)

@@ -64,6 +64,7 @@ def run_sat(setup: Setup) -> Workload:
 
 
 def _one_pass(system: System, utterances: list[Utterance], what: str) -> Workload:
+    """With no adaptation, which changes the errors but hardly the work."""
     work = Workspace(Speech(utterances))
     fit, members = Fit.of(system, work), range(len(utterances))
     seconds = len(fit.frames(work)) * system.front.config.frame_shift_ms / 1000
@@ -84,7 +85,7 @@ def _use_one_core() -> None:
 @case("decode")
 def decode(setup: Setup) -> Workload:
     _use_one_core()
-    corpus, path = _trained(setup, "lda+mllt")
+    corpus, path = _trained(setup, "sat")
     system, utterances = load_system(path), list(corpus.dev[: setup.sized(len(corpus.dev))])
     return _one_pass(system, utterances, f"{len(system.vocabulary.words):,} words")
 
@@ -92,7 +93,7 @@ def decode(setup: Setup) -> Workload:
 def _with_invented_words(setup: Setup, words: int, ngrams: int) -> Workload:
     """The real model and audio, with random words added and a synthetic language model."""
     _use_one_core()
-    corpus, path = _trained(setup, "lda+mllt")
+    corpus, path = _trained(setup, "sat")
     system, random = load_system(path), np.random.default_rng(0)
     real, lexicon = system.vocabulary, dict(system.vocabulary.lexicon)
     phones = [phone for prons in lexicon.values() for phone in prons[0]]

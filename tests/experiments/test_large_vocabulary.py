@@ -9,7 +9,7 @@ import soundfile
 
 import jaxnorm
 from jaxnorm.cli.main import main
-from jaxnorm.search import competitors, layout
+from jaxnorm.search import decoder, layout
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
@@ -21,7 +21,7 @@ MONOPHONES = {"do": "monophones", "alignments": 8, "gaussians": 150}
 TRIPHONES = {"do": "triphones", "states": 80, "min_count": 20, "gaussians": 200, "silences": 3}
 BASE = {"name": "base", "stages": [*FRONT, MONOPHONES, TRIPHONES]}
 SAT = {"name": "sat", "base": "base", "stages": [{"do": "sat", "iterations": 1}]}
-DECODING = {"lm_weights": [15], "word_penalties": [0], "held_out": 0}
+DECODING = {"lm_weights": [15], "word_penalties": [0], "held_out": 0, "lexical_weights": True}
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +125,7 @@ def test_discriminative_stages_raise_their_objectives_on_lattices(run, monkeypat
         repeated = {"iterate": stage, "iterations": 2, "each_iteration": True}
         return {"name": stage["do"], "base": "base", **repeated, **keys}
 
-    monkeypatch.setattr(competitors, "EXACT_ARCS", 0)
+    monkeypatch.setattr(decoder, "EXACT_ARCS", 0)
     systems = [series({"do": "mmi"}), series({"do": "mpe"}), series({"do": "dllt", "classes": 3})]
     results = run(*systems, series({"do": "dsat"}, stages=[{"do": "mean-sat"}]), exact_arcs=0)
     for name in ("mmi", "mpe", "dllt", "dsat"):

@@ -121,3 +121,12 @@ def test_an_utterance_has_the_same_lattice_in_any_company_with_no_new_compilatio
 def test_the_largest_values_are_found_through_their_groups():
     values = np.random.default_rng(0).permutation(5000).astype(np.int32)
     np.testing.assert_array_equal(tokens._largest(values, 32), np.argsort(-values)[:32])
+
+
+def test_a_word_that_outlasts_the_frames_a_token_can_count_still_gives_a_sentence():
+    toy = Toy()
+    scores = toy.spoken([2, 3], [1, 0, 1])
+    for extra in range(tokens.SPAN - 16, tokens.SPAN - 8):
+        long = np.concatenate([scores[:12], np.tile(scores[12], (extra, 1)), scores[12:]])
+        ((words,),) = decoder(toy, DEFAULT).sentences(GivenLikelihoods([long]), PASS)
+        assert toy.named(words)[-1] == "c"
