@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Int
 
+from jaxnorm.progress import tracked
 from jaxnorm.search.beam import Beams, search_lattices
 from jaxnorm.search.decoder import PASS_WEIGHTS
 from jaxnorm.search.grammar import Grammar
@@ -14,13 +15,14 @@ from jaxnorm.search.graphs import WordGraph, word_graph
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.networks import pair_network, sentence_weight
+from jaxnorm.search.posteriors import padded_length
 from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import Vocabulary
 
 Transcript = Int[np.ndarray, " words"]
 
-# One competing word for every so many frames, or a few at least.
-_FRAMES_PER_WORD, _LEAST_WORDS = 6, 24
+# An utterance's competitors fill a graph whose size follows its length, so that few shapes occur.
+_STATES_PER_FRAME, _STATES_PER_WORD = 4, 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +49,36 @@ def find_pairs(
     transcripts: Sequence[Transcript],
     beams: Beams = Beams(),  # noqa: B008
 ) -> WordPairs:
-    def best_pairs(lattice: Lattice) -> np.ndarray:
-        return lattice.pairs(max(lattice.frame[-1] // _FRAMES_PER_WORD, _LEAST_WORDS))
-
     unigram, edge = vocabulary.grammar(order=1).bigram, len(vocabulary.words)
-    found = search_lattices(
-        likelihoods, topology, vocabulary, unigram, best_pairs, weight=PASS_WEIGHTS[0], beams=beams
+    lattices = search_lattices(
+        likelihoods,
+        topology,
+        vocabulary,
+        unigram,
+        lambda own: own,
+        weight=PASS_WEIGHTS[0],
+        beams=beams,
     )
-    each = [
-        np.unique(np.concatenate([pairs, list(pairwise([edge, *words, edge]))]), axis=0)
-        for pairs, words in zip(found, transcripts, strict=True)
-    ]
+
+    def best_pairs(lattice: Lattice, words: Transcript, frames: int) -> np.ndarray:
+        spoken = list(pairwise([edge, *words, edge]))
+        room = _STATES_PER_FRAME * padded_length(frames)
+        most_words = room // _STATES_PER_WORD
+        while True:
+            pairs = np.unique(np.concatenate([lattice.pairs(most_words), spoken]), axis=0)
+            needed = word_graph(vocabulary, pair_network(unigram, pairs)).room
+            if needed <= room or not most_words:
+                return pairs
+            most_words = int(most_words * min(room / needed, 0.9))
+
+    each = list(
+        map(
+            best_pairs,
+            tracked(lattices, "pruning lattices"),
+            transcripts,
+            likelihoods.lengths.tolist(),
+        )
+    )
     return WordPairs(np.concatenate(each).astype(np.int32), np.array([len(own) for own in each]))
 
 

@@ -19,7 +19,7 @@ from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary
 # Arcs in a row: few for the graph of one utterance, and more for one that any word may enter.
 _NARROW, _WIDE = 4, 16
 # What the graph of an utterance is padded to has this many states for each row of arcs.
-_STATES_PER_ROW = 6
+_STATES_PER_ROW = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,12 @@ class WordGraph:
     @property
     def states(self) -> int:
         return len(self.begins)
+
+    @property
+    def room(self) -> int:
+        """The least number of states that it can be padded to."""
+        rows = max(len(self.graph.incoming.row_hub), len(self.graph.outgoing.row_hub))
+        return max(self.states, _STATES_PER_ROW * rows)
 
     def path(self, states: Int[np.ndarray, " frames"], log_likelihood: float = 0.0) -> Path:
         return Path.through(states, self.arcs.label, self.begins, log_likelihood)
@@ -71,11 +77,7 @@ def stack_padded(graphs: Sequence[WordGraph], count: int, states: int | None = N
 
 def padded_states(graphs: Iterable[WordGraph]) -> int:
     """A size that holds each of the graphs, and that most other batches will share."""
-    needed = 0
-    for one in graphs:
-        rows = max(len(one.graph.incoming.row_hub), len(one.graph.outgoing.row_hub))
-        needed = max(needed, one.states, _STATES_PER_ROW * rows)
-    return bucket(needed, least=192, fine=True)
+    return bucket(max(one.room for one in graphs), least=192, fine=True)
 
 
 class _Spelled(NamedTuple):

@@ -75,7 +75,7 @@ def discriminate(
     shared = jax.device_put(_Shared(common, phones, scale, boost))
 
     # Utterances that share a padded length also share the padded sizes of their graphs.
-    padded = np.array([bucket(length, least=3 * BLOCK, fine=True) for length in lengths.tolist()])
+    padded = np.array([padded_length(length) for length in lengths.tolist()])
     cells = padded * np.array([one.states + len(topology.stay) for one in each])
     usable = cells <= _MOST_CELLS
     sizes = {}
@@ -118,6 +118,10 @@ def discriminate(
     numerators, denominators, objectives = zip((nothing, nothing, 0.0), *found, strict=True)
     too_long = np.flatnonzero(~usable)
     return Posteriors(Labels.join(numerators), Labels.join(denominators), sum(objectives), too_long)
+
+
+def padded_length(frames: int) -> int:
+    return bucket(frames, least=3 * BLOCK, fine=True)
 
 
 def _sparse(gamma: Float[np.ndarray, "rows frames states"], offsets: np.ndarray) -> Labels:
