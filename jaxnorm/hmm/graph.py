@@ -23,11 +23,11 @@ class Arcs(NamedTuple):
     """One direction of travel. `neighbour` indexes the states, followed by the hubs.
 
     A hub's arcs fill one or more rows. There is a place for a hub for each row, and the last is
-    always one that nothing reaches.
+    always one that nothing reaches. Where each row is a hub, `row_hub` is None, which is quicker.
     """
 
     neighbour: Int[Tensor, " states"]
-    row_hub: Int[Tensor, " rows"]
+    row_hub: Int[Tensor, " rows"] | None
     row_states: Int[Tensor, "rows fan"]
     row_weights: Float[Tensor, "rows fan"]
 
@@ -115,7 +115,8 @@ def _gathered(
     row_states = np.zeros((unreached + 1, fan), np.int32)
     row_weights = np.full(row_states.shape, LOG_ZERO, weight.dtype)
     row_states[:-1], row_weights[:-1] = far[arcs], np.where(real, weight[arcs], LOG_ZERO)
-    return Arcs(neighbour, np.append(row_hub, unreached).astype(np.int32), row_states, row_weights)
+    hubs = np.append(row_hub, unreached).astype(np.int32) if unreached > len(sizes) else None
+    return Arcs(neighbour, hubs, row_states, row_weights)
 
 
 def _fingerprints(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -157,9 +158,12 @@ def stack_graphs(graphs: Sequence[Graph], count: int, states: int, rows: int) ->
 
     def arcs(each: Sequence[Arcs]) -> Arcs:
         neighbours = [np.asarray(one.neighbour) for one in each]
+        hubs = [np.arange(len(a.row_states)) if a.row_hub is None else a.row_hub for a in each]
         return Arcs(
             stack([n + (n >= len(n)) * (states - len(n)) for n in neighbours], (states,), 0),
-            stack([one.row_hub for one in each], (rows,), rows - 1),
+            stack(hubs, (rows,), rows - 1)
+            if any(one.row_hub is not None for one in each)
+            else None,
             stack([one.row_states for one in each], (rows, fan), 0),
             stack([one.row_weights for one in each], (rows, fan), LOG_ZERO),
         )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnorm.hmm.graph import Graph, Tensor
+from jaxnorm.hmm.graph import Arcs, Graph, Tensor
 from jaxnorm.numerics.masking import LOG_ZERO, masked
 
 LogLikelihoods = Float[Array, "frames labels"]
@@ -97,7 +97,8 @@ def _forward(
 
     def step(front: Front, frame: tuple[Array, Array]) -> tuple[Front, Array]:
         (alpha, offset, started), (emission, real) = front, frame
-        hubs = ring.gather(take(alpha, arcs.row_states) + arcs.row_weights, arcs.row_hub)
+        rows = take(alpha, arcs.row_states) + arcs.row_weights
+        hubs = ring.total(rows) if arcs.row_hub is None else ring.gather(rows, arcs.row_hub)
         arrive = take(jnp.concatenate([alpha, hubs]), arcs.neighbour)
         arrive = jnp.where(started, arrive, graph.initial) + graph.visit
         # Taking out the largest value keeps float32 accurate over long utterances.
@@ -155,6 +156,14 @@ def advance(
     return _forward(*_prepare(graph, log_likelihoods, mask), _BEST, front)
 
 
+def _arcs_of_hub(arcs: Arcs, hub: Array) -> tuple[Int[Array, " arcs"], Float[Array, " arcs"]]:
+    sources, weights = jnp.asarray(arcs.row_states), jnp.asarray(arcs.row_weights)
+    if arcs.row_hub is None:
+        return sources[hub], weights[hub]
+    own = arcs.row_hub[:, None] == hub
+    return sources.ravel(), jnp.where(own, weights, 2 * LOG_ZERO).ravel()
+
+
 def retrace(
     graph: Graph, alphas: Float[Array, "frames states"], mask: Mask, later: Int[Array, ""]
 ) -> tuple[Int[Array, ""], Int[Array, " frames"]]:
@@ -170,11 +179,10 @@ def retrace(
     def step(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         alpha, real = frame
         neighbour = arcs.neighbour[later]
-        through = take(alpha, arcs.row_states) + arcs.row_weights
-        in_hub = arcs.row_hub[:, None] == neighbour - states
-        through = jnp.where(in_hub, through, 2 * LOG_ZERO).ravel()
+        sources, weights = _arcs_of_hub(arcs, jnp.maximum(neighbour - states, 0))
+        through = alpha[sources] + weights
         direct = neighbour < states
-        source = jnp.where(direct, neighbour, arcs.row_states.ravel()[through.argmax()])
+        source = jnp.where(direct, neighbour, sources[through.argmax()])
         arrive = jnp.where(direct, alpha[source], through.max()) + graph.visit[later]
         state = jnp.where(alpha[later] + graph.stay[later] >= arrive, later, source)
         state = jnp.where(later == -1, last, state)

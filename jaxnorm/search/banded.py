@@ -78,7 +78,9 @@ def search_band(
 def _band_graph(
     topology: Topology, graph: WordGraph, weight: float, band: int, first: int
 ) -> Graph:
-    part = WordGraph(graph.arcs.band(first, first + band), graph.begins[first : first + band])
+    part = WordGraph(
+        graph.arcs.band(first, first + band), graph.begins[first : first + band], graph.fan
+    )
     stacked = stack_padded([part], 1, padded_states([part]))
     single = jax.tree.map(lambda leaf: leaf[0], stacked)
     return jax.device_put(Trellis.of(topology, single).scaled(1 / weight))

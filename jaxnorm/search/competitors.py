@@ -71,14 +71,8 @@ def find_pairs(
                 return pairs
             most_words = int(most_words * min(room / needed, 0.9))
 
-    each = list(
-        map(
-            best_pairs,
-            tracked(lattices, "pruning lattices"),
-            transcripts,
-            likelihoods.lengths.tolist(),
-        )
-    )
+    utterances = list(zip(lattices, transcripts, likelihoods.lengths.tolist(), strict=True))
+    each = [best_pairs(*own) for own in tracked(utterances, "pruning lattices")]
     return WordPairs(np.concatenate(each).astype(np.int32), np.array([len(own) for own in each]))
 
 

@@ -1,7 +1,7 @@
 """A network of words as an HMM graph of units, with its pronunciations, pauses and contexts."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from jaxnorm.search.networks import Network, grammar_network, transcript_network
 from jaxnorm.search.paths import Path
 from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary
 
-# Arcs in a row: few for the graph of one utterance, and more for one that any word may enter.
-_NARROW, _WIDE = 4, 16
+# Arcs in a row. A transcript's hubs nearly always fit into one, and a lattice's vary in size.
+_NARROW, _TRANSCRIPT, _WIDE = 4, 6, 16
 # What the graph of an utterance is padded to has this many states for each row of arcs.
 _STATES_PER_ROW = 5
 
@@ -41,7 +41,7 @@ class WordGraph:
     @property
     def room(self) -> int:
         """The least number of states that it can be padded to."""
-        rows = max(len(self.graph.incoming.row_hub), len(self.graph.outgoing.row_hub))
+        rows = max(len(self.graph.incoming.row_states), len(self.graph.outgoing.row_states))
         return max(self.states, _STATES_PER_ROW * rows)
 
     def path(self, states: Int[np.ndarray, " frames"], log_likelihood: float = 0.0) -> Path:
@@ -50,14 +50,18 @@ class WordGraph:
 
 def transcript_graph(vocabulary: Vocabulary, words: Iterable[str]) -> WordGraph:
     """The words in order, in any of their pronunciations, with optional silence around each."""
-    return word_graph(vocabulary, transcript_network(vocabulary.indices(words)))
+    graph = word_graph(vocabulary, transcript_network(vocabulary.indices(words)))
+    return replace(graph, fan=_TRANSCRIPT)
 
 
 @lru_cache(maxsize=4)
 def decoding_graph(vocabulary: Vocabulary, lexical: LexicalWeights | None = None) -> WordGraph:
     """Every sentence, weighted exactly by the language model."""
     network = grammar_network(vocabulary.grammar(), np.flatnonzero(vocabulary.decodable))
-    return word_graph(vocabulary, network, lexical, fan=_WIDE)
+    graph = word_graph(vocabulary, network, lexical)
+    # Without contexts, hubs are alike in size, and each can be one row.
+    widest = max(np.bincount(graph.arcs.source).max(), np.bincount(graph.arcs.target).max())
+    return replace(graph, fan=_WIDE if vocabulary.cross_word else int(widest))
 
 
 @lru_cache(maxsize=8)
@@ -121,11 +125,7 @@ def _edges(instances: int, owner: np.ndarray, context: np.ndarray, contexts: int
 
 
 def word_graph(
-    vocabulary: Vocabulary,
-    network: Network,
-    lexical: LexicalWeights | None = None,
-    *,
-    fan: int = _NARROW,
+    vocabulary: Vocabulary, network: Network, lexical: LexicalWeights | None = None
 ) -> WordGraph:
     """Each instance is heads, a body and tails; each node has a silence, which may repeat.
 
@@ -181,7 +181,7 @@ def word_graph(
     initial[paused_head[link_instance[opening]]] = lexical.no_pause[-1] + link_weight[opening]
     initial[silence[0, 0]] = lexical.pause[-1]
     final[paused_tail], final[silence[:, -1]] = no_pause + network.final[exits], network.final
-    return WordGraph(ArcList(label, visit, initial, final, source, target, weight), begins, fan)
+    return WordGraph(ArcList(label, visit, initial, final, source, target, weight), begins)
 
 
 def _numbered(owners: Sequence[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, " _"]]:

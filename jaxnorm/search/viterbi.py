@@ -45,8 +45,8 @@ def search_own_graphs(
         return []
     # Only the states of its own graph are scored for an utterance.
     needed = [np.unique(topology.tying[one.arcs.label]) for one in graphs]
-    # Most transcripts share one width; each new one compiles.
-    usual = bucket(int(np.percentile([len(own) for own in needed], 90)), least=32, fine=True)
+    # One width for all, as each new one compiles.
+    width = bucket(max(map(len, needed)), least=32, fine=True)
 
     def run(batch: Batch) -> list[Path]:
         own = [graphs[member] for member in batch.members]
@@ -57,7 +57,6 @@ def search_own_graphs(
         weights = np.tile(np.array([weight, 0], np.float32), (batch.rows, 1, 1))
         search = jax.device_put(_Search(trellis, np.zeros_like(trellis.leave), weights))
         columns = [needed[member] for member in batch.members]
-        width = bucket(max(map(len, columns)), least=usual, fine=True)
         own_columns = pad_stack(columns, batch.rows, width)
         blocks = [batch.scorer(window, own_columns) for window in batch.counted(batch.windows())]
         paths = _best_paths(batch, blocks, search, shared=False)[:, 0]
@@ -70,7 +69,7 @@ def search_own_graphs(
             graph.path(paths[row, : lengths[row]], totals[row]) for row, graph in enumerate(own)
         ]
 
-    widths = [one.states + len(own) for one, own in zip(graphs, needed, strict=True)]
+    widths = [one.states + width for one in graphs]
     return each_batch(run, likelihoods, widths, rows, "aligning")
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 import warnings
 from dataclasses import replace
 from itertools import cycle
@@ -138,31 +139,22 @@ def decode_limit(setup: Setup) -> Workload:
     return _with_invented_words(setup, 120_000, 1_000_000)
 
 
-def _mmi(setup: Setup, *, first: bool) -> Workload:
+@case("mmi-lattices")
+def mmi_on_lattices(setup: Setup) -> Workload:
     corpus, _ = _trained(setup, "sat")
     recipe, cache = parse_recipe(read_recipe("sat"), "sat"), Cache(setup.need_run()[1] / "cache")
     trainer = Trainer(Bench(recipe, corpus, Noises(corpus), cache, print), Part(corpus.train))
     fit, work = trainer.fit(variants(recipe)[-1].start), trainer.workspace(())
     frames, gaussians = len(fit.frames(work)), np.count_nonzero(fit.density.weights)
-    if not first:
-        fit = with_competitors(fit, work)
+    started = time.perf_counter()
+    fit = with_competitors(fit, work)
     return Workload(
-        f"{'lattices and the first' if first else 'a later'} iteration on the SAT system: "
-        f"{frames:,} frames, {gaussians:,} Gaussians",
+        f"one iteration on the SAT system: {frames:,} frames, {gaussians:,} Gaussians; the "
+        f"lattices, which all iterations share, took {time.perf_counter() - started:.0f} s before",
         lambda: Mmi().run(fit, work).density,
         grows=False,
         once=True,
     )
-
-
-@case("mmi-first")
-def mmi_first(setup: Setup) -> Workload:
-    return _mmi(setup, first=True)
-
-
-@case("mmi-later")
-def mmi_later(setup: Setup) -> Workload:
-    return _mmi(setup, first=False)
 
 
 @case("align-hour")

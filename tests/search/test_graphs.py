@@ -54,4 +54,4 @@ def test_with_nothing_learned_only_silences_cost():
 
 def test_a_word_loop_has_as_many_arcs_to_add_up_as_words():
     graph = decoding_graph(Toy(order=1).vocabulary).graph
-    assert len(set(graph.incoming.row_hub.tolist())) == 3  # words, silence, and none
+    assert len(graph.incoming.row_states) == 3  # words, silence, and none
