@@ -33,7 +33,7 @@ class _SpanFields(NamedTuple):
 class Span(_SpanFields):
     """A word or a phone, with its start and end in seconds. It unpacks into those three.
 
-    A word that `transcribe` found also has a `confidence`: the probability that it is right.
+    A word that `transcribe` found also has a `confidence`: its posterior in the lattice.
     """
 
     confidence: float | None = None

@@ -94,7 +94,7 @@ def decode(setup: Setup) -> Workload:
 def _with_invented_words(setup: Setup, words: int, ngrams: int) -> Workload:
     """The real model and audio, with random words added and a synthetic language model."""
     _use_one_core()
-    corpus, path = _trained(setup, "sat")
+    corpus, path = _trained(setup, "lda+mllt")
     system, random = load_system(path), np.random.default_rng(0)
     real, lexicon = system.vocabulary, dict(system.vocabulary.lexicon)
     phones = [phone for prons in lexicon.values() for phone in prons[0]]
