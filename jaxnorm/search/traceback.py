@@ -115,9 +115,9 @@ class Tracer(NamedTuple):
         before = ends.word[frame[:, 0]]
         place = frame, np.arange(before.shape[1]), self.variant[before, self.opens[word]]
         score = np.asarray(ends.score[place])
-        start, is_first = np.asarray(ends.start[place], int), before == words - 1
-        # A word that has lasted a whole SPAN seems to have begun just now.
-        alive = (score > DEAD // 2) & (is_first | (start < begun))
+        alive, is_first = score > DEAD // 2, before == words - 1
+        # A word that has lasted a whole SPAN seems to have begun just now; time must go back.
+        start = np.minimum(ends.start[place], begun - self.stride)
 
         # The search backs off even where a pair is listed, should that be better.
         history, successor = self.word[before], self.word[word]
