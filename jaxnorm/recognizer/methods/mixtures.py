@@ -34,28 +34,36 @@ from jaxnorm.search.vocabulary import SILENCE_KINDS
 _EM_STEPS = 3
 # The early passes of a flat start use about this many frames, of the shortest utterances.
 _EARLY_FRAMES = 60_000
+# Three quarters of an hour. Past it, a model that grew as fast would overfit its speakers.
+_SMALL_CORPUS = 2**18
+_LEAST_SMOOTHING = 20.0
 
 
 class _Mixtures(Stage, frozen=True, kw_only=True):
-    """Unless `gaussians` is given, their number follows `size` and the frames."""
+    """Unless given, `gaussians` follows `size` and the frames, and `smoothing` the frames."""
 
     gaussians: Count | None = None
     size: Positive = 1.0
-    smoothing: NonNegative = 20.0
+    smoothing: NonNegative | None = None
 
     def plan(self, outline: Outline) -> Outline:
         return outline.needs(ALIGNED).with_new_model()
 
     def gaussians_for(self, frames: float) -> float:
-        # Past three quarters of an hour, the faster growth overfits the training speakers.
-        return self.size * min(frames ** (2 / 3), 8 * frames ** (1 / 2))
+        return self.size * min(frames ** (2 / 3), _SMALL_CORPUS ** (1 / 6) * frames ** (1 / 2))
+
+    def smoothing_for(self, frames: float) -> float:
+        """In a large corpus it grows as the frames of a Gaussian do, and so keeps its effect."""
+        if self.smoothing is not None:
+            return self.smoothing
+        return _LEAST_SMOOTHING * max(frames / _SMALL_CORPUS, 1) ** (1 / 2)
 
     def start(self, draft: Aligned, work: Workspace, tying: np.ndarray) -> tuple[Fit[Gmm], float]:
         """One Gaussian a state, estimated from the alignment, and the number to grow to."""
         stay, counts = count_transitions(draft.vocabulary, tying, draft.units)
         wanted = max(self.gaussians or self.gaussians_for(float(counts.sum())), len(counts))
         gmm = flat_mixtures(draft.frames(work), len(counts), room_for(wanted, len(counts)))
-        model = Model(gmm, tying, stay, counts, self.smoothing)
+        model = Model(gmm, tying, stay, counts, self.smoothing_for(float(counts.sum())))
         return reestimate(
             draft.becomes(Fit, model=model, means=None, competitors=None), work, 1
         ), wanted
