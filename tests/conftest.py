@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -51,6 +53,22 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="module")
+def python():
+    """Starts a Python process, which is ended with the module's tests at the latest."""
+    started = []
+
+    def start(*arguments, env=(), stderr=subprocess.PIPE, **options):
+        options |= {"env": os.environ | dict(env), "stdout": subprocess.PIPE, "stderr": stderr}
+        started.append(subprocess.Popen([sys.executable, *arguments], text=True, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
 
 
 @pytest.fixture(scope="session")

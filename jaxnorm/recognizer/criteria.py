@@ -41,10 +41,15 @@ def with_competitors(fit: F, work: Workspace) -> F:
     return replace(fit, competitors=pairs)
 
 
+def posteriors(fit: F, work: Workspace, criterion: Criterion) -> tuple[F, Posteriors]:
+    """The fit to go on with, which keeps its competitors, and the posteriors among them."""
+    fit = with_competitors(fit, work)
+    return fit, _posteriors(fit, work, criterion)
+
+
 # The objective after one iteration and the statistics of the next come from the same pass.
 @lru_cache(maxsize=1)
-def posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Posteriors:
-    """Of a fit that has been through `with_competitors`."""
+def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Posteriors:
     transcripts, competitors = _graphs(fit.vocabulary, work, fit.competitors)
     found = discriminate(
         fit.likelihoods(work, range(len(transcripts))),
@@ -75,5 +80,5 @@ def _graphs(
 
 def objective(fit: AnyFit, work: Workspace, criterion: Criterion) -> float:
     """The criterion's value per frame."""
-    found = posteriors(with_competitors(fit, work), work, criterion)
+    _, found = posteriors(fit, work, criterion)
     return float(total(found.objective) / fit.counts.sum())

@@ -9,11 +9,17 @@ from jaxtyping import Float
 
 from jaxnorm.search.alignment import WHOLE_CELLS, align
 from jaxnorm.search.beam import Beams, search_lattices
-from jaxnorm.search.graphs import WordGraph, decoding_arcs, decoding_graph, word_graph
+from jaxnorm.search.graphs import (
+    WordGraph,
+    decoding_arcs,
+    decoding_graph,
+    transcript_graph,
+    word_graph,
+)
 from jaxnorm.search.lattice import Lattice, Words
 from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.likelihoods import Likelihoods
-from jaxnorm.search.networks import pair_network, transcript_network
+from jaxnorm.search.networks import pair_network
 from jaxnorm.search.paths import Path
 from jaxnorm.search.trellis import Topology
 from jaxnorm.search.viterbi import search_own_graphs, search_shared_graph
@@ -83,8 +89,8 @@ class Decoder:
 
         # A lattice holds no states, so its best words are aligned again.
         def with_graph(lattice: Lattice) -> tuple[Lattice, WordGraph]:
-            network = transcript_network(np.array(lattice.best(pair)[0], int))
-            return lattice, word_graph(self.vocabulary, network, self.lexical)
+            words = [self.vocabulary.words[word] for word in lattice.best(pair)[0]]
+            return lattice, transcript_graph(self.vocabulary, words, self.lexical)
 
         found = self.lattices(likelihoods, with_graph)
         paths = align(likelihoods, self.topology, [graph for _, graph in found])

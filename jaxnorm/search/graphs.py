@@ -48,9 +48,11 @@ class WordGraph:
         return Path.through(states, self.arcs.label, self.begins, log_likelihood)
 
 
-def transcript_graph(vocabulary: Vocabulary, words: Iterable[str]) -> WordGraph:
+def transcript_graph(
+    vocabulary: Vocabulary, words: Iterable[str], lexical: LexicalWeights | None = None
+) -> WordGraph:
     """The words in order, in any of their pronunciations, with optional silence around each."""
-    graph = word_graph(vocabulary, transcript_network(vocabulary.indices(words)))
+    graph = word_graph(vocabulary, transcript_network(vocabulary.indices(words)), lexical)
     return replace(graph, fan=_TRANSCRIPT)
 
 

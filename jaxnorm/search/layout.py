@@ -2,14 +2,14 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxnorm.errors import InputError
 from jaxnorm.numerics.runs import join, ranks_in_runs
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.search.grammar import Bigram
 from jaxnorm.search.lexical import PAUSE, LexicalWeights
-from jaxnorm.search.tokens import ARC_ROW, NAT, SPAN, WORST, Lexicon, Successors
+from jaxnorm.search.tokens import ARC_ROW, SPAN, WORST, Lexicon, Successors, quantized
 from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import SILENCE_UNITS, Vocabulary
 
@@ -82,11 +82,11 @@ def lay_out(
         silence_states=tying[list(SILENCE_UNITS)],
         opens=opens,
         closes=closes,
-        visit=_fixed(visit),
-        entry=_fixed(lexical.pronunciation[chosen] + body_visits),
-        pause=_fixed(lexical.pause[chosen] + pause_tail_visit),
-        no_pause=_fixed(lexical.no_pause[chosen] - start_refund),
-        pause_again=_fixed(np.array(PAUSE)),
+        visit=quantized(visit),
+        entry=quantized(lexical.pronunciation[chosen] + body_visits),
+        pause=quantized(lexical.pause[chosen] + pause_tail_visit),
+        no_pause=quantized(lexical.no_pause[chosen] - start_refund),
+        pause_again=quantized(np.array(PAUSE)),
         successors=_successors(vocabulary, bigram),
     )
     return jax.tree.map(lambda array: np.asarray(array, np.int32), lexicon)
@@ -104,20 +104,18 @@ def _successors(vocabulary: Vocabulary, bigram: Bigram) -> Successors:
     shape = (rows.sum() + 1, ARC_ROW)
     successors, scores = np.full(shape, len(word) - 1, np.int32), np.full(shape, WORST, np.int32)
     places = np.repeat(first_row * ARC_ROW, listed) + ranks_in_runs(listed)
-    successors.flat[places], scores.flat[places] = successor, _fixed(bigram.log_probability[pair])
+    successors.flat[places], scores.flat[places] = (
+        successor,
+        quantized(bigram.log_probability[pair]),
+    )
     return Successors(
-        unigram=np.append(_fixed(bigram.unigrams[word[:-1]]), np.int32(WORST)),
-        backoff=_fixed(bigram.backoffs[word]),
+        unigram=np.append(quantized(bigram.unigrams[word[:-1]]), np.int32(WORST)),
+        backoff=quantized(bigram.backoffs[word]),
         row=first_row[word].astype(np.int32),
         count=rows[word].astype(np.int32),
         word=successors,
         score=scores,
     )
-
-
-def _fixed(log_probability: Float[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
-    steps = np.round(np.maximum(log_probability, WORST / NAT) * (NAT // SPAN))
-    return steps.astype(np.int32) * np.int32(SPAN)
 
 
 def _kinds(

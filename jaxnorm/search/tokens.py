@@ -9,9 +9,10 @@ the low ones. One maximum then advances both, in half the memory traffic of two 
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -104,9 +105,13 @@ class Ends(NamedTuple):
     start: Int[Tensor, "*frames ends variants"]
 
 
-def quantized(log_probability: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    steps = jnp.round(jnp.maximum(log_probability, WORST / NAT) * (NAT // SPAN))
-    return steps.astype(jnp.int32) * SPAN
+_Values = TypeVar("_Values", Array, np.ndarray)
+
+
+def quantized(log_probability: _Values) -> _Values:
+    """In the integer steps of a token's score. A NumPy array stays on the host."""
+    steps = (log_probability.clip(WORST / NAT) * (NAT // SPAN)).round()
+    return steps.astype("int32") * SPAN
 
 
 def first_tokens(lexicon: Lexicon) -> Tokens:

@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 import threading
 from contextlib import suppress
 
@@ -51,26 +50,13 @@ sys.exit(main())
 
 
 @pytest.fixture
-def start(tmp_path, small_corpus):
-    started = []
-
-    def start(*flags, where="main", stderr=subprocess.PIPE):
+def start(tmp_path, small_corpus, python):
+    def start(*flags, where="main", **options):
         arguments = ["run", "demo", "--data", small_corpus, "--out", "out", *flags]
-        process = subprocess.Popen(
-            [sys.executable, "-c", STUCK, *arguments],
-            cwd=tmp_path,
-            env=os.environ | {"WHERE": where, "TERM": "xterm"},
-            stdout=subprocess.PIPE,
-            stderr=stderr,
-            text=True,
-        )
-        started.append(process)
-        return process
+        env = {"WHERE": where, "TERM": "xterm"}
+        return python("-c", STUCK, *arguments, cwd=tmp_path, env=env, **options)
 
-    yield start
-    for process in started:
-        process.kill()
-        process.communicate()
+    return start
 
 
 def wait_until_stuck(process):

@@ -1,17 +1,19 @@
 """`jaxnorm run` as real processes: killed, on several devices, and two at once on loopback."""
 
 import json
-import os
 import socket
-import subprocess
-import sys
 
 import pytest
 
 pytestmark = pytest.mark.xdist_group("processes")
 
 RECIPE = """
-decoding = { lm_weights = [10, 20], word_penalties = [0], held_out = 0.2, refit = "none" }
+[decoding]
+lm_weights = [10, 20]
+word_penalties = [0]
+held_out = 0.2
+refit = "none"
+exact_arcs = 0
 
 [[systems]]
 name = "monophones"
@@ -26,26 +28,14 @@ PATIENCE = 600
 
 
 @pytest.fixture(scope="module")
-def start(small_corpus, tmp_path_factory):
+def start(small_corpus, tmp_path_factory, python):
     (recipe := tmp_path_factory.mktemp("recipe") / "recipe.toml").write_text(RECIPE)
-    started = []
 
     def start(out, *flags, devices=1):
-        command = [sys.executable, "-m", "jaxnorm", "run", recipe, "--data", small_corpus]
-        process = subprocess.Popen(
-            [*command, "--out", out, *flags],
-            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        started.append(process)
-        return process
+        arguments = ["run", recipe, "--data", small_corpus, "--out", out, *flags]
+        return python("-m", "jaxnorm", *arguments, env={"JAX_NUM_CPU_DEVICES": str(devices)})
 
-    yield start
-    for process in started:
-        process.kill()
-        process.communicate()
+    return start
 
 
 def start_pair(start, out):

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import Fit
 from jaxnorm.recognizer.methods.ebw import Mixtures, Mmi
 from jaxnorm.recognizer.moments import total_moments
@@ -83,9 +83,8 @@ class Dllt(_Classes, frozen=True, tag="dllt"):
         return Criterion(self.scale)
 
     def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[Mixtures]:
-        fit = with_competitors(fit, work)
         # Identity transforms change no posterior, so the seed's own will do.
-        found = posteriors(fit, work, self.criterion)
+        fit, found = posteriors(fit, work, self.criterion)
         classed = self.with_classes(fit)
         density, x = classed.density, fit.frames(work)
         estimate = estimate_dllt(

@@ -12,7 +12,7 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import MeanTransforms, MllrFit
 from jaxnorm.recognizer.methods.mllr import SPEAKER_MEANS, update_canonical
 from jaxnorm.recognizer.outline import (
@@ -24,6 +24,7 @@ from jaxnorm.recognizer.outline import (
 from jaxnorm.recognizer.settings import NonNegative, Positive
 from jaxnorm.recognizer.training import each_speakers_moments
 from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.search.posteriors import Posteriors
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.sat import dsat_moments, estimate_dsat
 from jaxnorm.transforms.tree import RegressionTree
@@ -49,14 +50,15 @@ class Dsat(Stage, frozen=True, tag="dsat"):
         return outline.needs(ALIGNED, TRAINED, PLAIN, SPEAKER_MEANS)
 
     def run(self, fit: MllrFit[Gmm], work: Workspace) -> MllrFit[Gmm]:
-        fit = with_competitors(fit, work)
         transforms, tree = fit.means
-        pairs = self._moments(fit, work)
+        fit, found = posteriors(fit, work, self.criterion)
+        pairs = _moments(fit, work, found)
         items = ((fit.speaker_density(speaker), *pair) for speaker, pair in enumerate(pairs))
         steps = map_items(_step, (tree, self.e), items, len(pairs))
         fit = replace(fit, means=MeanTransforms(jax.device_get(transforms.then(steps)), tree))
 
-        pairs = self._moments(fit, work)
+        fit, found = posteriors(fit, work, self.criterion)
+        pairs = _moments(fit, work, found)
         counts = np.maximum(total(sum(numerator.count for numerator, _ in pairs)), 1e-6)
         moments = [
             dsat_moments(fit.density, own, other, e=self.e, tau=self.tau * own.count / counts)
@@ -64,12 +66,14 @@ class Dsat(Stage, frozen=True, tag="dsat"):
         ]
         return update_canonical(fit, jax.device_get(moments), smoothing=0.0)
 
-    def _moments(self, fit: MllrFit[Gmm], work: Workspace) -> list[tuple[Moments, Moments]]:
-        """Each speaker's numerator and denominator."""
-        found = posteriors(fit, work, self.criterion)
-        numerators = each_speakers_moments(fit, work, found.numerator)
-        denominators = each_speakers_moments(fit, work, found.denominator)
-        return list(zip(numerators, denominators, strict=True))
+
+def _moments(
+    fit: MllrFit[Gmm], work: Workspace, found: Posteriors
+) -> list[tuple[Moments, Moments]]:
+    """Each speaker's numerator and denominator."""
+    numerators = each_speakers_moments(fit, work, found.numerator)
+    denominators = each_speakers_moments(fit, work, found.denominator)
+    return list(zip(numerators, denominators, strict=True))
 
 
 def _step(

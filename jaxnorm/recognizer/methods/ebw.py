@@ -12,7 +12,7 @@ from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import Draft, Fit
 from jaxnorm.recognizer.model import mixtures
 from jaxnorm.recognizer.moments import total_moments
@@ -63,9 +63,8 @@ class _Ebw(Stage, frozen=True, kw_only=True):
     def _updated(
         self, fit: Fit[Mixtures], work: Workspace, es: Sequence[float]
     ) -> list[Fit[Mixtures]]:
-        fit = with_competitors(fit, work)
+        fit, found = posteriors(fit, work, self.criterion)
         density, x = fit.density, fit.frames(work)
-        found = posteriors(fit, work, self.criterion)
         numerator = total_moments(density, x, found.numerator)
         denominator = total_moments(density, x, found.denominator)
         shared = mixtures(density), numerator, denominator, self.smoothing
