@@ -45,10 +45,16 @@ def test_command_examples_are_valid(code):
         assert build_parser().parse_args(shlex.split(command)).run
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+def test_the_site_has_every_public_name_and_loads_nothing_from_other_hosts(tmp_path, python):
+    """The build is strict, so it also fails on a link or an anchor that leads nowhere."""
+    pytest.importorskip("mkdocs", reason="needs the extra `docs`")
+    build = python("-m", "mkdocs", "build", "-f", ROOT / "mkdocs.yml", "--site-dir", tmp_path)
+    _, messages = build.communicate()
+    assert build.returncode == 0, messages
+    html = "".join(page.read_text() for page in tmp_path.rglob("*.html"))
+    entries = re.findall(r'<h2 id="jaxnorm\.([\w.]+)"', html)
+    assert {*jaxnorm.__all__, "sklearn.LDA"} <= set(entries)
+    assert not re.findall(r'<(?:script|link|img)\b[^>]*"(?:https?:)?//[^>]*>', html)
 
 
 def test_the_manual_names_every_public_name_flag_and_key():
