@@ -18,6 +18,7 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.features.cepstra import from_spectra
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
+from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
 from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
@@ -42,13 +43,33 @@ def extract_features(
     warps: Sequence[float] | np.ndarray | None = None,
     seed: int = 0,
 ) -> list[Float[np.ndarray, "frames dims"]]:
-    """The features of each waveform, under its own warp. Samples are on the 16-bit scale.
+    """The features of many waveforms of any lengths, with one compilation.
 
-    Dither depends on `seed` and the key alone. Audio shorter than a window gives no frames.
+    Args:
+        waves: a vector of samples for each utterance, on the 16-bit scale.
+        keys: a name for each, which messages use and which seeds its dither.
+        rate: the sample rate of them all, in hertz.
+        config: the kind of features, and their settings.
+        warps: a VTLN factor for each, from 0.5 to 2; by default 1.
+        seed: with the key, all that the dither depends on.
+
+    Returns:
+        A `[frames, config.dims]` NumPy matrix for each waveform. Audio shorter than a frame gives
+        no frames, and a `DataWarning`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import extract_features
+        >>> noise = np.random.default_rng(0).normal(0, 1000, 8000)
+        >>> [x.shape for x in extract_features([noise, noise[:800]], ["a1", "a2"], rate=8000)]
+        [(98, 13), (8, 13)]
     """
     own = np.ones(len(waves)) if warps is None else np.asarray(warps)
     if own.shape != (len(waves),):
-        raise InputError(f"{own.size} warps for {len(waves)} waveforms; give one for each")
+        raise InputError(
+            f"{own.size} warps for {len(waves)} waveforms, in the shape {own.shape}; "
+            "give one for each"
+        )
     return [warped[0] for warped in _extract(waves, keys, rate, config, own[:, None], seed)]
 
 
@@ -155,6 +176,9 @@ class _Pieces:
 
 
 def _checked(wave: np.ndarray, key: str) -> np.ndarray:
+    wave = as_array(f"{key}: audio", wave)
+    if kind_of(wave.dtype) == "?":
+        raise InputError(f"{key}: audio holds {wave.dtype} values; give real numbers")
     wave = np.asarray(wave, np.float32)
     if wave.ndim != 1:
         raise InputError(f"{key}: audio has shape {wave.shape}; give one channel, as a vector")

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
+from jaxnorm.drivers.own_normalizer import Group, OwnFunction, name_of, run_on_groups
+from jaxnorm.drivers.ragged import SCOPES, CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
-from jaxnorm.normalize.methods import METHODS, Reference, find_method
+from jaxnorm.normalize.methods import METHODS, Reference, find_method, options_of
 from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
 
 Key = TypeVar("Key", bound=Hashable)
@@ -22,6 +23,7 @@ Value = TypeVar("Value")
 _MOST_STEPS = 1000
 _MOST_COMPONENTS = 256
 _APPLY_FRAMES = 4096
+_DEFAULTS = {"steps": 5, "components": 2, "window": 600}
 
 
 class _Options(TypedDict, total=False):
@@ -44,15 +46,15 @@ class _Group(NamedTuple, Generic[Value]):
 
 @overload
 def normalize_utterances(
-    features: Mapping[Key, np.ndarray], method: str, **options: Unpack[_Options]
+    features: Mapping[Key, np.ndarray], method: str | OwnFunction, **options: Unpack[_Options]
 ) -> dict[Key, np.ndarray]: ...
 @overload
 def normalize_utterances(
-    features: Sequence[np.ndarray], method: str, **options: Unpack[_Options]
+    features: Sequence[np.ndarray], method: str | OwnFunction, **options: Unpack[_Options]
 ) -> list[np.ndarray]: ...
 def normalize_utterances(
     features: Ragged,
-    method: str,
+    method: str | OwnFunction,
     *,
     speakers: Each[Hashable] | None = None,
     per: str | None = None,
@@ -63,29 +65,56 @@ def normalize_utterances(
     components: int = 2,
     window: int = 600,
 ) -> Ragged:
-    """Normalize a list or dict of `[frames, dims]` matrices, and return the same kind.
+    """Normalize utterances of any lengths, each by itself or with the others of its speaker.
+
+    An option that the method does not take must be left at its default.
 
     Args:
-        method: a name in `normalize.methods.METHODS`.
+        features: a list or dict of `[frames, dims]` matrices.
+        method: "cmn", "mvn", "sliding-mvn", "gaussianize", "double-gaussian", "heq" or "transport";
+            or your own `function(x, mask) -> y`, in NumPy or JAX. It gets each group's frames and
+            a boolean mask of those to learn from, and returns a row of any width for every frame.
         speakers: each utterance's speaker, in order or by key.
         per: "utterance", "speaker" or "global"; by default speaker if `speakers` is given.
             "sliding-mvn" always works within an utterance.
         reference: what "heq" and "transport" map to, from `fit_reference`; by default, all of
             `features` pooled.
-        fit_masks: for each utterance, the frames to fit on. All frames are normalized.
+        fit_masks: for each utterance, the frames to fit on or, for a named method, their weights.
+            All frames are normalized.
         arma: the order of ARMA smoothing afterwards, for all utterances or for each.
         steps: the EM steps of "double-gaussian", for all utterances or for each.
         components: the Gaussians of "double-gaussian".
         window: the frames in the window of "sliding-mvn".
+
+    Returns:
+        The normalized NumPy matrices, in a list or dict like `features`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import normalize_utterances
+        >>> features = {"a1": np.array([[1.0], [2.0]]), "a2": np.array([[4.0], [9.0]])}
+        >>> speakers = {"a1": "ann", "a2": "ann"}
+        >>> print(normalize_utterances(features, "cmn", speakers=speakers)["a1"].T)
+        [[-3. -2.]]
+        >>> def remove_median(x, mask):
+        ...     return x - np.median(x[mask], axis=0)
+        >>> print(normalize_utterances(features, remove_median, speakers=speakers)["a1"].T)
+        [[-2. -1.]]
     """
-    form, data = find_method(method), CheckedFeatures(features)
+    within_utterances = not callable(method) and not find_method(method).fit
+    data = CheckedFeatures(features)
     sizes = _sizes(method, components=components, window=window)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
     own_steps = data.counts(steps, "steps", _MOST_STEPS)
-    if fit_masks is not None and not form.fit:
+    _refuse_unused(method, steps=own_steps, components=components, window=window)
+    if callable(method) and reference is not None:
+        raise InputError(f"{name_of(method)} is given no reference; leave it out")
+    if fit_masks is not None and within_utterances:
         raise InputError(f"{method} has no fitted form; leave out fit_masks")
-    masks = None if fit_masks is None else data.masks(fit_masks)
-    groups = data.groups(speakers, per if form.fit else "utterance")
+    masks = None if fit_masks is None else data.masks(fit_masks, weights=not callable(method))
+    groups = data.groups(
+        speakers, "utterance" if within_utterances and per in (None, *SCOPES) else per
+    )
     _warn_of_empty(data)
     groups = [(name, own) for name, own in groups if any(len(data.matrices[i]) for i in own)]
     if not groups:
@@ -97,26 +126,66 @@ def normalize_utterances(
     ]
     if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
-    if form.fit_reference and reference is None:
-        reference = fit_reference(data.matrices, method)
-    outputs = map_padded(
-        _normalize,
-        items,
-        shared=_checked_reference(reference, method, data.dims),
-        settings=own_steps[[own[0] for _, own in groups]],
-        least=_least_frames(method, data.dims),
-        method=method,
-        **sizes,
-    )
-    results = list(data.matrices)
+    if callable(method):
+        outputs = _by_own_function(method, [name for name, _ in groups], items)
+    else:
+        if reference is None:
+            reference = fit_reference(data.matrices, method)
+        outputs = map_padded(
+            _normalize,
+            items,
+            shared=_checked_reference(reference, method, data.dims),
+            settings=own_steps[[own[0] for _, own in groups]],
+            least=_least_frames(method, data.dims),
+            method=method,
+            **sizes,
+        )
+    results = [np.zeros((0, outputs[0].shape[1]), x.dtype) for x in data.matrices]
     for (_, own), output in zip(groups, outputs, strict=True):
-        for index, part in zip(own, _split(output, [results[i] for i in own]), strict=True):
+        for index, part in zip(own, _split(output, [data.matrices[i] for i in own]), strict=True):
             results[index] = part
     return _finish(data, results, orders)
 
 
+def _by_own_function(
+    function: OwnFunction, names: Sequence[str], items: Sequence[_Group[np.ndarray]]
+) -> list[np.ndarray]:
+    """The function's result for each group. One with no frames to fit on stays as it is."""
+    groups = [
+        Group(name, x, np.ones(len(x), bool) if mask is None else mask)
+        for name, (x, mask) in zip(names, items, strict=True)
+    ]
+    fitted = [group for group in groups if group.mask.any()]
+    found = run_on_groups(function, fitted) if fitted else []
+    unfitted = [group.name for group in groups if not group.mask.any()]
+    if found and unfitted and found[0].shape[1] != groups[0].x.shape[1]:
+        raise InputError(
+            f"{name_of(function)} changes the width, so {some(unfitted)} cannot be left unchanged; "
+            "give each some frames to fit on"
+        )
+    outputs = iter(found)
+    return [next(outputs) if group.mask.any() else group.x for group in groups]
+
+
 def fit_reference(features: Ragged, method: str) -> Reference | None:
-    """What "heq" or "transport" maps to, from all frames pooled. None for other methods."""
+    """What "heq" or "transport" maps to, from all frames pooled.
+
+    Args:
+        features: a list or dict of `[frames, dims]` matrices, usually the training data.
+        method: a name that `normalize_utterances` takes.
+
+    Returns:
+        A `QuantileMap` for "heq", a `Gaussian` for "transport", and None for the other methods.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_reference, normalize_utterances
+        >>> features = {"a1": np.array([[1.0], [2.0]]), "a2": np.array([[4.0], [9.0]])}
+        >>> reference = fit_reference(features, "heq")
+        >>> new = np.array([[70.0], [10.0], [30.0], [20.0]])
+        >>> print(normalize_utterances([new], "heq", reference=reference)[0].round(2).T)
+        [[9. 1. 4. 2.]]
+    """
     describe = find_method(method).fit_reference
     if describe is None:
         return None
@@ -132,19 +201,39 @@ def fit_normalizer(
     steps: int = 5,
     components: int = 2,
 ) -> Normalizer:
-    """One normalizer for all frames pooled, to save or to give to `apply_normalizer`."""
+    """One normalizer for all frames pooled, to save or to give to `apply_normalizer`.
+
+    Args:
+        features: a list or dict of `[frames, dims]` matrices.
+        method: a name that `normalize_utterances` takes, but for "sliding-mvn".
+        reference: what "heq" and "transport" map to, from `fit_reference` on other data.
+        steps: the EM steps of "double-gaussian".
+        components: the Gaussians of "double-gaussian".
+
+    Returns:
+        The method's fitted form, with NumPy arrays.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_normalizer
+        >>> features = {"a1": np.array([[1.0], [2.0]]), "a2": np.array([[4.0], [9.0]])}
+        >>> fitted = fit_normalizer(features, "mvn")
+        >>> print(fitted.mean, fitted.scale.round(2))
+        [4.] [3.08]
+    """
     form, data = find_method(method), CheckedFeatures(features)
     if not form.fit:
         raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
     if form.fit_reference and reference is None:
         raise InputError(f"fitting {method} needs a reference to map to; fit one on other data")
     x, mask = _pooled_frames(data)
-    options = _options(
+    options = options_of(
         method,
         reference=_checked_reference(reference, method, data.dims),
         steps=data.counts(steps, "steps", _MOST_STEPS)[0],
         **_sizes(method, components=components),
     )
+    _refuse_unused(method, steps=steps, components=components)
     return jax.device_get(form.fit(x, mask, **options))
 
 
@@ -159,7 +248,28 @@ def apply_normalizer(
 def apply_normalizer(
     normalizer: Normalizer, features: Ragged, *, arma: int | Each[int] = 0
 ) -> Ragged:
-    """Apply a fitted normalizer to a list or dict of matrices, and return the same kind."""
+    """Apply a fitted normalizer to utterances of any lengths.
+
+    Args:
+        normalizer: from `fit_normalizer`, or from a function such as `fit_mvn`.
+        features: a list or dict of `[frames, dims]` matrices.
+        arma: the order of ARMA smoothing afterwards, for all utterances or for each.
+
+    Returns:
+        The normalized NumPy matrices, in a list or dict like `features`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import apply_normalizer, fit_normalizer
+        >>> features = {"a1": np.array([[1.0], [2.0]]), "a2": np.array([[4.0], [9.0]])}
+        >>> fitted = fit_normalizer(features, "cmn")
+        >>> print(apply_normalizer(fitted, [np.array([[4.0], [10.0]])])[0].T)
+        [[0. 6.]]
+    """
+    if not hasattr(normalizer, "apply"):
+        raise InputError(
+            f"normalizer is a {type(normalizer).__name__}; give what fit_normalizer returns"
+        )
     data = CheckedFeatures(features)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
     _warn_of_empty(data)
@@ -172,9 +282,12 @@ def apply_normalizer(
     return _finish(data, _split(np.concatenate(outputs), data.matrices), orders)
 
 
-def _options(method: str, **given: Value) -> dict[str, Value]:
-    """Those of the options that the method takes, so that the others cause no compilation."""
-    return {name: value for name, value in given.items() if name in METHODS[method].options}
+def _refuse_unused(method: str | OwnFunction, **given: int | np.ndarray) -> None:
+    for option in given.keys() - options_of(method, **given):
+        if np.any(given[option] != _DEFAULTS[option]):
+            takers = [name for name, form in METHODS.items() if option in form.options]
+            name = name_of(method) if callable(method) else method
+            raise InputError(f"{name} takes no {option}, which is for {some(takers)}; leave it out")
 
 
 def _least_frames(method: str, dims: int) -> int:
@@ -184,12 +297,12 @@ def _least_frames(method: str, dims: int) -> int:
     return 256 if method == "double-gaussian" or dims > 64 else 1024
 
 
-def _sizes(method: str, **sizes: int) -> dict[str, int]:
+def _sizes(method: str | OwnFunction, **sizes: int) -> dict[str, int]:
     for name, size in sizes.items():
         most = _MOST_COMPONENTS if name == "components" else 2**30
         if not isinstance(size, int | np.integer) or not 1 <= size <= most:
             raise InputError(f"{name} is {size!r}; it must be a whole number from 1 to {most}")
-    return _options(method, **sizes)
+    return options_of(method, **sizes)
 
 
 def _checked_reference(reference: Reference | None, method: str, dims: int) -> Reference | None:
@@ -265,7 +378,7 @@ def _normalize(
     **sizes: int,
 ) -> Array:
     form, (x, fit_mask) = METHODS[method], item
-    options = _options(method, reference=reference, steps=steps, **sizes)
+    options = options_of(method, reference=reference, steps=steps, **sizes)
     if fit_mask is None or form.fit is None:
         return form.normalize(x, mask, **options)
     y = apply_masked(form.fit(x, fit_mask, **options), x, mask)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.numerics.annotations import as_array, kind_of
+from jaxnorm.numerics.rules import MASK, WEIGHTS
 
 Value = TypeVar("Value")
 
@@ -64,15 +66,25 @@ class CheckedFeatures:
             raise InputError(f"{what} is {bad[0]!r}; it must be a whole number from 0 to {most}")
         return counts.astype(np.int32)
 
-    def masks(self, masks: Each[ArrayLike]) -> list[np.ndarray]:
-        checked = [np.asarray(mask, bool) for mask in self.each(masks, "fit mask")]
-        for name, mask, matrix in zip(self.names, checked, self.matrices, strict=True):
-            if mask.shape != (len(matrix),):
+    def masks(self, masks: Each[ArrayLike], *, weights: bool) -> list[np.ndarray]:
+        """Boolean masks or, if `weights` are allowed and any are given, floats."""
+        checked, rule = [], WEIGHTS if weights else MASK
+        own = self.each(masks, "fit mask")
+        for name, given, matrix in zip(self.names, own, self.matrices, strict=True):
+            mask = as_array(f"the fit mask of {name}", given)
+            if mask.shape != (len(matrix),) or kind_of(mask.dtype) == "?":
                 raise InputError(
-                    f"{name} has {len(matrix)} frames but its fit mask has shape {mask.shape}; "
-                    "give one truth value for each frame"
+                    f"{name} has {len(matrix)} frames but its fit mask has shape {mask.shape} "
+                    f"and type {mask.dtype}; give one truth value for each frame"
                 )
-        return checked
+            checked.append(mask := np.asarray(mask, matrix.dtype))
+            if rule.holds and not (valid := rule.holds(mask)).all():
+                raise InputError(
+                    f"the fit mask of {name} is {mask[valid.argmin()]:g} at frame "
+                    f"{valid.argmin()}; it must be {rule.wanted}"
+                )
+        binary = all(((mask == 0) | (mask == 1)).all() for mask in checked)
+        return [mask != 0 for mask in checked] if binary else checked
 
     def groups(
         self, speakers: Each[Hashable] | None, per: str | None

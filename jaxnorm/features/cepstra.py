@@ -1,17 +1,20 @@
 """Log filterbanks, MFCC and PLP, with the values that Kaldi gives."""
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.features.mel import filter_corners, mel_filters
 from jaxnorm.features.spectrum import Spectra, noise_weights, spectra, subtract_noise
 from jaxnorm.numerics.precision import as_float, einsum, matmul
+from jaxnorm.numerics.rules import MASK, POSITIVE
+from jaxnorm.numerics.validation import checked
 
 # Keeps digital silence finite.
 _POWER_FLOOR = float(np.finfo(np.float32).eps)
@@ -20,20 +23,37 @@ _LEAST_PREDICTION_ERROR = 1e-5
 _DEFAULT = FeatureConfig()
 
 
+@checked
 @partial(jax.jit, static_argnames=("rate", "config"))
 def compute_features(
     samples: Float[Array, " samples"],
-    mask: Bool[Array, " samples"] | None = None,
+    mask: Annotated[Bool[Array, " samples"], MASK] | None = None,
     *,
     rate: int,
     config: FeatureConfig = _DEFAULT,
-    warp: ArrayLike = 1.0,
+    warp: Annotated[Float[ArrayLike, ""], POSITIVE] = 1.0,
     key: Array | None = None,
 ) -> Float[Array, "frames dims"]:
-    """The features of one waveform on the 16-bit scale, differentiable in `samples` and `warp`.
+    """The features of one waveform, differentiable in `samples` and `warp`.
 
-    `mask` marks the real samples; a frame that reaches beyond them is zero. `key` is the random
-    key that `config.dither` needs.
+    Args:
+        samples: `[samples]`, one channel on the 16-bit scale. Use `vmap` for a batch.
+        mask: `[samples]`, true for the real samples. A frame that reaches beyond them is zero.
+        rate: the sample rate in hertz.
+        config: the kind of features, and their settings.
+        warp: the VTLN factor a, which moves each filter from f to f / a.
+        key: the random key that `config.dither` needs.
+
+    Returns:
+        `[frames, config.dims]`. Only whole frames are kept, so very short audio gives none.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import FeatureConfig, compute_features
+        >>> tone = 1000 * np.sin(2 * np.pi * 1000 * np.arange(800) / 8000)  # 0.1 s of 1 kHz
+        >>> bands = compute_features(tone, rate=8000, config=FeatureConfig(kind="fbank"))
+        >>> bands.shape, int(bands[0].argmax())
+        ((8, 23), 10)
     """
     config.check_rate(rate)
     samples = as_float(samples)
@@ -42,7 +62,7 @@ def compute_features(
         return jnp.zeros((0, config.dims), samples.dtype)
     if config.dither:
         if key is None:
-            raise ValueError("dither needs a random key: pass key=jax.random.key(seed)")
+            raise InputError("dither needs a random key: pass key=jax.random.key(seed)")
         samples += config.dither * jax.random.normal(key, samples.shape, samples.dtype)
     real = jnp.ones(len(starts), bool)
     if mask is not None:

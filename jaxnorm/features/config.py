@@ -5,18 +5,25 @@ from typing import Literal
 
 import msgspec
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, warn
 
 KINDS = ("mfcc", "plp", "fbank")
+_CEPSTRA, _LIFTER = 13, 22.0
 
 
 class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Kaldi's defaults, but with no dither and with C0 in place of the energy.
 
     Attributes:
+        kind: "fbank" for log filter outputs, "mfcc" for their DCT, or "plp".
+        frame_length_ms: the length of a frame.
+        frame_shift_ms: the time from one frame to the next.
+        preemphasis: the p of x_t - p x_(t-1).
         bins: the number of mel filters.
         cepstra: the number of cepstra, C0 included. PLP's model has order `cepstra - 1`.
+        low_hz: the bottom of the filterbank.
         high_hz: the top of the filterbank; zero or less counts down from the Nyquist frequency.
+        lifter: the L of the weights 1 + L sin(pi n / L) / 2 on the cepstra; 0 for none.
         use_energy: put the frame's log energy in place of C0, or before the filterbank.
         dither: the deviation of added Gaussian noise, on the scale of 16-bit samples.
         subtract_noise: subtract the mean spectrum of each utterance's quietest frames.
@@ -27,10 +34,10 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
     frame_shift_ms: float = 10.0
     preemphasis: float = 0.97
     bins: int = 23
-    cepstra: int = 13
+    cepstra: int = _CEPSTRA
     low_hz: float = 20.0
     high_hz: float = 0.0
-    lifter: float = 22.0
+    lifter: float = _LIFTER
     use_energy: bool = False
     dither: float = 0.0
     subtract_noise: bool = False
@@ -57,6 +64,9 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(f"{name} is {getattr(self, name)!r}; it must be {wanted}")
+        # Not an error, as a stored system may hold such settings.
+        if self.kind == "fbank" and (self.cepstra, self.lifter) != (_CEPSTRA, _LIFTER):
+            warn("fbank has no cepstra, so cepstra and lifter have no effect; bins sets its width")
 
     @property
     def dims(self) -> int:

@@ -1,6 +1,7 @@
 """Temporal context: deltas and splicing. The first and last real frames repeat past the ends."""
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +10,39 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.precision import einsum
+from jaxnorm.numerics.rules import Mask, at_least
+from jaxnorm.numerics.validation import checked
 
 
+@checked
 @partial(jax.jit, static_argnames=("order", "window"))
 def add_deltas(
     x: Float[Array, "frames dims"],
-    mask: Bool[Array, " frames"] | None = None,
+    mask: Mask | None = None,
     *,
-    order: int = 2,
-    window: int = 2,
+    order: Annotated[int, at_least(0)] = 2,
+    window: Annotated[int, at_least(1)] = 2,
 ) -> Float[Array, "frames (order+1)*dims"]:
     """`x` beside its first `order` derivatives: d_t = sum_n n x_(t+n) / sum_n n^2, |n| <= window.
 
     As in Kaldi, a higher derivative is one long filter on `x`, which matters only at the ends.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames. The others are skipped, and become 0.
+        order: the highest derivative.
+        window: the frames on either side that a first derivative uses.
+
+    Returns:
+        `[frames, (order + 1) * dims]`. The first and last real frames repeat past the ends.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import add_deltas
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(add_deltas(x, order=1, window=1).T)
+        [[1.  2.  4.  9. ]
+         [0.5 1.5 3.5 2.5]]
     """
     ramp = np.arange(-window, window + 1)
     filters = [np.ones(1)]
@@ -33,11 +54,34 @@ def add_deltas(
     return deltas.reshape(len(x), (order + 1) * x.shape[1])
 
 
+@checked
 @partial(jax.jit, static_argnames="context")
 def splice(
-    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None = None, *, context: int = 4
+    x: Float[Array, "frames dims"],
+    mask: Mask | None = None,
+    *,
+    context: Annotated[int, at_least(0)] = 4,
 ) -> Float[Array, "frames (2*context+1)*dims"]:
-    """Frames t - context to t + context, side by side."""
+    """Frames t - context to t + context, side by side.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames. The others are skipped, and become 0.
+        context: the frames on either side.
+
+    Returns:
+        `[frames, (2 * context + 1) * dims]`. The first and last real frames repeat past the ends.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import splice
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(splice(x, context=1))
+        [[1. 1. 2.]
+         [1. 2. 4.]
+         [2. 4. 9.]
+         [4. 9. 9.]]
+    """
     return _neighbours(x, mask, context).reshape(len(x), (2 * context + 1) * x.shape[1])
 
 

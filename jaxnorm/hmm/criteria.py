@@ -1,15 +1,18 @@
 """Sequence criteria for discriminative training, and the occupancies that are their gradients."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.hmm.graph import Graph
-from jaxnorm.hmm.inference import LogLikelihoods, Mask, forward_score, occupancies
+from jaxnorm.hmm.inference import LogLikelihoods, forward_score, occupancies
+from jaxnorm.numerics.annotations import Axes
+from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.precision import matmul
+from jaxnorm.numerics.rules import FINITE, Mask, NonNegative
+from jaxnorm.numerics.validation import checked
 
 
 class Contrast(NamedTuple):
@@ -20,26 +23,45 @@ class Contrast(NamedTuple):
     objective: Float[Array, ""]
 
 
+@checked
 @jax.jit
 def mmi_objective(
     numerator: Graph,
-    denominator: Graph,
+    denominator: Annotated[Graph, Axes(states="competing_states")],
     log_likelihoods: LogLikelihoods,
     mask: Mask | None = None,
     *,
-    scale: ArrayLike = 1.0,
-    boost: ArrayLike = 0.0,
-    accuracy: Float[Array, "frames labels"] | None = None,
+    scale: NonNegative = 1.0,
+    boost: Annotated[Float[ArrayLike, ""], FINITE] = 0.0,
+    accuracy: Annotated[Float[Array, "frames labels"], FINITE] | None = None,
 ) -> Float[Array, ""]:
     """log P(transcript | x): the forward score of `numerator` less that of `denominator`.
 
-    `scale` is the acoustic scale. Boosting weighs each competing path by exp(-boost A), where A
-    sums `accuracy` along the path; it defaults to the numerator's occupancy, held constant.
+    Args:
+        numerator: the paths of the transcript.
+        denominator: the paths of all that competes, the transcript included.
+        log_likelihoods: `[frames, labels]`, with a column for every label of either graph.
+        mask: `[frames]`, true for the real frames.
+        scale: the acoustic scale, which multiplies `log_likelihoods`.
+        boost: weighs each competing path by exp(-boost A), where A sums `accuracy` along it.
+        accuracy: `[frames, labels]`; by default the numerator's occupancy, held constant.
+
+    Returns:
+        The objective of the whole utterance, differentiable in `log_likelihoods`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import dense_graph, mmi_objective
+        >>> start, moves = np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.1, 0.9]])
+        >>> ends_in_0 = dense_graph(start, moves, np.array([0, -np.inf]))
+        >>> scores = np.log([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]])
+        >>> print(f"{np.exp(mmi_objective(ends_in_0, dense_graph(start, moves), scores)):.3f}")
+        0.955
     """
-    scaled = scale * log_likelihoods
+    scaled = scale * masked(log_likelihoods, mask)[0]
     if accuracy is None:
         accuracy, _ = occupancies(numerator, jax.lax.stop_gradient(scaled), mask)
-    competing = forward_score(denominator, scaled - boost * accuracy, mask)
+    competing = forward_score(denominator, scaled - boost * masked(accuracy, mask)[0], mask)
     return forward_score(numerator, scaled, mask) - competing
 
 
@@ -76,7 +98,7 @@ def mpe_contrast(
     """
     scaled = scale * log_likelihoods
     correct, _ = occupancies(numerator, scaled, mask)
-    accuracy = matmul(correct, (phones[:, None] == phones).astype(correct.dtype))
+    accuracy = matmul(correct, (phones[:, None] == phones[None]).astype(correct.dtype))
     gamma, slope = jax.jvp(lambda s: occupancies(denominator, s, mask)[0], (scaled,), (accuracy,))
     gain, loss = jnp.maximum(slope, 0), jnp.maximum(-slope, 0)
     return Contrast(gain, loss, jnp.sum(gamma * accuracy))

@@ -6,40 +6,60 @@ Graphs are built on the host. All weights are logarithms.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxnorm.errors import InputError
 from jaxnorm.numerics.masking import LOG_ZERO
+from jaxnorm.numerics.rules import LOGARITHM, index_of
 from jaxnorm.numerics.runs import ranks_in_runs
+from jaxnorm.numerics.validation import checked
 
 Tensor = Array | np.ndarray
+StateWeights = Annotated[Float[Tensor, " states"], LOGARITHM]
 
 _MIXERS = np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 class Arcs(NamedTuple):
-    """One direction of travel. `neighbour` indexes the states, followed by the hubs.
+    """The arcs of a `Graph` in one direction of travel.
 
     A hub's arcs fill one or more rows. There is a place for a hub for each row, and the last is
-    always one that nothing reaches. Where each row is a hub, `row_hub` is None, which is quicker.
+    always one that nothing reaches.
+
+    Attributes:
+        neighbour: where each state's one arc leads, as an index of the states followed by the hubs.
+        row_hub: each row's hub; None where each row is a hub, which is quicker.
+        row_states: the state at the far end of each arc of a row.
+        row_weights: the log-weights of those arcs.
     """
 
     neighbour: Int[Tensor, " states"]
-    row_hub: Int[Tensor, " rows"] | None
-    row_states: Int[Tensor, "rows fan"]
-    row_weights: Float[Tensor, "rows fan"]
+    row_hub: Int[Tensor, " _rows"] | None
+    row_states: Int[Tensor, "_rows _fan"]
+    row_weights: Annotated[Float[Tensor, "_rows _fan"], LOGARITHM]
 
 
 class Graph(NamedTuple):
-    """`label` picks a state's column of log-likelihoods; `visit` is paid once on each visit."""
+    """An HMM, as `dense_graph` builds it. All weights are logarithms.
 
-    label: Int[Tensor, " states"]
-    stay: Float[Tensor, " states"]
-    visit: Float[Tensor, " states"]
-    initial: Float[Tensor, " states"]
-    final: Float[Tensor, " states"]
+    Attributes:
+        label: each state's column of the log-likelihoods.
+        stay: the weight of each state's own loop.
+        visit: a weight that is paid once on each visit to a state.
+        initial: the weight of starting in each state.
+        final: the weight of ending in each state.
+        incoming: the other arcs, by the state that they enter.
+        outgoing: the same arcs, by the state that they leave.
+    """
+
+    label: Annotated[Int[Tensor, " states"], index_of("labels")]
+    stay: StateWeights
+    visit: StateWeights
+    initial: StateWeights
+    final: StateWeights
     incoming: Arcs
     outgoing: Arcs
 
@@ -128,12 +148,33 @@ def _fingerprints(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return mixed ^ (mixed >> np.uint64(31))
 
 
+@checked
 def dense_graph(
-    initial: Float[np.ndarray, " states"],
-    transitions: Float[np.ndarray, "states states"],
-    final: Float[np.ndarray, " states"] | None = None,
+    initial: StateWeights,
+    transitions: Annotated[Float[Tensor, "states states"], LOGARITHM],
+    final: StateWeights | None = None,
 ) -> Graph:
-    """The graph of an HMM given by log-probabilities; `transitions[i, j]` leads from i to j."""
+    """The graph of an HMM given by log-probabilities, with -inf for what cannot happen.
+
+    It is built on the host, outside `jit`.
+
+    Args:
+        initial: `[states]`, for starting in each state.
+        transitions: `[states, states]`, where `transitions[i, j]` leads from i to j.
+        final: `[states]`, for ending in each state; by default any state may end, at no cost.
+
+    Returns:
+        A `Graph` in which state i reads column i of the log-likelihoods.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import dense_graph
+        >>> graph = dense_graph(np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.1, 0.9]]))
+        >>> print(graph.label, np.exp(graph.stay))
+        [0 1] [0.9 0.9]
+    """
+    if not len(initial):
+        raise InputError("initial has no states; a graph needs at least one")
     links = np.array(transitions, float)
     stay, free = np.maximum(np.diag(links), LOG_ZERO), np.zeros(len(links))
     np.fill_diagonal(links, -np.inf)

@@ -5,7 +5,7 @@ that one compiled shape can serve every length.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypedDict
+from typing import Annotated, NamedTuple, TypedDict
 
 import chex
 import jax
@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.hmm.graph import Arcs, Graph, Tensor
 from jaxnorm.numerics.masking import LOG_ZERO, masked
+from jaxnorm.numerics.rules import LOGARITHM, Mask
+from jaxnorm.numerics.validation import checked
 
-LogLikelihoods = Float[Array, "frames labels"]
-Mask = Bool[Array, " frames"]
+LogLikelihoods = Annotated[Float[Array, "frames labels"], LOGARITHM]
 
 # Where `retrace` is once it has found that no path reaches the end.
 _LOST = -2
@@ -123,20 +124,60 @@ def has_path(score: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
     return score > LOG_ZERO / 2
 
 
+@checked
 @jax.jit
 def forward_score(
     graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
 ) -> Float[Array, ""]:
-    """The logarithm of the summed weight of all paths."""
+    """The logarithm of the summed weight of all paths: log p(x) under the HMM.
+
+    Args:
+        graph: the HMM. Its labels must all be columns of `log_likelihoods`; under `jit`, one that
+            is not gives NaN.
+        log_likelihoods: `[frames, labels]`, finite or -inf.
+        mask: `[frames]`, true for the real frames.
+
+    Returns:
+        The score, whose gradient is `occupancies`. It is -1e30 or less if no path fits the frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import dense_graph, forward_score
+        >>> graph = dense_graph(np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.1, 0.9]]))
+        >>> scores = np.log([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]])
+        >>> print(f"{np.exp(forward_score(graph, scores)):.4f}")
+        0.1442
+    """
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
     return _score(graph, _forward(graph, scores, mask, _SUM)[0], _SUM)
 
 
+@checked
 @jax.jit
 def occupancies(
     graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
 ) -> tuple[Float[Array, "frames labels"], Float[Array, ""]]:
-    """The posterior of each label at each frame (zero without a path), and the forward score."""
+    """The posterior of each label at each frame, by the forward-backward algorithm.
+
+    Args:
+        graph: the HMM. Its labels must all be columns of `log_likelihoods`; under `jit`, one that
+            is not gives NaN.
+        log_likelihoods: `[frames, labels]`, finite or -inf.
+        mask: `[frames]`, true for the real frames.
+
+    Returns:
+        The `[frames, labels]` posteriors, zero under the mask or without a path, and the
+        `forward_score`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import dense_graph, occupancies
+        >>> graph = dense_graph(np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.1, 0.9]]))
+        >>> scores = np.log([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]])
+        >>> posteriors, score = occupancies(graph, scores)
+        >>> print(posteriors[:, 0].round(2))  # its neighbours outvote the middle frame
+        [0.95 0.93 0.95]
+    """
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
     front, alpha = _forward(graph, scores, mask, _SUM)
     _, beta = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
@@ -192,11 +233,33 @@ def retrace(
     return lax.scan(step, later, (alphas, mask), reverse=True)
 
 
+@checked
 @jax.jit
 def viterbi(
     graph: Graph, log_likelihoods: LogLikelihoods, mask: Mask | None = None
 ) -> tuple[Int[Array, " frames"], Float[Array, ""]]:
-    """The states of the best path (-1 under the mask, or without a path), and its score."""
+    """The best path through the HMM.
+
+    Args:
+        graph: the HMM. Its labels must all be columns of `log_likelihoods`; under `jit`, one that
+            is not gives NaN.
+        log_likelihoods: `[frames, labels]`, finite or -inf.
+        mask: `[frames]`, true for the real frames.
+
+    Returns:
+        The state at each frame, -1 under the mask or without a path, and the path's score. If the
+        score is NaN, the states mean nothing.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import dense_graph, viterbi
+        >>> graph = dense_graph(np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.1, 0.9]]))
+        >>> scores = np.log([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]])
+        >>> states, score = viterbi(graph, scores)
+        >>> print(states, f"{np.exp(score):.4f}")
+        [0 0 0] 0.1312
+    """
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
     front, alphas = advance(graph, scores, mask)
-    return retrace(graph, alphas, mask, jnp.int32(-1))[1], _score(graph, front, _BEST)
+    path = retrace(graph, alphas, mask, jnp.int32(-1))[1] if len(mask) else jnp.zeros(0, jnp.int32)
+    return path, _score(graph, front, _BEST)

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ import soxr
 
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.limits import MAX_RATE, MAX_SAMPLES, MIN_RATE
-from jaxnorm.io.streams import length, open_input, peek
+from jaxnorm.io.streams import PathLike, length, open_input, peek
 
 _BLOCK = 2**20
 _OVERSHOOT = 0.5  # seconds by which a segment may pass the end of its recording
@@ -133,6 +134,39 @@ class FileAudio:
                     f"{self.name}: damaged, or not audio ({error.error_string.rstrip('.')}); "
                     "convert it to WAV or FLAC"
                 ) from None
+
+
+def read_audio(
+    path: PathLike, *, rate: int | None = None, channel: int | None = None
+) -> tuple[np.ndarray, int]:
+    """One channel of a WAV, FLAC, SPHERE or other sound file, recognized by its content.
+
+    Args:
+        path: the file, which may be gzipped.
+        rate: the sample rate to resample to, in hertz; by default the file's own.
+        channel: counted from 0. By default the first, with a `DataWarning` if the others differ.
+
+    Returns:
+        The float32 samples on the 16-bit scale, from -32768 to 32767, and their rate.
+
+    Examples:
+        >>> import numpy as np
+        >>> import soundfile
+        >>> from jaxnorm import read_audio
+        >>> soundfile.write("a1.wav", np.full(800, 0.5), 8000)
+        >>> samples, rate = read_audio("a1.wav")
+        >>> print(samples[:2], len(samples), rate)
+        [16384. 16384.] 800 8000
+        >>> len(read_audio("a1.wav", rate=16000)[0])
+        1600
+    """
+    if rate is not None and rate not in range(MIN_RATE, MAX_RATE + 1):
+        raise InputError(f"rate is {rate!r}; it must be whole hertz from {MIN_RATE} to {MAX_RATE}")
+    if channel is not None and not (isinstance(channel, int | np.integer) and channel >= 0):
+        raise InputError(f"channel is {channel!r}; it must be a whole number, counted from 0")
+    audio = FileAudio(os.fspath(path), channel=channel).load()
+    wanted = int(rate or audio.rate)
+    return audio.read(wanted), wanted
 
 
 class _Nameless:

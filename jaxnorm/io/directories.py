@@ -37,6 +37,21 @@ def is_data_directory(path: Path) -> bool:
 
 
 def read_utt2spk(path: PathLike) -> dict[str, str]:
+    """A Kaldi table of `UTTERANCE SPEAKER` lines.
+
+    Args:
+        path: the file, in any Unicode encoding, gzipped or not.
+
+    Returns:
+        Each utterance's speaker, in the order of the file, as `speakers=` takes them.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from jaxnorm import read_utt2spk
+        >>> _ = Path("utt2spk").write_text("a1 ann\\nb1 bob\\n")
+        >>> read_utt2spk("utt2spk")
+        {'a1': 'ann', 'b1': 'bob'}
+    """
     speakers = {}
     for key, row in read_table(path).items():
         if len(row.value.split()) == 1:

@@ -17,7 +17,13 @@ Topology = dict[int, list[list[int]]]
 
 
 class KaldiModel(NamedTuple):
-    """The mixture of each pdf, and what each transition id stands for. Id 0 is unused: -1."""
+    """A Kaldi acoustic model: its mixtures, and what each transition id stands for.
+
+    Attributes:
+        gmm: a state for each pdf, padded to one number of components with weights of 0.
+        pdf_of_transition: each transition id's pdf. Id 0 is unused, and has -1.
+        phone_of_transition: each transition id's phone, likewise.
+    """
 
     gmm: Gmm
     pdf_of_transition: Int[np.ndarray, " transitions"]
@@ -25,6 +31,30 @@ class KaldiModel(NamedTuple):
 
 
 def read_kaldi_model(path: PathLike, *, allow_commands: bool = False) -> KaldiModel:
+    """A Kaldi model with diagonal GMMs, such as final.mdl, binary or text.
+
+    Args:
+        path: the file, which may be gzipped, or a command that ends in "|".
+        allow_commands: whether to run such a command.
+
+    Returns:
+        A `KaldiModel` of NumPy arrays.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from jaxnorm import read_kaldi_model
+        >>> _ = Path("final.mdl").write_text(
+        ...     "<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 </ForPhones> "
+        ...     "<State> 0 <PdfClass> 0 <Transition> 0 0.5 <Transition> 1 0.5 </State> "
+        ...     "<State> 1 </State> </TopologyEntry> </Topology> <Triples> 1 1 0 0 </Triples> "
+        ...     "<LogProbs> [ 0 -0.7 -0.7 ] </LogProbs> </TransitionModel> "
+        ...     "<DIMENSION> 2 <NUMPDFS> 1 <DiagGMM> <WEIGHTS> [ 1 ] "
+        ...     "<MEANS_INVVARS> [ 2 4 ] <INV_VARS> [ 2 1 ] </DiagGMM>"
+        ... )
+        >>> model = read_kaldi_model("final.mdl")
+        >>> print(model.gmm.means, model.pdf_of_transition)
+        [[[1. 4.]]] [-1  0  0]
+    """
     name = shown(path)
     with as_plain_text(open_input(path, allow_commands=allow_commands), name) as stream:
         if b"<TransitionModel>" not in peek(stream, 256):

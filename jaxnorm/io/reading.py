@@ -139,7 +139,22 @@ def read_features(source: PathLike, *, allow_commands: bool = False) -> dict[str
     """Every `[frames, dims]` matrix of a file, folder, data directory or Kaldi specifier.
 
     The format is recognized by content. A file with one matrix gives one key: its name less the
-    extension. Shell commands in specifiers and scp lists run only with `allow_commands`.
+    extension.
+
+    Args:
+        source: a Kaldi archive, scp list or matrix, HTK features, .npy, .npz, or a folder.
+        allow_commands: whether to run shell commands in specifiers and scp lists.
+
+    Returns:
+        The matrices by key, in the stored order: float64 if stored so, and else float32.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from jaxnorm import read_features
+        >>> _ = Path("feats.txt").write_text("a1 [ 1 2 \\n 3 4 ]")
+        >>> print(read_features("feats.txt")["a1"])
+        [[1. 2.]
+         [3. 4.]]
     """
     with open_matrices(source, allow_commands=allow_commands) as collection:
         return {key: collection.matrix(key) for key in collection.keys}

@@ -109,10 +109,20 @@ def write_features(
     *,
     allow_commands: bool = False,
 ) -> None:
-    """Write `[frames, dims]` matrices, from a dict or from (key, matrix) pairs as they arrive.
+    """Write `[frames, dims]` matrices. Earlier output stays until the new is whole.
 
-    The name gives the format: .ark, .scp (with its .ark), .npz, a folder (ending in "/"), a Kaldi
-    specifier, or for one matrix .npy, .htk or .mat. Earlier output stays until the new is whole.
+    Args:
+        target: a name that gives the format: .ark, .scp (with its .ark), .npz, a folder (ending in
+            "/"), a Kaldi specifier, or for one matrix .npy, .htk or .mat.
+        features: a dict, or (key, matrix) pairs, which are written as they arrive.
+        allow_commands: whether to run a shell command in a specifier.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import read_features, write_features
+        >>> write_features("feats.scp", {"a1": np.ones((4, 2))})  # and feats.ark
+        >>> read_features("feats.ark")["a1"].shape
+        (4, 2)
     """
     pairs = features.items() if isinstance(features, Mapping) else features
     write_output(plan_output(target, allow_commands=allow_commands), _checked(pairs))

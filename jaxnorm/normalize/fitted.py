@@ -11,9 +11,11 @@ from jaxnorm.numerics.masking import masked
 class Normalizer(Protocol):
     """An invertible map of frames. Each is a NamedTuple of arrays, and so a pytree."""
 
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]: ...
+    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The normalized frames."""
 
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]: ...
+    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The frames that `apply` takes to `y`."""
 
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
         """log dy/dx. Its sum over dimensions is the log-determinant of the Jacobian."""

@@ -1,7 +1,7 @@
 """The normalizers by name."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxtyping import Array
 
@@ -19,6 +19,8 @@ from jaxnorm.normalize.quantiles import (
 )
 from jaxnorm.normalize.sliding import sliding_mvn
 from jaxnorm.normalize.transport import Gaussian, Transport, fit_gaussian, fit_transport, transport
+
+Value = TypeVar("Value")
 
 # What "heq" and "transport" map to.
 Reference = QuantileMap | Gaussian
@@ -54,7 +56,15 @@ METHODS = {
 STORED_TYPES = (Standardizer, QuantileMap, MixtureCdf, Equalizer, Gaussian, Transport)
 
 
+def options_of(method: str | Callable[..., object], **given: Value) -> dict[str, Value]:
+    """Those of the options that the method takes. A user's function takes none."""
+    taken = () if callable(method) else find_method(method).options
+    return {name: value for name, value in given.items() if name in taken}
+
+
 def find_method(name: str) -> Method:
+    if not isinstance(name, str):
+        raise InputError(f"method is {name!r}; it must be one of {', '.join(METHODS)}")
     if name not in METHODS:
         remedy = suggest(name, METHODS) or f"; choose from {', '.join(METHODS)}"
         raise InputError(f"there is no normalizer {name!r}{remedy}")

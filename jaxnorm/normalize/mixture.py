@@ -6,21 +6,21 @@ Inside, arrays are `[components, dims, frames]`, so that sums over components ru
 from collections.abc import Callable
 from functools import reduce
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.normalize.fitted import apply_masked
 from jaxnorm.normalize.moments import fit_mvn
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.normal import inverse_log_tail, log_hazard, log_tail
 from jaxnorm.numerics.precision import as_float
+from jaxnorm.numerics.rules import FINITE, Weights, at_least
+from jaxnorm.numerics.validation import checked
 
 # As a share of the data's variance.
 _VARIANCE_FLOOR = 1e-3
@@ -29,34 +29,45 @@ _LEAST_COUNT = 1e-10
 # The square of this many deviations still fits in float32.
 _FARTHEST = 1e18
 
+_Parameter = Annotated[Float[Array, "components dims"], FINITE]
+
 
 class MixtureCdf(NamedTuple):
     """y = Phi^-1(sum_k c_k Phi((x - mu_k) / sigma_k)), eqs. 4 and 5.
 
-    c = softmax(`logits`), mu = `means` and sigma = exp(`log_scales`), so any values are valid and
-    an optimizer may move them freely.
+    Any finite parameters are valid, so an optimizer may move them freely.
+
+    Attributes:
+        logits: `[components, dims]`, whose softmax over components is c.
+        means: `[components, dims]`, mu.
+        log_scales: `[components, dims]`, the logarithm of sigma.
     """
 
-    logits: Float[Array, "components dims"]
-    means: Float[Array, "components dims"]
-    log_scales: Float[Array, "components dims"]
+    logits: _Parameter
+    means: _Parameter
+    log_scales: _Parameter
 
+    @checked
     def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The normalized frames."""
         return _apply(self, x)
 
+    @checked
     def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The frames that `apply` takes to `y`."""
         return _invert(self, y)
 
+    @checked
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return _log_derivative(self, x)
 
 
 def _nearer_tails(mixture: MixtureCdf, x: Array) -> tuple[Array, Array, Array]:
     """The side of the median that x is on, its distances out that way, and log c_k Q(distance)."""
-    chex.assert_shape(x, (None, mixture.means.shape[1]))
     log_weights = jax.nn.log_softmax(mixture.logits, axis=0)[..., None]
     z = (as_float(x).T[None] - mixture.means[..., None]) * jnp.exp(-mixture.log_scales)[..., None]
-    z = jnp.clip(z, -_FARTHEST, _FARTHEST)
+    z = jnp.where(jnp.isfinite(x).T[None], jnp.clip(z, -_FARTHEST, _FARTHEST), jnp.nan)
     # Both sides give the same value near the median, so a rough CDF is enough to choose.
     rough = reduce(jnp.add, jnp.exp(log_weights) * z / (1 + jnp.abs(z)))
     side = jnp.where(rough > 0, 1, -1).astype(z.dtype)
@@ -92,7 +103,6 @@ def _log_derivative(mixture: MixtureCdf, x: Array) -> Array:
 @jax.jit
 def _invert(mixture: MixtureCdf, y: Array) -> Array:
     """Bisection between the components' own inverses, with an implicit derivative."""
-    chex.assert_shape(y, (None, mixture.means.shape[1]))
     y = as_float(y)
     each = mixture.means[:, None] + jnp.exp(mixture.log_scales)[:, None] * y[None]
     each = lax.stop_gradient(each)
@@ -113,12 +123,13 @@ def _invert(mixture: MixtureCdf, y: Array) -> Array:
     )
 
 
+@checked
 def fit_double_gaussianize(
     x: Float[Array, "frames dims"],
-    mask: Shaped[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
-    components: int = 2,
-    steps: ArrayLike = 5,
+    components: Annotated[int, at_least(1)] = 2,
+    steps: Annotated[Int[ArrayLike, ""], at_least(0)] = 5,
 ) -> MixtureCdf:
     """Fit a mixture to each dimension by `steps` steps of EM (eqs. 7-11).
 
@@ -126,13 +137,28 @@ def fit_double_gaussianize(
     quantiles of the data's normal fit, and variances stay above a thousandth of the data's. Eq. 11
     is taken about the new mean. `steps` may be traced, for `vmap`; reverse-mode differentiation
     through the fit needs a Python int, as JAX must know a loop's length to reverse it.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        components: the Gaussians in each dimension's mixture.
+        steps: the steps of EM.
+
+    Returns:
+        A `MixtureCdf`, which applies to new data.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_double_gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(fit_double_gaussianize(x, steps=20).means.round(1).T)  # 9 stands alone
+        [[2.3 9. ]]
     """
     static = ("components", "steps") if isinstance(steps, int) else ("components",)
     return jax.jit(_fit, static_argnames=static)(x, mask, components=components, steps=steps)
 
 
 def _fit(x: Array, mask: Array | None, *, components: int, steps: ArrayLike) -> MixtureCdf:
-    chex.assert_scalar_positive(components)
     standard = fit_mvn(x, mask)
     x, weights = masked(x, mask)
     z = masked(standard.apply(x), mask)[0].T
@@ -165,17 +191,36 @@ def _em_step(
     return counts, means + shift, jnp.where(counts > _LEAST_COUNT, spread, variances)
 
 
+@checked
 def double_gaussianize(
     x: Float[Array, "frames dims"],
-    mask: Shaped[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
-    components: int = 2,
-    steps: ArrayLike = 5,
+    components: Annotated[int, at_least(1)] = 2,
+    steps: Annotated[Int[ArrayLike, ""], at_least(0)] = 5,
 ) -> Float[Array, "frames dims"]:
     """Make each dimension standard normal through the CDF of a mixture fitted to it.
 
+        y = Phi^-1(sum_k c_k Phi((x - mu_k) / sigma_k))
+
     Eq. 4 of the paper divides by the variance where the deviation is meant, and its lookup table is
-    replaced by exact tails. Masked frames become 0. See `fit_double_gaussianize` for the fit.
+    replaced by exact tails. See `fit_double_gaussianize` for the fit.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        components: the Gaussians in each dimension's mixture.
+        steps: the steps of EM.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import double_gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(np.asarray(double_gaussianize(x)).round(1).T)
+        [[-1.2 -0.5  0.4  1.3]]
     """
     fitted = fit_double_gaussianize(x, mask, components=components, steps=steps)
     return apply_masked(fitted, x, mask)

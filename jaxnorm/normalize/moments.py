@@ -1,42 +1,65 @@
 """Mean and variance normalization."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 
 from jaxnorm.normalize.fitted import apply_masked
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float
+from jaxnorm.numerics.rules import POSITIVE, Weights
+from jaxnorm.numerics.validation import checked
 
 
 class Standardizer(NamedTuple):
-    """y = (x - mean) / scale."""
+    """y = (x - mean) / scale.
+
+    Attributes:
+        mean: `[dims]`.
+        scale: `[dims]`, the deviations, or ones if only the mean is removed.
+    """
 
     mean: Float[Array, " dims"]
-    scale: Float[Array, " dims"]
+    scale: Annotated[Float[Array, " dims"], POSITIVE]
 
+    @checked
     def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
-        chex.assert_shape(x, (None, len(self.mean)))
+        """The normalized frames."""
         return (as_float(x) - self.mean[None]) / self.scale[None]
 
+    @checked
     def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
-        chex.assert_shape(y, (None, len(self.mean)))
+        """The frames that `apply` takes to `y`."""
         return as_float(y) * self.scale[None] + self.mean[None]
 
+    @checked
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
-        chex.assert_shape(x, (None, len(self.mean)))
-        return jnp.broadcast_to(-jnp.log(self.scale), x.shape)
+        """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
+        return jnp.broadcast_to(-jnp.log(self.scale), jnp.shape(x))
 
 
+@checked
 @jax.jit
-def fit_cmn(
-    x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None = None
-) -> Standardizer:
-    """The mean of the frames, under a mask or weights."""
+def fit_cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Standardizer:
+    """`cmn` as a map that applies to new data.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        A `Standardizer` with the mean of the frames, and a scale of 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_cmn
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(fit_cmn(x).mean, fit_cmn(x, np.array([1, 0.5, 0.5, 0])).mean)
+        [4.] [2.]
+    """
     x, weights = masked(x, mask)
     # Summing about a value of the data makes the mean of a constant column exact.
     top = jnp.max(x, axis=0, where=weights[:, None] != 0, initial=-jnp.inf)
@@ -45,11 +68,28 @@ def fit_cmn(
     return Standardizer(mean, jnp.ones_like(mean))
 
 
+@checked
 @jax.jit
-def fit_mvn(
-    x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None = None
-) -> Standardizer:
-    """The mean and standard deviation of the frames. A constant column gets scale 1."""
+def fit_mvn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Standardizer:
+    """`mvn` as a map that applies to new data.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        A `Standardizer` with the mean and deviation of the frames. A constant column gets scale 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_mvn
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> fitted = fit_mvn(x)
+        >>> print(fitted.mean, fitted.scale.round(2))
+        [4.] [3.08]
+        >>> print(fitted.invert(fitted.apply(x)).round(2).T)
+        [[1. 2. 4. 9.]]
+    """
     mean = fit_cmn(x, mask).mean
     residual, weights = masked(as_float(x) - mean[None], mask)
     # Squares of very large or very small values would leave the range of float32.
@@ -63,17 +103,45 @@ def _average(x: Float[Array, "frames dims"], weights: Float[Array, " frames"]) -
     return divide(jnp.sum(weights[:, None] * x, axis=0), weights.sum())
 
 
+@checked
 @jax.jit
-def cmn(
-    x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None = None
-) -> Float[Array, "frames dims"]:
-    """Cepstral mean normalization: y = x - mean. Masked frames become 0."""
+def cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Float[Array, "frames dims"]:
+    """Cepstral mean normalization: y = x - mean.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import cmn
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(cmn(x).T)
+        [[-3. -2.  0.  5.]]
+    """
     return apply_masked(fit_cmn(x, mask), x, mask)
 
 
+@checked
 @jax.jit
-def mvn(
-    x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None = None
-) -> Float[Array, "frames dims"]:
-    """Mean and variance normalization: y = (x - mean) / deviation. Masked frames become 0."""
+def mvn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Float[Array, "frames dims"]:
+    """Mean and variance normalization: y = (x - mean) / deviation.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames. A constant column becomes 0.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import mvn
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(mvn(x, np.array([True, True, False, False])).T)
+        [[-1.  1.  0.  0.]]
+    """
     return apply_masked(fit_mvn(x, mask), x, mask)

@@ -1,35 +1,53 @@
 """Gaussianization by ranks (Saon, Dharanipragada and Povey), and histogram equalization."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.normalize.fitted import Normalizer
+from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.normal import normal_score
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.ranks import rank_columns
+from jaxnorm.numerics.ranks import Ranks, rank_columns
+from jaxnorm.numerics.rules import NOT_NAN, Weights, at_least
+from jaxnorm.numerics.validation import checked
 
 _KNOTS = 256
 
+_Ranked = Annotated[Float[Array, "frames dims"], NOT_NAN]
+_Reference = Annotated[Normalizer, Axes(knots="reference_knots", reference_knots="_knots")]
 
+
+@checked
 @jax.jit
-def gaussianize(
-    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None = None
-) -> Float[Array, "frames dims"]:
+def gaussianize(x: _Ranked, mask: Weights | None = None) -> Float[Array, "frames dims"]:
     """Make each dimension standard normal: y = Phi^-1((rank - 1/2) / N) over the N real frames.
 
     Eq. 9 of the paper has rank / N, which sends the largest value to infinity, and looks Phi^-1 up
     in a table; these values are exact. Ties share their mean rank, so a constant column becomes 0,
     as do masked frames. Ranks are steps and have zero gradient: train through `fit_gaussianize`.
 
-    >>> gaussianize(jnp.array([[3.0], [1.0], [2.0]])).round(2).ravel()
-    Array([ 0.97, -0.97,  0.  ], dtype=float32)
+    With weights, the share inside Phi^-1 is the weight below a value plus half of that at it, over
+    all the weight. So a weight of 2 counts as a repeated frame.
+
+    Args:
+        x: `[frames, dims]`. Infinities are ranked like any other value.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(gaussianize(x).round(2).T)
+        [[-1.15 -0.32  0.32  1.15]]
     """
     x, weights = masked(x, mask)
     if not len(x):
@@ -37,8 +55,12 @@ def gaussianize(
     table = _score(jnp.arange(2 * len(x)), jnp.count_nonzero(weights), x.dtype)
 
     def scores(column: Float[Array, " frames"]) -> Float[Array, " frames"]:
-        frame, first, last = (of[0] for of in rank_columns(column[:, None], weights != 0))
-        ordered = table.at[first + last].get(mode="promise_in_bounds")
+        ranks = rank_columns(column[:, None], weights != 0)
+        frame, first, last = (of[0] for of in ranks)
+        if _has_weights(mask):
+            ordered = _weighted_scores(ranks, weights)[0]
+        else:
+            ordered = table.at[first + last].get(mode="promise_in_bounds")
         return jnp.zeros_like(column).at[frame].set(ordered, unique_indices=True, mode="clip")
 
     # One column at a time stays in a CPU's cache.
@@ -52,37 +74,66 @@ def _score(twice_place: Array, count: Array, dtype: jnp.dtype) -> Array:
     return jnp.where(above > 0, normal_score(below.astype(dtype), above.astype(dtype)), 0)
 
 
+def _has_weights(mask: Array | None) -> bool:
+    return mask is not None and jnp.asarray(mask).dtype != bool
+
+
+def _weighted_scores(ranks: Ranks, weights: Float[Array, " frames"]) -> Float[Array, "dims frames"]:
+    """The normal score at each place in sorted order, and 0 where there is no weight."""
+
+    def at_both_ends(sums: Float[Array, "dims frames+1"]) -> Array:
+        ends = (ranks.first, ranks.last + 1)
+        before, after = (jnp.take_along_axis(sums, end, axis=1) for end in ends)
+        return before + after
+
+    # Each tail is summed from its own end, so that a small one keeps its digits.
+    ordered = weights[ranks.frame]
+    below = at_both_ends(jnp.pad(jax.lax.cumsum(ordered, 1), ((0, 0), (1, 0))))
+    above = at_both_ends(jnp.pad(jax.lax.cumsum(ordered, 1, reverse=True), ((0, 0), (0, 1))))
+    real = ordered != 0
+    return normal_score(jnp.where(real, below, 1), jnp.where(real, above, 1))
+
+
 class QuantileMap(NamedTuple):
     """The increasing piecewise linear map through the knots (`values`, `scores`).
 
     Beyond the knots it goes on with the slope from the first knot to the last, or with slope 1 if
     they are all the same. A knot may repeat.
+
+    Attributes:
+        values: `[knots, dims]`, the inputs at the knots, in rising order.
+        scores: `[knots, dims]`, the outputs at the knots, in rising order.
     """
 
     values: Float[Array, "knots dims"]
     scores: Float[Array, "knots dims"]
 
+    @checked
     def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The normalized frames."""
         return _interpolate(x, self.values, self.scores)[0]
 
+    @checked
     def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The frames that `apply` takes to `y`."""
         return _interpolate(y, self.scores, self.values)[0]
 
+    @checked
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return _interpolate(x, self.values, self.scores)[1]
 
 
 @jax.jit
 def _interpolate(x: Array, knots_x: Array, knots_y: Array) -> tuple[Array, Array]:
     """The map's value at `x`, and the logarithm of its slope."""
-    chex.assert_shape(x, (None, knots_x.shape[1]))
     x = as_float(x)
     passed = _count_up_to(knots_x, x)
     run, rise = _segments(knots_x), _segments(knots_y)
     run, rise = (jnp.where((run > 0) & (rise > 0), side, 1) for side in (run, rise))
     start = jnp.maximum(passed - 1, 0)
     y = _rows(knots_y, start) + (x - _rows(knots_x, start)) * _rows(rise / run, passed)
-    return y, _rows(jnp.log(rise) - jnp.log(run), passed)
+    return y, jnp.where(jnp.isfinite(y), _rows(jnp.log(rise) - jnp.log(run), passed), jnp.nan)
 
 
 def _segments(knots: Float[Array, "knots dims"]) -> Float[Array, "knots+1 dims"]:
@@ -108,19 +159,35 @@ def _rows(table: Float[Array, "rows dims"], rows: Int[Array, "frames dims"]) -> 
     return table.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@checked
 @partial(jax.jit, static_argnames="knots")
 def fit_gaussianize(
     x: Float[Array, "frames dims"],
-    mask: Bool[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
-    knots: int = _KNOTS,
+    knots: Annotated[int, at_least(2)] = _KNOTS,
 ) -> QuantileMap:
     """`gaussianize` as a map that applies to new data.
 
     The knots are frames of the data with their exact scores: all frames if there are at most
     `knots`, else the extremes and others spread evenly in score. No frames give the identity.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        knots: the most frames that the map passes through, 2 or more.
+
+    Returns:
+        A `QuantileMap`, which is differentiable and invertible.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> new = np.array([[2.0], [2.5], [4.0], [6.5]])
+        >>> print(np.asarray(fit_gaussianize(x).apply(new)).round(2).T)
+        [[-0.32 -0.16  0.32  0.73]]
     """
-    chex.assert_scalar_non_negative(knots - 2)
     x, weights = masked(x, mask)
     if not len(x):
         return QuantileMap(*jnp.zeros((2, knots, x.shape[1]), x.dtype))
@@ -129,47 +196,97 @@ def fit_gaussianize(
     share = ndtr(reach * jnp.linspace(-1, 1, knots, dtype=x.dtype))
     skipped = jnp.round(jnp.maximum(count - knots, 0).astype(x.dtype) * share).astype(int)
     places = (jnp.arange(knots) + skipped).at[0].set(0).at[-1].set(count - 1)
-    frame, first, last = (of[:, jnp.maximum(jnp.minimum(places, count - 1), 0)].T for of in ranks)
-    return QuantileMap(jnp.take_along_axis(x, frame, axis=0), _score(first + last, count, x.dtype))
+    places = jnp.maximum(jnp.minimum(places, count - 1), 0)
+    frame, first, last = (of[:, places].T for of in ranks)
+    if _has_weights(mask):
+        scores = _weighted_scores(ranks, weights)[:, places].T
+    else:
+        scores = _score(first + last, count, x.dtype)
+    return QuantileMap(jnp.take_along_axis(x, frame, axis=0), scores)
 
 
 class Equalizer(NamedTuple):
-    """y = C_reference^-1(C_source(x)), eq. 2 of Liu et al., by way of normal scores."""
+    """y = C_reference^-1(C_source(x)), eq. 2 of Liu et al., by way of normal scores.
+
+    Attributes:
+        source: takes the frames that it was fitted on to the standard normal.
+        reference: does the same for the target distribution.
+    """
 
     source: QuantileMap
-    reference: Normalizer
+    reference: _Reference
 
+    @checked
     def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The normalized frames."""
         return self.reference.invert(self.source.apply(x))
 
+    @checked
     def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """The frames that `apply` takes to `y`."""
         return self.source.invert(self.reference.apply(y))
 
+    @checked
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+        """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return self.source.log_derivative(x) - self.reference.log_derivative(self.apply(x))
 
 
+@checked
 @jax.jit
 def equalize(
-    x: Float[Array, "frames dims"],
-    mask: Bool[Array, " frames"] | None = None,
+    x: _Ranked,
+    mask: Weights | None = None,
     *,
-    reference: Normalizer,
+    reference: _Reference,
 ) -> Float[Array, "frames dims"]:
-    """Histogram equalization by exact ranks. Masked frames become 0.
+    """Histogram equalization by exact ranks: y = C_reference^-1((rank - 1/2) / N).
 
-    `reference` takes the target distribution to the standard normal: for instance
-    `fit_gaussianize` or `fit_double_gaussianize` of the training data.
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        reference: takes the target distribution to the standard normal: for instance
+            `fit_gaussianize` or `fit_double_gaussianize` of the training data.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import equalize, fit_gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(equalize(x**3, reference=fit_gaussianize(x)).round(2).T)  # any rising distortion
+        [[1. 2. 4. 9.]]
     """
     return masked(reference.invert(gaussianize(x, mask)), mask)[0]
 
 
+@checked
 def fit_equalize(
     x: Float[Array, "frames dims"],
-    mask: Bool[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
-    reference: Normalizer,
-    knots: int = _KNOTS,
+    reference: _Reference,
+    knots: Annotated[int, at_least(2)] = _KNOTS,
 ) -> Equalizer:
-    """`equalize` as a map that applies to new data."""
+    """`equalize` as a map that applies to new data.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        reference: takes the target distribution to the standard normal: for instance
+            `fit_gaussianize` or `fit_double_gaussianize` of the training data.
+        knots: the most frames that the map passes through, 2 or more.
+
+    Returns:
+        An `Equalizer`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_equalize, fit_gaussianize
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> fitted = fit_equalize(10 * x, reference=fit_gaussianize(x))
+        >>> print(fitted.apply(np.array([[10.0], [30.0], [65.0], [90.0]])).round(2).T)
+        [[1.  3.  6.5 9. ]]
+    """
     return Equalizer(fit_gaussianize(x, mask, knots=knots), reference)

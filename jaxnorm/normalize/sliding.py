@@ -1,46 +1,64 @@
 """Mean and variance normalization over a window that slides through one utterance."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxnorm.normalize.moments import mvn
 from jaxnorm.numerics.masking import divide, masked
+from jaxnorm.numerics.rules import Weights, at_least
+from jaxnorm.numerics.validation import checked
 
 
 class _Run(NamedTuple):
-    """The moments of a run of frames: their number, mean, and sum of squares about that mean."""
+    """The moments of a run of frames: their weight, mean, and sum of squares about that mean."""
 
     size: Array
     mean: Array
     squares: Array
 
 
+@checked
 @partial(jax.jit, static_argnames="window")
 def sliding_mvn(
-    x: Float[Array, "frames dims"], mask: Bool[Array, " frames"] | None = None, *, window: int = 600
+    x: Float[Array, "frames dims"],
+    mask: Weights | None = None,
+    *,
+    window: Annotated[int, at_least(1)] = 600,
 ) -> Float[Array, "frames dims"]:
     """Normalize each frame by the mean and deviation of the `window` real frames centred on it.
 
-    Near an end the window shifts to keep its length, as in Kaldi. Masked frames become 0, as does
-    a frame whose window is constant.
+    Near an end the window shifts to keep its length, as in Kaldi.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        window: the real frames in a window, whatever their weights.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames. A frame whose window is constant is 0 too.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import sliding_mvn
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(sliding_mvn(x, window=2).round(2).T)
+        [[-1.  1.  1.  1.]]
     """
-    chex.assert_scalar_positive(window)
     x, weights = masked(x, mask)
     real = weights != 0
     if len(x) <= window:
-        return mvn(x, real)
+        return mvn(x, mask)
     place = jnp.cumsum(real) - 1
     count = place[-1] + 1
     # A power of two rescales exactly, and keeps the squares within the range of float32.
     _, exponent = jnp.frexp(jax.lax.stop_gradient(jnp.abs(x).max(axis=0, keepdims=True)))
     x *= jnp.ldexp(jnp.ones_like(x[:1]), -exponent)
-    packed = x[jnp.flatnonzero(real, size=len(x))]
-    windows = _windows(packed, jnp.arange(len(x)) < count, window)
+    packed = jnp.flatnonzero(real, size=len(x))
+    windows = _windows(x[packed], jnp.where(jnp.arange(len(x)) < count, weights[packed], 0), window)
     start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
     own = _Run(*(moment[start] for moment in windows))
     varies = real[:, None] & (own.squares != 0)
@@ -48,7 +66,7 @@ def sliding_mvn(
     return jnp.where(varies, (x - own.mean) * jax.lax.rsqrt(variance), 0)
 
 
-def _windows(x: Float[Array, "frames dims"], real: Bool[Array, " frames"], window: int) -> _Run:
+def _windows(x: Float[Array, "frames dims"], weights: Float[Array, " frames"], window: int) -> _Run:
     """The moments of the window that starts at each frame.
 
     Differences of running sums lose their digits in a long recording. Instead, in blocks of
@@ -57,7 +75,7 @@ def _windows(x: Float[Array, "frames dims"], real: Bool[Array, " frames"], windo
     padding = ((0, window + -len(x) % window), (0, 0))
     x, count = (
         jnp.pad(one, padding).reshape(-1, window, one.shape[1]).swapaxes(0, 1)
-        for one in (x, real[:, None].astype(x.dtype))
+        for one in (x, weights[:, None])
     )
     frames = _Run(count, x, jnp.zeros_like(x))
     nothing = _Run(*(jnp.zeros_like(moment[0]) for moment in frames))

@@ -1,12 +1,10 @@
 """Move a speaker's mean and full covariance to a reference, displacing the frames least."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.normalize.fitted import apply_masked
 from jaxnorm.normalize.moments import fit_cmn, fit_mvn
@@ -15,74 +13,145 @@ from jaxnorm.numerics.factor import inverse, log_det
 from jaxnorm.numerics.linalg import rank_tolerance, symmetric, whitener
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float, matmul
+from jaxnorm.numerics.rules import FINITE, POSITIVE_DEFINITE, Weights, between
+from jaxnorm.numerics.validation import checked
 
 
 class Gaussian(NamedTuple):
+    """What `transport` maps to.
+
+    Attributes:
+        mean: `[dims]`.
+        covariance: `[dims, dims]`, symmetric and positive definite.
+    """
+
     mean: Float[Array, " dims"]
-    covariance: Float[Array, "dims dims"]
+    covariance: Annotated[Float[Array, "dims dims"], POSITIVE_DEFINITE]
 
 
 class Transport(NamedTuple):
-    """y = matrix (x - mean) + target."""
+    """y = matrix (x - mean) + target.
+
+    Attributes:
+        mean: `[dims]`, the mean of the frames that it was fitted on.
+        matrix: `[dims, dims]`, symmetric.
+        target: `[dims]`, the reference's mean.
+    """
 
     mean: Float[Array, " dims"]
-    matrix: Float[Array, "dims dims"]
+    matrix: Annotated[Float[Array, "dims dims"], FINITE]
     target: Float[Array, " dims"]
 
+    @checked
     def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
-        chex.assert_shape(x, (None, len(self.mean)))
+        """The normalized frames."""
         return matmul(as_float(x) - self.mean[None], self.matrix.T) + self.target[None]
 
+    @checked
     def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
-        chex.assert_shape(y, (None, len(self.mean)))
+        """The frames that `apply` takes to `y`."""
         residual = as_float(y) - self.target[None]
         return matmul(residual, inverse(self.matrix).T) + self.mean[None]
 
+    @checked
     def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
         """The log-determinant, shared evenly between the dimensions."""
-        chex.assert_shape(x, (None, len(self.mean)))
-        return jnp.full(x.shape, log_det(self.matrix) / len(self.mean))
+        return jnp.full(jnp.shape(x), log_det(self.matrix) / len(self.mean))
 
 
+@checked
 @jax.jit
-def fit_gaussian(
-    x: Float[Array, "frames dims"], mask: Shaped[Array, " frames"] | None = None
-) -> Gaussian:
-    """A reference for `transport`. Its covariance is shrunk toward its own diagonal."""
+def fit_gaussian(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Gaussian:
+    """A reference for `transport`. Its covariance is shrunk toward its own diagonal.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+
+    Returns:
+        A `Gaussian`, whose covariance is positive definite however few the frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_gaussian
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> reference = fit_gaussian(x)
+        >>> print(reference.mean, reference.covariance.round(2))
+        [4.] [[9.5]]
+    """
     standard = fit_mvn(x, mask)
     target = jnp.diag(jnp.square(standard.scale))
     return Gaussian(standard.mean, _shrunk_covariance(x, mask, standard.mean, target, None))
 
 
+@checked
 @jax.jit
 def fit_transport(
     x: Float[Array, "frames dims"],
-    mask: Shaped[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
     reference: Gaussian,
-    shrinkage: ArrayLike | None = None,
+    shrinkage: Annotated[Float[ArrayLike, ""], between(0, 1)] | None = None,
 ) -> Transport:
     """The affine map from the frames' mean and covariance to those of `reference`.
 
     The covariance S is first shrunk to (1 - `shrinkage`) S + `shrinkage` m R, where R is the
     reference's and m makes the two equally large. So the fewer the frames, the nearer the map is to
-    a shift and one common scale. By default the data choose the shrinkage.
+    a shift and one common scale.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        reference: the mean and covariance to reach, from `fit_gaussian`.
+        shrinkage: from 0 to 1; by default the data choose it.
+
+    Returns:
+        A `Transport`, which applies to new data.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_gaussian, fit_transport
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> fitted = fit_transport(2 * x + 5, reference=fit_gaussian(x))
+        >>> print(fitted.mean, fitted.matrix.round(2), fitted.target)
+        [13.] [[0.5]] [4.]
     """
-    chex.assert_shape(x, (None, len(reference.mean)))
     mean = fit_cmn(x, mask).mean
     covariance = _shrunk_covariance(x, mask, mean, reference.covariance, shrinkage)
     return Transport(mean, gaussian_map(covariance, reference.covariance), reference.mean)
 
 
+@checked
 @jax.jit
 def transport(
     x: Float[Array, "frames dims"],
-    mask: Shaped[Array, " frames"] | None = None,
+    mask: Weights | None = None,
     *,
     reference: Gaussian,
-    shrinkage: ArrayLike | None = None,
+    shrinkage: Annotated[Float[ArrayLike, ""], between(0, 1)] | None = None,
 ) -> Float[Array, "frames dims"]:
-    """`x` under its own `fit_transport`. Masked frames become 0."""
+    """Move the frames' mean m and covariance S to a reference's, m_r and R, displacing them least.
+
+        y = A (x - m) + m_r,    A = S^(-1/2) (S^(1/2) R S^(1/2))^(1/2) S^(-1/2)
+
+    See `fit_transport` for how S is shrunk.
+
+    Args:
+        x: `[frames, dims]`.
+        mask: `[frames]`, true for the real frames, or a weight for each.
+        reference: the mean and covariance to reach, from `fit_gaussian`.
+        shrinkage: from 0 to 1; by default the data choose it.
+
+    Returns:
+        `[frames, dims]`, with 0 in masked frames.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_gaussian, transport
+        >>> x = np.array([[1.0], [2.0], [4.0], [9.0]])
+        >>> print(transport(2 * x + 5, reference=fit_gaussian(x)).round(2).T)
+        [[1. 2. 4. 9.]]
+    """
     return apply_masked(fit_transport(x, mask, reference=reference, shrinkage=shrinkage), x, mask)
 
 

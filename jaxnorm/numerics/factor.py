@@ -50,14 +50,29 @@ def _one_at_a_time(function: Callable[..., Factors]) -> Callable[..., Factors]:
     return jax.jit(batched)
 
 
+def _nan_unless_finite(function: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
+    """LAPACK's SVD may never return from a matrix that holds infinity."""
+
+    def guarded(matrix: Array) -> Factors:
+        finite = jnp.isfinite(matrix).all(axis=(-2, -1))
+
+        def spoil(output: Array) -> Array:
+            own = jnp.expand_dims(finite, range(finite.ndim, output.ndim))
+            return jnp.where(own, output, jnp.nan)
+
+        return jax.tree.map(spoil, function(jnp.where(finite[..., None, None], matrix, 0)))
+
+    return guarded
+
+
 def eye_like(matrix: Square) -> Square:
     return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
 # For use under `stop_gradient` or inside a derivative rule.
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
-svd = _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix)))
-singular_values = _one_at_a_time(lambda matrix: jnp.linalg.svd(matrix, compute_uv=False))
+svd = _one_at_a_time(_nan_unless_finite(lambda matrix: tuple(jnp.linalg.svd(matrix))))
+singular_values = _one_at_a_time(_nan_unless_finite(partial(jnp.linalg.svd, compute_uv=False)))
 
 _cholesky = _one_at_a_time(jnp.linalg.cholesky)
 _inverse = _one_at_a_time(jnp.linalg.inv)

@@ -1,13 +1,19 @@
 """Symmetric matrices: definiteness, inverses, roots and the generalized eigenproblem."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxnorm.errors import InputError
 from jaxnorm.numerics.factor import Square, cholesky, eigh, eye_like, lower_inverse, svd
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, matmul
+from jaxnorm.numerics.rules import POSITIVE_DEFINITE
+from jaxnorm.numerics.validation import checked
+
+# Leading axes broadcast against those of the other arguments.
+Matrices = Float[ArrayLike, "*#batch dims dims"]
 
 
 def diagonal(matrix: Square) -> Float[Array, "*batch dims"]:
@@ -22,11 +28,9 @@ def symmetric(matrix: Square) -> Square:
     return (matrix + matrix.mT) / 2
 
 
-def square_pair(a: ArrayLike, b: ArrayLike) -> tuple[Square, Square]:
-    """Two stacks of square matrices of one size, in one floating dtype."""
+def same_float(a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
+    """Two arrays in one floating dtype."""
     a, b = as_float(a), as_float(b)
-    if a.ndim < 2 or a.shape[-1] != a.shape[-2] or a.shape[-2:] != b.shape[-2:]:
-        raise InputError(f"expected square matrices of one size, got {a.shape} and {b.shape}")
     dtype = jnp.result_type(a, b)
     return a.astype(dtype), b.astype(dtype)
 
@@ -72,22 +76,52 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return matmul(left, right), matmul(matmul(left, turn), right)
 
 
-def matrix_root(covariance: Square) -> Square:
-    """The symmetric root of a positive definite matrix, differentiable at repeated eigenvalues."""
-    factor = cholesky(covariance)
+@checked
+def matrix_root(covariance: Annotated[Matrices, POSITIVE_DEFINITE]) -> Square:
+    """The symmetric S with S S = `covariance`, differentiable at repeated eigenvalues.
+
+    Args:
+        covariance: `[..., dims, dims]`, positive definite. Only its symmetric part is used.
+
+    Returns:
+        The roots, in the same shape. Under `jit`, a matrix that is not positive definite gives NaN.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import matrix_root
+        >>> print(matrix_root(np.array([[5.0, 4.0], [4.0, 5.0]])).round(3))
+        [[2. 1.]
+         [1. 2.]]
+    """
+    factor = cholesky(as_float(covariance))
     return symmetric(matmul(factor, polar(factor).mT))
 
 
-def generalized_eigh(a: ArrayLike, b: ArrayLike) -> tuple[Float[Array, "*batch dims"], Square]:
-    """Solve a v = lambda b v for symmetric `a` and positive definite `b`.
-
-    As `scipy.linalg.eigh(a, b)`: eigenvalues ascend, and the columns V have V^T b V = I. Each
-    column's largest entry is positive. The result is NaN where `b` is not positive definite.
+@checked
+def generalized_eigh(
+    a: Matrices, b: Annotated[Matrices, POSITIVE_DEFINITE]
+) -> tuple[Float[Array, "*batch dims"], Square]:
+    """Solve a v = lambda b v, as `scipy.linalg.eigh(a, b)` does. Leading axes broadcast.
 
     Vectors that share an eigenvalue are not unique, so their derivative leaves out any turn among
     them. It is finite, and right for whatever depends only on the space that they span.
+
+    Args:
+        a: `[..., dims, dims]`. Only its symmetric part is used.
+        b: the same, and positive definite. Under `jit`, one that is not gives NaN.
+
+    Returns:
+        The eigenvalues in ascending order, and the vectors as the columns of V, with V^T b V = I.
+        Each column's largest entry is positive.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import generalized_eigh
+        >>> values, vectors = generalized_eigh(np.array([[5.0, 4.0], [4.0, 5.0]]), 4 * np.eye(2))
+        >>> print(values.round(3), vectors[:, 1].round(3))
+        [0.25 2.25] [0.354 0.354]
     """
-    a, b = jnp.broadcast_arrays(*square_pair(a, b))
+    a, b = jnp.broadcast_arrays(*same_float(a, b))
     return _generalized_eigh(symmetric(a), symmetric(b))
 
 

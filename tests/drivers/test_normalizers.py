@@ -64,6 +64,12 @@ def test_fit_masks_choose_the_frames_to_fit_on():
     assert_array_equal(y[1], unfitted)
 
 
+def test_fit_masks_may_be_weights():
+    [x], weights = matrices(30), np.linspace(0, 1, 30)
+    [y] = normalize_utterances([x], "cmn", fit_masks=[weights])
+    assert_allclose(y, x - np.average(x, 0, weights), atol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["heq", "transport"])
 def test_speakers_move_to_the_reference_which_is_by_default_their_pool(method):
     features = matrices(900, 1000)
@@ -125,7 +131,14 @@ GOOD = np.ones((3, 2))
         ([GOOD], {"arma": -1}, "arma is -1"),
         ([GOOD], {"components": 0}, "components is 0"),
         ([GOOD], {"fit_masks": [[True]]}, "3 frames but its fit mask"),
-        ([GOOD, GOOD], {"per": "global", "steps": [1, 2]}, "give equal steps"),
+        ([GOOD], {"fit_masks": [[1, -1, 1]]}, "fit mask of utterance 0 is -1 at frame 1"),
+        ([GOOD], {"window": 100}, "mvn takes no window, which is for sliding-mvn"),
+        ([GOOD], {"method": "sliding-mvn", "per": "corpus"}, "one of utterance, speaker, global"),
+        (
+            [GOOD, GOOD],
+            {"method": "double-gaussian", "per": "global", "steps": [1, 2]},
+            "give equal steps",
+        ),
         ([GOOD], {"method": "heq", "reference": GOOD}, "needs a QuantileMap"),
     ],
 )

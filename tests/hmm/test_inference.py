@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from jaxnorm.errors import InputError
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph, stack_graphs
 from jaxnorm.hmm.inference import forward_score, has_path, occupancies, viterbi
@@ -71,6 +72,17 @@ def test_an_utterance_shorter_than_its_graph_has_no_path():
     assert not has_path(score)
     assert not gamma.any()
     assert (viterbi(graph, scores)[0] == -1).all()
+
+
+def test_no_frames_have_no_path():
+    path, score = viterbi(dense_graph(*random_hmm(0)), np.zeros((0, STATES)))
+    assert path.shape == (0,)
+    assert not has_path(score)
+
+
+def test_too_few_columns_are_named_with_both_sizes():
+    with pytest.raises(InputError, match="needs 4 labels, but log_likelihoods has 2"):
+        forward_score(dense_graph(*random_hmm(0)), np.zeros((FRAMES, 2)))
 
 
 def test_float32_stays_accurate_over_a_long_utterance():

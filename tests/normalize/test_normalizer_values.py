@@ -58,6 +58,30 @@ def test_gaussianize_matches_scipy_with_ties(random, dtype):
         assert_allclose(gaussianize(x), normal_scores(x), atol=20 * np.finfo(dtype).eps)
 
 
+def test_weighted_ranks_match_their_definition_far_into_both_tails(random):
+    x, weights = np.round(random.normal(size=(50, 2)), 1), random.random(50)
+    x[:2], weights[:3] = [[-9], [9]], [1e-12, 1e-12, 0]
+    below, above = (
+        np.einsum("t,std->sd", weights, np.heaviside(side * (x[:, None] - x), 0.5))
+        for side in (1, -1)
+    )
+    wanted = np.sign(above - below) * special.ndtri(np.minimum(below, above) / weights.sum())
+    real = weights > 0
+    assert_allclose(gaussianize(x, weights), wanted * real[:, None], atol=1e-5)
+    assert_allclose(fit_gaussianize(x, weights).apply(x[real]), wanted[real], atol=1e-5)
+    assert_array_equal(gaussianize(x, real.astype(float)), gaussianize(x, real))
+
+
+def test_sliding_mvn_weighs_the_frames_of_each_window(random):
+    x, weights = random.normal(size=(20, 2)), random.random(20)
+    y = sliding_mvn(x, weights, window=7)
+    for t in range(len(x)):
+        near = np.clip(t - 3, 0, len(x) - 7) + np.arange(7)
+        mean = np.average(x[near], 0, weights[near])
+        variance = np.average((x[near] - mean) ** 2, 0, weights[near])
+        assert_allclose(y[t], (x[t] - mean) / np.sqrt(variance), atol=1e-5)
+
+
 def test_the_extremes_of_three_million_frames_are_exact():
     y = gaussianize(np.arange(3_000_000, dtype=np.float32)[:, None])
     assert_allclose([-y[0, 0], y[-1, 0]], -special.ndtri(0.5 / len(y)), rtol=1e-6)

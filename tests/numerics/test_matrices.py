@@ -59,10 +59,10 @@ def test_bad_matrices_give_an_error_on_the_host_and_a_status_under_jit():
     stack = np.array([np.eye(2), [[np.nan, 0], [0, 1]], [[1, 0.5], [0, 1]], [[1, 2], [2, 1]]])
     assert covariance_status(stack).tolist() == [0, 1, 2, 3]
     assert np.isnan(jax.jit(gaussian_distance)(stack, stack[0])).tolist() == [0, 1, 1, 1]
-    for bad, cause in zip(stack[1:], ("NaN", "not symmetric", "not positive"), strict=True):
-        with pytest.raises(InputError, match=f"cov_b .*{cause}"):
+    for bad, cause in zip(stack[1:], ("nan", "not symmetric", "not positive"), strict=True):
+        with pytest.raises(InputError, match=f"cov_b.* {cause}"):
             gaussian_map(stack[0], bad)
-    with pytest.raises(InputError, match=r"\(2, 2\) and \(3, 3\)"):
+    with pytest.raises(InputError, match="cov_b has 3 dims but cov_a has 2"):
         gaussian_distance(np.eye(2), np.eye(3))
 
 
