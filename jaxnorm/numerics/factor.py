@@ -114,7 +114,9 @@ def _substitute(lower: Square) -> Square:
 
     def fill(i: Array, result: Array) -> Array:
         known = matmul(lower[..., i, None, :], result)[..., 0, :]
-        row = ((jnp.arange(dims) == i) - known) / lower[..., i, i, None]
+        row = (jnp.broadcast_to(jnp.arange(dims) == i, known.shape) - known) / lower[
+            ..., i, i, None
+        ]
         return jax.lax.dynamic_update_index_in_dim(result, row, i, -2)
 
     return jax.lax.fori_loop(0, dims, fill, jnp.zeros_like(lower))

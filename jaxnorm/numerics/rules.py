@@ -46,8 +46,8 @@ def _in_positive_definite(matrices: Values) -> np.ndarray:
         scale = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
         correlations = (matrices + matrices.mT) / scale[..., None] / scale[..., None, :]
     finite = np.isfinite(correlations)
-    values = np.linalg.eigvalsh(np.where(finite, correlations, 0))
-    return finite & (values > 0).all(axis=-1)[..., None, None]
+    rising = np.linalg.eigvalsh(np.where(finite, correlations, 0))
+    return finite & (rising[..., :1, None] > 0)
 
 
 def at_least(low: float) -> Rule:

@@ -233,7 +233,7 @@ def _limit(rule: Rule, sizes: Sizes, arguments: Mapping[str, Any]) -> tuple[int,
     if rule.below in sizes:
         size, first = sizes[rule.below]
         return size, f"{first.name} has {size}"
-    if rule.below in arguments and isinstance(size := arguments[rule.below], int | np.integer):
+    if rule.below and isinstance(size := arguments.get(rule.below), int | np.integer):
         return int(size), f"{rule.below} is {size}"
     if rule.at_most:
         return arguments[rule.at_most] + 1, f"{rule.at_most} is {arguments[rule.at_most]}"
@@ -246,7 +246,7 @@ def _uncounted(found: Found, arrays: Sequence[Found]) -> list[Any]:
     for other in arrays:
         counted = other.form.rule.counted if other.form.rule else None
         if counted and other is not found and (axis := other.form.axes[0]) in found.form.axes:
-            shape = []
+            shape: list[int] = []
             for own, size in _axis_sizes(found):
                 shape += [1] * len(size) if is_starred(own) else [size if own == axis else 1]
             places.append(~counted(_readable(other.array)).reshape(shape))
