@@ -54,7 +54,17 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
     `transform(X)` applies the map fitted on the training frames, `normalizer_`.
     `transform(X, speakers)` normalizes each speaker by its own frames instead. "heq", "transport"
     and "sliding-mvn" always do so, and without `speakers` take `X` for one speaker; the first two
-    map to the training frames, which `reference_` describes.
+    map to the training frames.
+
+    Attributes:
+        normalizer_: the map fitted on the training frames, or None if the method keeps none.
+        reference_: what "heq" and "transport" map to, or None.
+
+    Examples:
+        >>> from jaxnorm.sklearn import FeatureNormalizer
+        >>> x = [[1.0], [3.0], [10.0], [20.0]]
+        >>> print(FeatureNormalizer("cmn").fit_transform(x, speakers=["a", "a", "b", "b"]).ravel())
+        [-1.  1. -5.  5.]
     """
 
     __metadata_request__fit: ClassVar = {"speakers": True}
@@ -132,7 +142,18 @@ class _Linear(ClassNamePrefixFeaturesOutMixin, _Transformer):
 class LDA(_Linear):
     """Project to `n_components` dimensions, by default as many as the classes allow.
 
-    `lda_` holds the eigenvalues and the scatter, which `speakers` splits into its three terms.
+    Attributes:
+        components_: the projection, as `[n_components, features]`.
+        classes_: the distinct labels.
+        lda_: the eigenvalues and the scatter, which `speakers` splits into its three terms.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm.sklearn import LDA
+        >>> labels = np.arange(9000) % 2
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2)) + np.outer(labels, [6, 0])
+        >>> print(np.round(abs(LDA().fit(x, labels).components_), 1))
+        [[1. 0.]]
     """
 
     __metadata_request__fit: ClassVar = {"speakers": True}
@@ -155,6 +176,18 @@ class MLLT(_Linear):
     """The square matrix under which one diagonal Gaussian for each class fits best.
 
     Each of `iterations` estimates the Gaussians and then the matrix.
+
+    Attributes:
+        components_: the matrix.
+        classes_: the distinct labels.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm.sklearn import MLLT
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2)) @ [[1, 1], [0, 1]]
+        >>> y = MLLT().fit_transform(x, np.arange(9000) % 2)
+        >>> print(f"{np.corrcoef(x.T)[0, 1]:.1f} {abs(np.corrcoef(y.T)[0, 1]):.1f}")
+        0.7 0.0
     """
 
     def __init__(self, iterations: int = 20) -> None:

@@ -1,32 +1,42 @@
 """Estimate transforms from speakers of any length, with one compilation per model shape.
 
-A speaker is `(x, states, weights)` as NumPy arrays, where `weights` may be None. Speakers are read
-one after another, so the sequence may load them on demand.
+A speaker is `(x, states, weights)` as NumPy arrays, as every accumulator takes them. Speakers are
+read one after another, so the sequence may load them on demand.
 """
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from itertools import groupby
-from typing import Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
-from numpy.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.labels import NO_LABEL, States, check_labels, labelled
+from jaxnorm.gmm.settings import Count, FrameCount, VarianceSetting
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.numerics.rules import (
+    ANYTHING,
+    NON_NEGATIVE,
+    Frames,
+    Weights,
+    between,
+)
+from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import pad_stack, stack_items
 from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches, whole_shards
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.progress import tracked
-from jaxnorm.transforms.affine import Affine, Estimate, Status
-from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
-from jaxnorm.transforms.frames import check_frames
+from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Status
+from jaxnorm.transforms.fmllr import fmllr_statistics
 from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
 from jaxnorm.transforms.mllt import FrameSums, mllt_frame_sums, mllt_statistics
-from jaxnorm.transforms.rows import RowStatistics
+from jaxnorm.transforms.rows import RowStatistics, estimate_rows
 from jaxnorm.transforms.sat import (
     SatStatistics,
     accumulate_sat,
@@ -35,9 +45,11 @@ from jaxnorm.transforms.sat import (
     update_sat_variances,
 )
 from jaxnorm.transforms.structure import block_width, requested_status
+from jaxnorm.transforms.tree import Classes
 
 T = TypeVar("T")
-Speaker = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+Speaker = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
+_OneOrEach = Float[ArrayLike, ""] | Float[ArrayLike, " _speakers"]
 
 _CHUNK = 4096  # frames in one call
 _GROUP = 8  # speakers solved together
@@ -60,27 +72,61 @@ class _Settings(NamedTuple, Generic[T]):
     min_count: T | None
 
 
+@checked
 def estimate_speakers(
     gmm: Gmm,
     speakers: Sequence[Speaker],
     *,
     structure: str = "full",
-    blocks: int = 1,
-    prior: ArrayLike = 0.0,
-    min_count: ArrayLike | None = None,
-    sweeps: int = 40,
+    blocks: Count = 1,
+    prior: Annotated[_OneOrEach, NON_NEGATIVE] = 0.0,
+    min_count: Annotated[_OneOrEach, between(0, np.inf)] | None = None,
+    sweeps: Count = 40,
+    names: Sequence[str] | None = None,
 ) -> Estimate:
-    """Each speaker's fMLLR transform, stacked. `prior` and `min_count` may be one per speaker."""
+    """Each speaker's fMLLR transform. A `DataWarning` names those for whom it backs off.
+
+    Args:
+        gmm: the model.
+        speakers: for each, the `(x, states, weights)` of `accumulate_fmllr`, of any length.
+        structure: "full", "block", "diagonal" or "bias".
+        blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
+        prior: as in `estimate_fmllr`, for all speakers or for each.
+        min_count: likewise.
+        sweeps: passes over the rows.
+        names: what the warning calls the speakers; by default their places in the list.
+
+    Returns:
+        The estimates, stacked, as NumPy arrays.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, estimate_speakers
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> estimate = estimate_speakers(gmm, [(x + 1, None, None), (x[:5000] + 2, None, None)])
+        >>> print(np.round(estimate.transform.bias))
+        [[-1. -1.]
+         [-2. -2.]]
+    """
     states, _, dims = gmm.means.shape
     if not len(speakers):
         raise InputError("there are no speakers to estimate transforms for")
-    kept = {Status.FULL: 1, Status.BLOCK: blocks}.get(requested_status(structure), dims)
+    names = [f"speaker {index}" for index in range(len(speakers))] if names is None else names
+    if len(names) != len(speakers):
+        raise InputError(f"there are {len(names)} names for {len(speakers)} speakers")
+    block_width(dims, blocks)
+    requested = requested_status(structure, blocks)
+    kept = blocks if requested <= Status.BLOCK else dims
     stats = _per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
 
-    def for_each(value: ArrayLike) -> Float[np.ndarray, " speakers"]:
+    def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
+        if np.size(value) not in (1, len(speakers)):
+            raise InputError(f"{name} has {np.size(value)} values for {len(speakers)} speakers")
         return np.broadcast_to(np.asarray(value, np.float32), len(speakers))
 
-    settings = _Settings(for_each(prior), None if min_count is None else for_each(min_count))
+    least = None if min_count is None else for_each("min_count", min_count)
+    settings = _Settings(for_each("prior", prior), least)
     items = (
         (own, jax.tree.map(lambda values, i=index: values[i], settings))
         for index, own in enumerate(stats)
@@ -89,9 +135,11 @@ def estimate_speakers(
     group = min(_GROUP, _GROUP_ENTRIES // entries)
     batches = stack_items(items, whole_shards(group))
     estimates = map_batches(
-        _solve_rows, None, batches, structure=structure, blocks=max(blocks, kept), sweeps=sweeps
+        _solve_rows, None, batches, structure=structure, blocks=kept, sweeps=sweeps
     )
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
+    estimate = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
+    warn_backed_off(estimate, names, structure=structure, blocks=blocks)
+    return estimate
 
 
 def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
@@ -121,24 +169,51 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
         # A speaker's class means are known only once all of its chunks are in.
         own = own._replace(mean_scatter=mean_scatter(own.counts, own.sums))
         wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), own)
-        total = wide if total is None else _add(total, wide)
+        total = wide if total is None else total + wide
     return sum_processes(jax.tree.map(lambda leaf: leaf.astype(own.sums.dtype), total))
 
 
+@checked
 def sat_update(
     gmm: Gmm,
     speakers: Sequence[tuple[Moments, Affine]],
-    classes: np.ndarray,
+    classes: Classes,
     *,
-    variance_floor: float = 0.0,
-    smoothing: float = 0.0,
-    min_count: float = 0.0,
+    variance_floor: VarianceSetting = 0.0,
+    smoothing: VarianceSetting = 0.0,
+    min_count: FrameCount = 0.0,
 ) -> Gmm:
-    """One ML-SAT or DSAT update of means, then variances, over the speakers of every process.
+    """One ML-SAT or DSAT update of the means (eq. 7), then the variances, over every process.
 
-    A speaker is moments about its adapted means, and its transform for each class. Each process
-    needs one, if only with empty moments. The options are those of `update_sat_variances`.
+        mu' = mu + (sum_k n_k A^T Sigma^-1 A)^-1 sum_k A^T Sigma^-1 f_k
+
+    Args:
+        gmm: the canonical model.
+        speakers: for each, its moments about its adapted means and its transform for each class.
+            Every process needs one, if only with empty moments.
+        classes: each state's class.
+        variance_floor: as in `em_update`.
+        smoothing: likewise.
+        min_count: a Gaussian with fewer frames keeps its mean and variance.
+
+    Returns:
+        The new canonical model.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Affine, Gmm, accumulate_moments, adapt_means, sat_update
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.array([[1.0, 2.0], [3.0, 6.0]])
+        >>> doubling = Affine(2 * np.eye(2)[None], np.zeros((1, 2)))
+        >>> moments = accumulate_moments(adapt_means(gmm, doubling), x, None)
+        >>> print(np.round(sat_update(gmm, [(moments, doubling)], [0]).means, 2))
+        [[[1. 2.]]]
     """
+    if not len(speakers):
+        raise InputError("there are no speakers to update the model from")
+    for index, (moments, transforms) in enumerate(speakers):
+        with _naming(index):
+            _check_adapted(moments, transforms, classes, gmm.means)
 
     def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
         batches = stack_items(tracked(speakers, _SUMMING), whole_shards(_GROUP))
@@ -152,19 +227,25 @@ def sat_update(
 
 
 def warn_backed_off(
-    estimate: Estimate, names: Sequence[str], *, structure: str = "full", method: str = "fMLLR"
+    estimate: Estimate,
+    names: Sequence[str],
+    *,
+    structure: str = "full",
+    blocks: int = 1,
+    method: str = "fMLLR",
 ) -> None:
     """Name the speakers whose transform, or any of whose transforms, is less than `structure`."""
     worst = np.reshape(estimate.status, (len(names), -1)).max(axis=1)
     counts = np.reshape(estimate.count, (len(names), -1)).sum(axis=1)
-    for status in list(Status)[requested_status(structure) + 1 :]:
+    requested = requested_status(structure, blocks)
+    for status in list(Status)[requested + 1 :]:
         named = [
             f"{name} ({counts[i]:.0f} frames)" for i, name in enumerate(names) if worst[i] == status
         ]
         if named:
             warn(
-                f"{method} backed off from {structure} to {status.name.lower()} for {some(named)}: "
-                "the frames are too few or too alike"
+                f"{method} backed off from {requested.name.lower()} to {status.name.lower()} "
+                f"for {some(named)}: the frames are too few or too alike"
             )
 
 
@@ -187,40 +268,59 @@ def _chunks(
     speakers: Iterable[Speaker], states: int, dims: int
 ) -> Iterator[tuple[int, _Chunk[np.ndarray]]]:
     """Each speaker's frames in at least one padded chunk, with the speaker's index."""
+    forms = set()
     for index, speaker in enumerate(speakers):
-        try:
+        with _naming(index):
             arrays = _weighted_frames(speaker, states, dims)
-        except InputError as error:
-            raise InputError(f"speaker {index}: {error}") from None
+            forms.add(arrays[1].ndim)
+            if len(forms) > 1:
+                raise InputError("give labels for every speaker, or posteriors for every speaker")
         for start in range(0, max(len(arrays[0]), 1), _CHUNK):
             parts = (array[start : start + _CHUNK] for array in arrays)
             yield index, _Chunk(*(pad_stack([part], 1, _CHUNK)[0] for part in parts))
 
 
+@contextmanager
+def _naming(speaker: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"speaker {speaker}: {error}") from None
+
+
 def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarray, ...]:
     """The frames that have weight, checked."""
-    x, labels = np.asarray(speaker[0]), np.asarray(speaker[1])
-    check_frames(x.shape, len(labels), dims)
-    x = x.astype(np.result_type(x, np.float32), copy=False)
-    weights = np.ones(len(x), x.dtype) if speaker[2] is None else np.asarray(speaker[2], x.dtype)
-    if weights.shape != labels.shape:
-        raise InputError(f"there are {weights.size} frame weights for {len(x)} frames")
-    finite = np.isfinite(x)
-    if not finite.all() and (bad := ~finite & (weights != 0)[:, None]).any():
-        frame, dim = np.argwhere(bad)[0]
-        raise InputError(f"frame {frame}, dimension {dim} is {x[frame, dim]}; repair or remove it")
-    if not weights.all():
-        x, labels, weights = (array[weights != 0] for array in (x, labels, weights))
-    if len(labels) and not 0 <= labels.min() <= labels.max() < states:
-        raise InputError(
-            f"the labels run from {labels.min()} to {labels.max()}, outside 0 to {states - 1}; "
-            "use the model that it was made with"
-        )
-    return x, labels.astype(np.int32), weights
+    if len(speaker) != 3:
+        raise InputError(f"expected (x, states, weights), not {len(speaker)} items")
+    arrays: list[Any] = [None if part is None else np.asarray(part) for part in speaker]
+    x, labels, weights = arrays
+    _check_frames(np.zeros((states, dims), bool), x, labels, weights)
+    check_labels(labels, states)
+    x = np.asarray(x, np.result_type(x, np.float32))
+    labels = np.zeros(len(x), np.int32) if labels is None else labels
+    weights = np.ones(len(x), x.dtype) if weights is None else weights.astype(x.dtype, copy=False)
+    soft = labels.ndim == 2
+    kept = (weights != 0) & (labels.any(axis=1) if soft else labels != NO_LABEL)
+    if not kept.all():
+        x, labels, weights = x[kept], labels[kept], weights[kept]
+    return x, labels.astype(x.dtype if soft else np.int32, copy=False), weights
 
 
-def _add(a: T, b: T) -> T:
-    return jax.tree.map(np.add, a, b)
+@checked
+def _check_frames(
+    model: Bool[np.ndarray, "states dims"], x: Frames, states: States, weights: Weights | None
+) -> None:
+    """Its annotations do the work. Of `model`, only the shape matters."""
+
+
+@checked
+def _check_adapted(
+    moments: Moments,
+    transforms: ByClass,
+    classes: Classes,
+    means: Annotated[Float[Array, "states components dims"], ANYTHING],
+) -> None:
+    """Its annotations do the work."""
 
 
 def _per_speaker(
@@ -244,11 +344,14 @@ def _per_speaker(
     rows = (jax.tree.map(lambda a, i=i: a[i], output) for output in outputs for i in range(size))
     # A row is drawn before its owner, which is listed by then unless the row is padding.
     for _, owned in groupby(zip(rows, owners, strict=False), key=lambda pair: pair[1]):
-        yield reduce(_add, (row for row, _ in owned))
+        yield reduce(operator.add, (row for row, _ in owned))
 
 
 def _fmllr_rows(gmm: Gmm, batch: _Chunk[Array], *, blocks: int) -> RowStatistics:
-    return jax.lax.map(lambda chunk: accumulate_fmllr(gmm, *chunk, blocks=blocks), batch)
+    def of_chunk(chunk: _Chunk[Array]) -> RowStatistics:
+        return fmllr_statistics(gmm, labelled(*chunk, states=len(gmm.weights)), blocks)
+
+    return jax.lax.map(of_chunk, batch)
 
 
 def _solve_rows(
@@ -259,7 +362,7 @@ def _solve_rows(
     blocks: int,
     sweeps: int,
 ) -> Estimate:
-    estimate = partial(estimate_fmllr, structure=structure, blocks=blocks, sweeps=sweeps)
+    estimate = partial(estimate_rows, structure=structure, blocks=blocks, sweeps=sweeps)
 
     def solve(stats: RowStatistics, settings: _Settings[Array]) -> Estimate:
         return estimate(stats, prior=settings.prior, min_count=settings.min_count)
@@ -268,7 +371,8 @@ def _solve_rows(
 
 
 def _mllt_rows(gmm: Gmm, batch: _Chunk[Array]) -> FrameSums:
-    return mllt_frame_sums(gmm, *(array.reshape(-1, *array.shape[2:]) for array in batch))
+    x, states, weights = (array.reshape(-1, *array.shape[2:]) for array in batch)
+    return mllt_frame_sums(gmm, labelled(x, states, weights, states=len(gmm.weights)))
 
 
 def _sat_rows(

@@ -11,19 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update
-from jaxnorm.gmm.statistics import Moments
-from jaxnorm.numerics.linalg import diagonal
+from jaxnorm.gmm.settings import FrameCount, PerGaussianSetting, VarianceSetting
+from jaxnorm.gmm.statistics import Moments, diagonal_moments
 from jaxnorm.numerics.masking import divide
+from jaxnorm.numerics.validation import checked
 
 PerGaussian = Float[Array, "states components"]
 
 _WEIGHT_STEPS = 100
-
-
-def diagonal_moments(moments: Moments) -> Moments:
-    """`moments` without the off-diagonal terms of full ones."""
-    full = moments.second.ndim > moments.first.ndim
-    return moments._replace(second=diagonal(moments.second)) if full else moments
 
 
 def i_smoothed(numerator: Moments, tau: ArrayLike) -> Moments:
@@ -71,28 +66,47 @@ def ebw_weights(
     return jax.lax.fori_loop(0, _WEIGHT_STEPS, step, weights.astype(cost.dtype))
 
 
+@checked
 @jax.jit
 def ebw_update(
     gmm: Gmm,
     numerator: Moments,
     denominator: Moments,
     *,
-    e: ArrayLike = 2.0,
-    tau: ArrayLike = 0.0,
-    prior: ArrayLike = 0.0,
-    weight_tau: ArrayLike = 10.0,
-    min_count: ArrayLike = 2.0,
-    variance_floor: ArrayLike = 0.0,
+    e: PerGaussianSetting = 2.0,
+    tau: PerGaussianSetting = 0.0,
+    prior: PerGaussianSetting = 0.0,
+    weight_tau: PerGaussianSetting = 10.0,
+    min_count: FrameCount = 2.0,
+    variance_floor: VarianceSetting = 0.0,
 ) -> Gmm:
-    """Eqs. 4 and 5 of Tsakalidis et al., and the weights. Moments may be diagonal or full.
+    """Eqs. 4 and 5 of Tsakalidis et al., and the weights. For numerator less denominator moments,
+
+        mu' = mu + f / (n + D)        sigma'^2 = (s + D sigma^2) / (n + D) - (mu' - mu)^2.
 
     Args:
+        gmm: the model under which the moments were gathered.
+        numerator: diagonal or full moments under the transcripts.
+        denominator: those under all hypotheses.
         e: E, the multiple of the denominator count that D is at least.
         tau: frames of I-smoothing toward the numerator's estimate, the ML one in MMI.
         prior: frames of I-smoothing toward `gmm` itself, which add to D.
         weight_tau: frames for each state that hold its weights near their present values.
         min_count: a Gaussian with fewer frames behind its update keeps its mean and variance.
         variance_floor: as in `em_update`.
+
+    Returns:
+        The new model.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_moments, ebw_update
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> away = ebw_update(gmm, own, rival).means[0, 0, 0]  # by 0.4 / E
+        >>> print(f"{away:.2f}")
+        -0.20
     """
     smoothed = i_smoothed(diagonal_moments(numerator), tau)
     d = ebw_constants(gmm, smoothed, denominator, e) + prior

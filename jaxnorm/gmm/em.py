@@ -2,37 +2,57 @@
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.gmm.statistics import Moments
+from jaxnorm.gmm.settings import FrameCount, VarianceSetting
+from jaxnorm.gmm.statistics import Moments, diagonal_moments
 from jaxnorm.numerics.masking import divide
+from jaxnorm.numerics.validation import checked
 
 # How far the halves of a split component move apart, in standard deviations each.
 _SPLIT_STEP = 0.2
 
 
+@checked
 @jax.jit
 def em_update(
     gmm: Gmm,
     moments: Moments,
     *,
-    variance_floor: ArrayLike = 0.0,
-    smoothing: ArrayLike = 0.0,
-    min_count: ArrayLike = 0.0,
+    variance_floor: VarianceSetting = 0.0,
+    smoothing: VarianceSetting = 0.0,
+    min_count: FrameCount = 0.0,
 ) -> Gmm:
-    """The M step. A state that no frame visits keeps its parameters.
+    """The M step. With n, f and s the count, first and second moments of a Gaussian,
+
+        mu' = mu + f / n        sigma'^2 = s / n - (f / n)^2.
 
     Args:
+        gmm: the model under which the moments were gathered.
+        moments: diagonal or full.
         variance_floor: the least variance, as a share of the mean variance of all components.
         smoothing: frames of that mean variance which are added to each component's own.
         min_count: components with fewer frames are dropped, but never a state's largest.
+
+    Returns:
+        The new model. A state that no frame visits keeps its parameters.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_moments, em_update
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.array([[1.0, 2.0], [3.0, 6.0]])
+        >>> new = em_update(gmm, accumulate_moments(gmm, x, None))
+        >>> print(new.means, new.variances)
+        [[[2. 4.]]] [[[1. 4.]]]
     """
+    moments = diagonal_moments(moments)
+    variance_floor, smoothing = (jnp.array(a, ndmin=3) for a in (variance_floor, smoothing))
     count = moments.count[..., None]
     step = divide(moments.first, count)
     scatter = jnp.maximum(moments.second - moments.first * step, 0)
-    pooled = divide(scatter.sum((0, 1)), count.sum())
+    pooled = divide(scatter.sum((0, 1), keepdims=True), count.sum())
     variances = jnp.maximum(
         divide(scatter + smoothing * pooled, count + smoothing), variance_floor * pooled
     )

@@ -1,30 +1,60 @@
 """States that are single Gaussians with full covariances."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float
 
 from jaxnorm.gmm.diagonal import LOG_2PI, Gmm, state_means
-from jaxnorm.gmm.statistics import Moments
+from jaxnorm.gmm.labels import SignedWeights, States, labelled
+from jaxnorm.gmm.statistics import Moments, require_full, residual_sums, sum_moments
+from jaxnorm.numerics.annotations import Axes
+from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.factor import eye_like
 from jaxnorm.numerics.linalg import diagonal, has_full_rank, outer, symmetric, whitener
-from jaxnorm.numerics.masking import divide, masked
+from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
+from jaxnorm.numerics.rules import (
+    ANYTHING,
+    FINITE,
+    Frames,
+    NonNegative,
+    Rule,
+)
 from jaxnorm.numerics.scatter import pair_products
+from jaxnorm.numerics.validation import checked
+
+
+def _has_variances(covariances: Array) -> Array:
+    off_diagonal = ~np.broadcast_to(np.eye(covariances.shape[-1], dtype=bool), covariances.shape)
+    return (abs(covariances) < np.inf) & ((covariances > 0) | off_diagonal)
+
+
+_COVARIANCES = Rule(_has_variances, "finite, and above 0 on the diagonal")
+# The moments of such states have one component.
+StateMoments = Annotated[Moments, Axes(components="1")]
 
 
 class FullGaussians(NamedTuple):
-    means: Float[Array, "states dims"]
-    covariances: Float[Array, "states dims dims"]
+    """One Gaussian with a full covariance for each state.
 
-    def log_likelihoods(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames states"]:
-        """log p(x_t | state) for every frame and state."""
-        return expand_full(self).log_likelihoods(x)
+    Attributes:
+        means: `[states, dims]`.
+        covariances: `[states, dims, dims]`, symmetric and positive definite.
+    """
 
+    means: Annotated[Float[Array, "states dims"], FINITE]
+    covariances: Annotated[Float[Array, "states dims dims"], _COVARIANCES]
+
+    @checked
+    def log_likelihoods(self, x: Annotated[Frames, ANYTHING]) -> Float[Array, "frames states"]:
+        """log p(x_t | state) for every frame and state. A frame with NaN gets NaN."""
+        covariances = require_covariance("covariances", as_float(self.covariances))
+        return expand_full(self._replace(covariances=covariances)).log_likelihoods(x)
+
+    @checked
     def diagonal(self) -> Gmm:
         """The states without their correlations. Its moments are about the same means."""
         weights = jnp.ones((len(self.means), 1), self.means.dtype)
@@ -38,24 +68,22 @@ class ExpandedFull(NamedTuple):
     coefficients: Float[Array, "states pairs"]
 
     def log_likelihoods(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames states"]:
-        chex.assert_shape(x, (None, len(self.centre)))
-        z = jnp.pad(as_float(x) - self.centre, ((0, 0), (0, 1)), constant_values=1)
+        z = jnp.pad(as_float(x) - self.centre[None], ((0, 0), (0, 1)), constant_values=1)
         return matmul(self.coefficients, pair_products(z)).T
 
 
 @jax.jit
 def expand_full(model: FullGaussians) -> ExpandedFull:
-    chex.assert_rank(model, [2, 3])
     dims = model.means.shape[1]
     centre = jax.lax.stop_gradient(model.means.mean(axis=0))
     whiten = whitener(model.covariances)
-    shift = einsum("sij,sj->si", whiten, centre - model.means)
+    shift = einsum("sij,sj->si", whiten, centre[None] - model.means)
     standardize = jnp.concatenate([whiten, shift[..., None]], axis=-1)
     first, second = np.triu_indices(dims + 1)
     form = matmul(standardize.mT, standardize)[:, first, second]
     constant = jnp.log(diagonal(whiten)).sum(axis=-1) - dims * LOG_2PI / 2
     return ExpandedFull(
-        centre, jnp.where(first == second, -form / 2, -form).at[:, -1].add(constant)
+        centre, jnp.where((first == second)[None], -form / 2, -form).at[:, -1].add(constant)
     )
 
 
@@ -69,42 +97,77 @@ def merge_components(gmm: Gmm) -> FullGaussians:
     return FullGaussians(means, between + within[..., None] * eye_like(between))
 
 
+@checked
 @jax.jit
 def accumulate_full(
-    model: FullGaussians,
-    x: Float[Array, "frames dims"],
-    states: Int[Array, " frames"],
-    weights: Float[Array, " frames"] | None = None,
+    model: FullGaussians, x: Frames, states: States, weights: SignedWeights | None = None
 ) -> Moments:
-    """Full moments about the model's means, with one component, and the exact log-likelihood."""
-    x, weights = masked(x, weights)
-    states = jnp.where(weights != 0, states, 0)
-    residual = x - model.means[states]
-    first = weights[:, None] * residual
-    count, first, second = (
-        jax.ops.segment_sum(term, states, len(model.means))
-        for term in (weights, first, outer(first, residual))
-    )
+    """The E step for full covariances.
+
+    Args:
+        model: the model.
+        x: the frames.
+        states: each frame's state, or -1 for none; or `[frames, states]` posteriors; or None if
+            there is one state.
+        weights: a weight for each frame, or a mask. A negative weight takes a frame away.
+
+    Returns:
+        Full moments about the model's means, with one component, and the exact log-likelihood.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import FullGaussians, accumulate_full
+        >>> model = FullGaussians(np.zeros((1, 2)), np.eye(2)[None])
+        >>> x = np.array([[1.0, 2.0], [3.0, 6.0]])
+        >>> print(accumulate_full(model, x, None).second[0, 0])
+        [[10. 20.]
+         [20. 40.]]
+    """
+    frames = labelled(x, states, weights, states=len(model.means))
+
+    def of_block(x: Array, occupancy: Array, _weights: Array) -> tuple[Array, ...]:
+        return residual_sums(model.means[:, None], occupancy.T[:, None], x, full=True)
+
+    # With one component in a state, the moments depend on the means alone.
+    sums = frames.sum(of_block) if frames.soft else sum_moments(model.diagonal(), frames, full=True)
+    count, first, second = sums[:3]
     whiten = whitener(model.covariances)
     constant = jnp.log(diagonal(whiten)).sum(axis=-1) - x.shape[1] * LOG_2PI / 2
-    log_likelihood = jnp.sum(count * constant) - jnp.sum(matmul(whiten, second) * whiten) / 2
-    return Moments(count[:, None], first[:, None], second[:, None], log_likelihood)
+    distance = jnp.sum(matmul(whiten, second[:, 0]) * whiten)
+    return Moments(count, first, second, jnp.sum(count[:, 0] * constant) - distance / 2)
 
 
+@checked
 @jax.jit
 def em_update_full(
-    model: FullGaussians, moments: Moments, *, shrinkage: ArrayLike = 50.0
+    model: FullGaussians, moments: StateMoments, *, shrinkage: NonNegative = 50.0
 ) -> FullGaussians:
-    """The M step, from full moments with one component about the model's means.
+    """The M step for full covariances.
 
-    Each covariance counts `shrinkage` extra frames of the pooled within-state covariance. A state
-    with no frames keeps its parameters, and one whose estimate is singular keeps its covariance.
+    Args:
+        model: the model under which the moments were gathered.
+        moments: those of `accumulate_full`.
+        shrinkage: frames of the pooled within-state covariance that are added to each state's own.
+
+    Returns:
+        The new model. A state with no frames keeps its parameters, and one whose estimate is
+        singular keeps its covariance.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import FullGaussians, accumulate_full, em_update_full
+        >>> model = FullGaussians(np.zeros((1, 2)), np.eye(2)[None])
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> moments = accumulate_full(model, x @ [[1, 1], [0, 1]], None)
+        >>> print(np.round(em_update_full(model, moments).covariances[0], 1))
+        [[1. 1.]
+         [1. 2.]]
     """
-    chex.assert_shape(moments.second, (len(model.means), 1, *model.covariances.shape[1:]))
+    require_full("moments", moments)
     count, first = moments.count, moments.first[:, 0]
     step = divide(first, count)
     scatter = symmetric(moments.second[:, 0] - outer(first, step))
-    pooled = divide(scatter.sum(axis=0), count.sum())
+    pooled = divide(scatter.sum(axis=0, keepdims=True), count.sum())
     covariances = divide(scatter + shrinkage * pooled, count[..., None] + shrinkage)
     usable = (count[:, 0] > 0) & has_full_rank(covariances)
     covariances = jnp.where(usable[:, None, None], covariances, model.covariances)

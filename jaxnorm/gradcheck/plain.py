@@ -46,10 +46,11 @@ def adapted_means(model: Model) -> Vectors:
 def log_joint(model: Model, x: Float[Array | np.ndarray, "frames dims"]) -> Joint:
     """log of weight times |det A| N(A x + b; adapted mean, variances)."""
     matrices, biases = model.feature_transforms
-    y = jnp.einsum("sij,tj->tsi", matrices, x) + biases
-    densities = norm.logpdf(y[:, :, None], adapted_means(model), jnp.sqrt(model.variances)).sum(-1)
+    y = jnp.einsum("sij,tj->tsi", matrices, x) + biases[None]
+    means, deviations = adapted_means(model)[None], jnp.sqrt(model.variances)[None]
+    densities = norm.logpdf(y[:, :, None], means, deviations).sum(-1)
     jacobians = jnp.log(jnp.abs(jnp.linalg.det(matrices)))
-    return jax.nn.log_softmax(model.logits) + densities + jacobians[:, None]
+    return jax.nn.log_softmax(model.logits)[None] + densities + jacobians[None, :, None]
 
 
 def forward(hmm: Hmm, log_likelihoods: Float[Array, "frames states"]) -> Float[Array, ""]:

@@ -37,22 +37,39 @@ def unpack(packed: Float[Array, "*batch pairs"]) -> Float[Array, "*batch dims di
     return packed[..., np.maximum(index, index.T)]
 
 
-def sum_blocks(function: Callable[..., T], weights: Float[Array, " frames"], *arrays: Array) -> T:
-    """The sum of `function(weights, *arrays)` over blocks of frames, skipping weightless blocks."""
-    size = min(BLOCK, max(len(weights), 1))
+def fold_blocks(
+    add: Callable[..., T], total: T, weights: Float[Array, " frames"], *arrays: Array, size: int
+) -> T:
+    """`total = add(total, weights, *arrays)` for each block of `size` frames that has weight.
 
-    def split(array: Array) -> Array:
-        padding = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding).reshape(-1, size, *array.shape[1:])
+    No array is copied whole, and a gradient computes each block again instead of keeping it.
+    """
+    frames = len(weights)
+    if not frames:
+        return total
+    size = min(size, frames)
 
-    def add(total: T, block: list[Array]) -> T:
+    def step(total: T, start: Array) -> tuple[T, None]:
+        rows = start + jnp.arange(size)
+        block = [jnp.take(array, rows, axis=0, mode="clip") for array in (weights, *arrays)]
+        block[0] = jnp.where(rows < frames, block[0], 0)
+        return jax.lax.cond(jnp.any(block[0] != 0), add, lambda same, *_: same, total, *block), None
+
+    starts = jnp.arange(0, frames, size)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, starts)[0]
+
+
+def sum_blocks(
+    function: Callable[..., T], weights: Float[Array, " frames"], *arrays: Array, size: int = BLOCK
+) -> T:
+    """The sum of `function(weights, *arrays)` over blocks. The last is filled with weight 0."""
+
+    def add(total: T, *block: Array) -> T:
         return jax.tree.map(jnp.add, total, function(*block))
 
-    def step(total: T, block: list[Array]) -> tuple[T, None]:
-        return jax.lax.cond(jnp.any(block[0] != 0), add, lambda same, _: same, total, block), None
-
-    blocks = [split(array) for array in (weights, *arrays)]
-    return jax.lax.scan(step, _zeros_for(function, blocks, ()), blocks)[0]
+    shapes = [jax.ShapeDtypeStruct((1, size, *a.shape[1:]), a.dtype) for a in (weights, *arrays)]
+    nothing = _zeros_for(function, shapes, ())
+    return fold_blocks(add, nothing, weights, *arrays, size=size)
 
 
 def sum_classes(

@@ -7,56 +7,104 @@ off in structure, not to its parent.
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.ebw import ebw_constants
-from jaxnorm.gmm.statistics import Moments
+from jaxnorm.gmm.settings import Count, FrameCount, PerGaussianSetting
+from jaxnorm.gmm.statistics import Moments, require_full
 from jaxnorm.numerics.linalg import is_positive_definite, outer
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
+from jaxnorm.numerics.rules import (
+    ANYTHING,
+    Frames,
+    NonNegative,
+)
 from jaxnorm.numerics.scatter import sum_classes
-from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.frames import model_centre
+from jaxnorm.numerics.validation import checked
+from jaxnorm.transforms.affine import ByClass, Estimate
 from jaxnorm.transforms.mllt import scatter_statistics
 from jaxnorm.transforms.rows import RowStatistics, estimate_rows
-from jaxnorm.transforms.tree import RegressionTree
+from jaxnorm.transforms.tree import Classes, RegressionTree
 
 _MOST_DOUBLINGS = 10
 
 
+@checked
 def class_log_likelihoods(
-    gmm: Gmm, transforms: Affine, classes: Int[Array, " states"], x: Float[Array, "frames dims"]
+    gmm: Gmm, transforms: ByClass, classes: Classes, x: Annotated[Frames, ANYTHING]
 ) -> Float[Array, "frames states"]:
-    """log q(x_t | s): each state scores its class's features, plus that class's log |det A|."""
+    """log q(x_t | s) = log p(A_r x_t + b_r | s) + log |det A_r|, where r is the class of state s.
+
+    Args:
+        gmm: the model.
+        transforms: a stack with one for each class.
+        classes: each state's place in that stack.
+        x: the frames. One with NaN gets NaN.
+
+    Returns:
+        The log-likelihood of every frame and state.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Affine, Gmm, class_log_likelihoods
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> doubling, x = Affine(2 * np.eye(2)[None], np.zeros((1, 2))), np.zeros((1, 2))
+        >>> gain = class_log_likelihoods(gmm, doubling, [0], x) - gmm.log_likelihoods(x)
+        >>> print(f"{np.exp(gain[0, 0]):.1f}")  # det A
+        4.0
+    """
 
     def of_state(state: tuple[Gmm, Array]) -> Array:
         mixture, own = state
         return jax.tree.map(lambda leaf: leaf[None], mixture).log_likelihoods(features[own])[:, 0]
 
     features = transforms.apply(x)
-    return jax.lax.map(of_state, (gmm, classes)).T + transforms.log_det()[classes]
+    return jax.lax.map(of_state, (gmm, classes)).T + transforms.log_det()[None, classes]
 
 
+@checked
 @partial(jax.jit, static_argnames="sweeps")
 def estimate_class_mllt(
     gmm: Gmm,
     moments: Moments,
     tree: RegressionTree,
     *,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
-    sweeps: int = 20,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
+    sweeps: Count = 20,
 ) -> Estimate:
     """`estimate_mllt` for each leaf. Apply the increment to the means too, with `adapt_means`.
 
     For the paper's MLLT, in which the Gaussians stay put, call `estimate_dllt` with no denominator.
+
+    Args:
+        gmm: the model.
+        moments: full moments of the features as transformed so far.
+        tree: the classes.
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that a leaf needs; by default 12 for each parameter of a row.
+        sweeps: passes over the rows.
+
+    Returns:
+        The increment for each leaf, with its status, count and gain.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, RegressionTree, accumulate_moments, estimate_class_mllt
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> moments = accumulate_moments(gmm, x / 2, None, full=True)
+        >>> estimate = estimate_class_mllt(gmm, moments, RegressionTree.flat([0]))
+        >>> print(np.round(np.diag(estimate.transform.matrix[0]), 1))
+        [2. 2.]
     """
-    _require_full(moments)
+    require_full("moments", moments)
 
     def of_state(count: Array, second: Array, variances: Array) -> RowStatistics:
         return scatter_statistics(count.sum(), einsum("mi,mjk->ijk", 1 / variances, second))
@@ -66,6 +114,7 @@ def estimate_class_mllt(
     return jax.vmap(partial(estimate_rows, prior=prior, min_count=min_count, sweeps=sweeps))(stats)
 
 
+@checked
 @partial(jax.jit, static_argnames=("full_covariance", "sweeps"))
 def estimate_dllt(
     gmm: Gmm,
@@ -73,18 +122,42 @@ def estimate_dllt(
     denominator: Moments | None,
     tree: RegressionTree,
     *,
-    e: ArrayLike = 2.0,
+    e: PerGaussianSetting = 2.0,
     full_covariance: bool = False,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
-    sweeps: int = 20,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
+    sweeps: Count = 20,
 ) -> Estimate:
-    """Eqs. 2 and 3: the increment for each leaf, with the Gaussians fixed.
+    """Eqs. 2 and 3: a transform of the features for each leaf, with the Gaussians fixed.
 
-    D is that of `ebw_constants`, raised within a class until every G_i is positive definite. With
-    no denominator D is 0, and this is the maximum-likelihood update. `full_covariance` is section
-    2.1's heuristic, which puts the numerator's covariances into J_s. Eqs. 4 and 5 are `ebw_update`
-    on moments gathered after this step.
+    D is that of `ebw_update`, raised within a class until every G_i is positive definite. Eqs. 4
+    and 5 are `ebw_update` on moments gathered after this step.
+
+    Args:
+        gmm: the model.
+        numerator: full moments, under the transcripts, of the features as transformed so far.
+        denominator: those under all hypotheses. With None, D is 0 and this is the
+            maximum-likelihood update.
+        tree: the classes.
+        e: E, the multiple of the denominator count that D is at least.
+        full_covariance: section 2.1's heuristic, in which the D frames have the numerator's
+            covariances.
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that a leaf needs; by default 12 for each parameter of a row.
+        sweeps: passes over the rows.
+
+    Returns:
+        The increment for each leaf, with its status, count and gain.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, RegressionTree, accumulate_moments, estimate_dllt
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> moments = accumulate_moments(gmm, x + [1, 2], None, full=True)
+        >>> estimate = estimate_dllt(gmm, moments, None, RegressionTree.flat([0]))
+        >>> print(np.round(estimate.transform.bias, 1))
+        [[-1. -2.]]
     """
     stats = dllt_statistics(gmm, numerator, denominator, tree, e, full_covariance=full_covariance)
     return jax.vmap(partial(estimate_rows, prior=prior, min_count=min_count, sweeps=sweeps))(stats)
@@ -101,9 +174,10 @@ def dllt_statistics(
     full_covariance: bool,
 ) -> RowStatistics:
     """The beta, G_i and k_i of eq. 2 for each leaf. `count` is the numerator's."""
-    _require_full(numerator)
+    require_full("numerator", numerator)
     if denominator is None:
         return _class_statistics(gmm, numerator, tree)
+    require_full("denominator", denominator)
     d = ebw_constants(gmm, numerator, denominator, e)
     net = _class_statistics(gmm, jax.tree.map(jnp.subtract, numerator, denominator), tree)
     own = _class_statistics(gmm, _own_moments(gmm, d, numerator if full_covariance else None), tree)
@@ -114,7 +188,8 @@ def dllt_statistics(
 
 def _own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | None) -> Moments:
     """D_s J_s as moments: `d` frames with each Gaussian's mean, and its covariance or `data`'s."""
-    covariance = gmm.variances[..., None] * jnp.eye(gmm.means.shape[-1], dtype=gmm.means.dtype)
+    identity = jnp.eye(gmm.means.shape[-1], dtype=gmm.means.dtype)
+    covariance = gmm.variances[..., None] * identity[None, None]
     if data is not None:  # one frame of the model's own defines it for a Gaussian with no data
         scatter = data.second - outer(data.first, divide(data.first, data.count[..., None]))
         covariance = (scatter + covariance) / (data.count[..., None, None] + 1)
@@ -137,7 +212,7 @@ def _class_statistics(gmm: Gmm, moments: Moments, tree: RegressionTree) -> RowSt
         g = einsum("mi,mjk->ijk", 1 / variances, zeta_zeta)
         return RowStatistics(count.sum(), count.sum(), k, g, count.sum() * centre)
 
-    items = (*moments[:3], gmm.means - centre, gmm.variances)
+    items = (*moments[:3], gmm.means - centre[None, None], gmm.variances)
     return sum_classes(of_state, tree.classes, tree.leaves, *items)
 
 
@@ -151,8 +226,3 @@ def _with_enough_d(net: RowStatistics, own: RowStatistics) -> RowStatistics:
 
     scale = jax.lax.while_loop(too_small, lambda scale: 2 * scale, jnp.ones((), data.dtype))
     return jax.tree.map(lambda a, b: a + scale * b, net, own)
-
-
-def _require_full(moments: Moments) -> None:
-    if moments.second.ndim == moments.first.ndim:
-        raise InputError("feature transforms need full moments; accumulate them with full=True")

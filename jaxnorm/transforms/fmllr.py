@@ -3,70 +3,115 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array
 
-from jaxnorm.gmm.diagonal import Gmm, coefficients, state_means
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm, model_centre
+from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
+from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
+from jaxnorm.numerics.rules import (
+    Frames,
+    NonNegative,
+)
+from jaxnorm.numerics.scatter import packed_scatter, unpack
+from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Estimate
-from jaxnorm.transforms.frames import frame_terms, labelled, model_centre
+from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
 from jaxnorm.transforms.structure import block_width
 
 
+@checked
 @partial(jax.jit, static_argnames="blocks")
 def accumulate_fmllr(
-    gmm: Gmm,
-    x: Float[Array, "frames dims"],
-    states: Int[Array, " frames"],
-    weights: Float[Array, " frames"] | None = None,
-    *,
-    blocks: int = 1,
+    gmm: Gmm, x: Frames, states: States, weights: SignedWeights | None = None, *, blocks: Count = 1
 ) -> RowStatistics:
     """One speaker's statistics. With zeta = [x, 1] and posteriors gamma of the Gaussians m,
 
         G_i = sum_tm gamma_tm / sigma_mi^2  zeta_t zeta_t^T
         k_i = sum_tm gamma_tm / sigma_mi^2  (mu_mi - x_ti) zeta_t.
 
-    With `blocks` above 1 only that many diagonal blocks are kept, which is far cheaper and is all
-    that a block, diagonal or bias transform needs.
+    Args:
+        gmm: the model.
+        x: the frames.
+        states: each frame's state, or -1 for none; or `[frames, states]` posteriors; or None if
+            there is one state.
+        weights: a weight for each frame, or a mask. A negative weight takes a frame away.
+        blocks: keep only this many diagonal blocks, which is far cheaper and is all that a block,
+            diagonal or bias transform needs.
+
+    Returns:
+        The statistics for `estimate_fmllr`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_fmllr
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> stats = accumulate_fmllr(gmm, x, None) + accumulate_fmllr(gmm, -x, None)
+        >>> print(stats.count, stats.g.shape)
+        18000.0 (2, 3, 3)
     """
+    return fmllr_statistics(gmm, labelled(x, states, weights, states=len(gmm.weights)), blocks)
+
+
+def fmllr_statistics(gmm: Gmm, frames: Labelled, blocks: int) -> RowStatistics:
     dims = gmm.means.shape[-1]
     width = block_width(dims, blocks)
     check_size(dims, width)
-    x, states, weights = labelled(x, states, weights, dims)
-    centre, means = model_centre(gmm), state_means(gmm)
-    table = coefficients(gmm, means[:, None])
+    centre, terms = model_centre(gmm), frame_terms(gmm, soft=frames.soft)
 
-    def block_sums(weights: Array, x: Array, states: Array) -> tuple[Array, Array]:
-        _, precision, pull = frame_terms(table[states], x - means[states], weights)
-        precision, pull, z = (a.reshape(-1, blocks, width) for a in (precision, pull, x - centre))
+    def block_sums(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
+        _, precision, pull = terms(x, labels, weights)
+        parts = precision, pull, x - centre[None]
+        precision, pull, z = (part.reshape(-1, blocks, width) for part in parts)
         zeta = with_one(z)
-        return einsum("tbi,tbj->bij", pull, zeta), packed_scatter(precision, zeta)
+        return weights.sum(), einsum("tbi,tbj->bij", pull, zeta), packed_scatter(precision, zeta)
 
-    k, g = sum_blocks(block_sums, weights, x, states)
-    count = jnp.sum(weights).astype(k.dtype)
-    g = unpack(g.reshape(dims, -1))
+    count, k, g = frames.sum(block_sums)
+    count, g = count.astype(k.dtype), unpack(g.reshape(dims, -1))
     return RowStatistics(count, count, k.reshape(dims, -1), g, count * centre)
 
 
+@checked
 def estimate_fmllr(
     stats: RowStatistics,
     *,
     structure: str = "full",
-    blocks: int = 1,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
-    sweeps: int = 40,
+    blocks: Count = 1,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
+    sweeps: Count = 40,
 ) -> Estimate:
     """The transform that maximizes sum gamma log N(A x + b; mu, sigma^2) + count log |det A|.
 
-    `structure` is "full", "block" (`blocks` equal diagonal blocks), "diagonal" or "bias". With
-    fewer than `min_count` frames (by default 12 for each parameter of a row), or with frames that
-    do not span the space, the estimate backs off along that list and then to the identity. `prior`
-    pulls toward the identity with the weight of that many frames.
+    With too few frames, or with frames that do not span the space, the estimate backs off along
+    the list of structures and then to the identity.
+
+    Args:
+        stats: those of `accumulate_fmllr`.
+        structure: "full", "block", "diagonal" or "bias".
+        blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
+        sweeps: passes over the rows.
+
+    Returns:
+        The transform of the features, with its status, count and gain.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_fmllr, estimate_fmllr
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> estimate = estimate_fmllr(accumulate_fmllr(gmm, x / 2 + 1, None), structure="diagonal")
+        >>> print(np.round(estimate.transform.to_matrix(), 1))
+        [[ 2.  0. -2.]
+         [ 0.  2. -2.]]
     """
+    if stats.origin is None:
+        raise InputError("stats are those of MLLT, with no bias; give those of accumulate_fmllr")
     return estimate_rows(
         stats, structure=structure, blocks=blocks, prior=prior, min_count=min_count, sweeps=sweeps
     )

@@ -1,6 +1,7 @@
 """Gaussian similarity analysis (Wu and Wang): the offline tree. A host loop over jitted steps."""
 
 from collections.abc import Callable
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,12 @@ from jaxnorm.errors import InputError, suggest
 from jaxnorm.numerics.bures import gaussian_map, require_covariance
 from jaxnorm.numerics.factor import cholesky, singular_values
 from jaxnorm.numerics.precision import as_float, matmul
+from jaxnorm.numerics.rules import (
+    at_least,
+)
+from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.gsa import GsaTree
-from jaxnorm.transforms.tree import Members, Split, grow_tree, principal_side
+from jaxnorm.transforms.tree import Members, Split, StateCounts, grow_tree, principal_side
 
 Stack = Float[np.ndarray, "states dims dims"]
 
@@ -20,30 +25,42 @@ CENTRES = ("mean", "barycentre")
 _BATCH = 8  # states in a call: small, since most nodes are
 
 
+@checked
 def build_gsa_tree(
     covariances: Float[ArrayLike, "states dims dims"],
-    counts: Float[ArrayLike, " states"],
+    counts: StateCounts,
     *,
     centre: str = "mean",
-    min_states: int = 8,
-    iterations: int = 10,
+    min_states: Annotated[int, at_least(0)] = 8,
+    iterations: Annotated[int, at_least(0)] = 10,
 ) -> GsaTree:
-    """Section 3.1: split every node of at least `min_states` states by 2-means under eq. 14.
+    """Section 3.1: split the states again and again by 2-means under eq. 14.
 
-    `centre` is "mean", the count-weighted mean of eq. 16, or "barycentre", which minimizes the
-    weighted distance. A mean need not lower it, so `iterations` caps each split. States with no
-    frames follow the others.
+    Args:
+        covariances: each state's covariance.
+        counts: each state's training frames. States with none follow the others.
+        centre: "mean", the count-weighted mean of eq. 16, or "barycentre", which minimizes the
+            weighted distance.
+        min_states: a node with fewer states is a leaf.
+        iterations: the most steps in a split, as a mean need not lower the distance.
+
+    Returns:
+        The tree, with each node's centre and the maps from it to its states.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import build_gsa_tree
+        >>> covariances = np.array([1.0, 9.0, 1.1, 8.0])[:, None, None] * np.eye(2)
+        >>> print(build_gsa_tree(covariances, [50, 50, 50, 50], min_states=3).tree.classes)
+        [0 1 0 1]
     """
     stack = np.asarray(require_covariance("covariances", as_float(covariances)))
     frames = np.asarray(counts, np.float64)
     if centre not in CENTRES:
         hint = suggest(centre, CENTRES) or f"; choose from {', '.join(CENTRES)}"
         raise InputError(f"unknown kind of centre {centre!r}{hint}")
-    if stack.ndim != 3 or frames.shape != stack.shape[:1] or not frames.sum() > 0:
-        raise InputError(
-            f"got {frames.size} counts that sum to {frames.sum():g} for covariances of shape "
-            f"{stack.shape}; give each state's number of training frames"
-        )
+    if not frames.any():
+        raise InputError("counts are all 0; give each state's number of training frames")
 
     def centre_of(members: Members, start: np.ndarray | None, steps: int) -> np.ndarray:
         if centre == "barycentre":

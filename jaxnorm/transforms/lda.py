@@ -1,13 +1,17 @@
 """LDA with the scatter split by speaker (Saon, Padmanabhan and Gopinath)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxnorm.errors import InputError
+from jaxnorm.gmm.labels import States, labelled
+from jaxnorm.gmm.settings import Count
+from jaxnorm.numerics.additive import add_statistics
+from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.factor import eigh
 from jaxnorm.numerics.linalg import (
     diagonal,
@@ -18,25 +22,50 @@ from jaxnorm.numerics.linalg import (
 )
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
+from jaxnorm.numerics.rules import (
+    FINITE,
+    NON_NEGATIVE,
+    Frames,
+    Weights,
+)
+from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine
-from jaxnorm.transforms.frames import labelled
 
 
 class LdaStatistics(NamedTuple):
-    """Sums that add over speakers, leaf by leaf, with no matrix per class or speaker."""
+    """Sums with no matrix per class or speaker. Those of speakers add with `+` and `sum`.
 
-    counts: Float[Array, " classes"]  # N_c
-    sums: Float[Array, "classes dims"]  # N_c mu_c
-    scatter: Float[Array, "dims dims"]  # sum x x^T
-    mean_scatter: Float[Array, "dims dims"]  # sum N_cs mu_cs mu_cs^T
+    Attributes:
+        counts: N_c, the frames of each class.
+        sums: N_c mu_c.
+        scatter: the sum of x x^T.
+        mean_scatter: the sum over classes and speakers of N_cs mu_cs mu_cs^T.
+    """
+
+    counts: Annotated[Float[Array, " classes"], NON_NEGATIVE]
+    sums: Annotated[Float[Array, "classes inputs"], FINITE]
+    scatter: Annotated[Float[Array, "inputs inputs"], FINITE]
+    mean_scatter: Annotated[Float[Array, "inputs inputs"], FINITE]
+
+    def __add__(self, other: object) -> Self:
+        return add_statistics(self, other)
+
+    def __radd__(self, other: object) -> Self:
+        return add_statistics(self, other)
 
 
 class Lda(NamedTuple):
     """The projection, and the terms of T = W^N + B^S + B^C (eq. 2).
 
-    `eigenvalues` are those of T against W = W^N + B^S, and `normalized_eigenvalues` those of
-    W^N + B^C against W^N (eq. 4); both descend. `floored` counts the directions in which W was
-    singular, and `classes` those classes that had frames.
+    Attributes:
+        transform: the projection, which has no bias.
+        eigenvalues: those of T against W = W^N + B^S, descending.
+        normalized_eigenvalues: those of W^N + B^C against W^N (eq. 4), descending.
+        within_speaker: W^N.
+        between_speaker: B^S.
+        between_class: B^C.
+        floored: the number of directions in which W was singular.
+        classes: the number of classes that had frames.
     """
 
     transform: Affine
@@ -57,33 +86,73 @@ def mean_scatter(
     return matmul(sums.T, divide(sums, counts[:, None]))
 
 
+@checked
 @partial(jax.jit, static_argnames="classes")
 def accumulate_lda(
-    x: Float[Array, "frames dims"],
-    labels: Int[Array, " frames"],
-    weights: Float[Array, " frames"] | None = None,
+    x: Frames,
+    labels: Annotated[States, Axes(states="classes")],
+    weights: Weights | None = None,
     *,
-    classes: int,
+    classes: Count,
     centre: Float[Array, " dims"] | None = None,
 ) -> LdaStatistics:
     """The statistics of all the frames of one speaker.
 
-    `centre` changes no result. Where features lie far from zero, pass a point near them, the same
-    for every speaker, to keep float32 accurate.
+    Args:
+        x: the frames.
+        labels: each frame's class, or -1 for none; or `[frames, classes]` posteriors; or None if
+            there is one class.
+        weights: a weight for each frame, or a mask.
+        classes: the number of classes.
+        centre: changes no result. Where features lie far from zero, pass a point near them, the
+            same for every speaker, to keep float32 accurate.
+
+    Returns:
+        The statistics for `estimate_lda`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import accumulate_lda
+        >>> x = np.array([[1.0, 2.0], [3.0, 6.0]])
+        >>> posteriors = np.array([[1.0, 0.0], [0.5, 0.5]])
+        >>> print(accumulate_lda(x, posteriors, classes=2).counts)
+        [1.5 0.5]
     """
-    x, labels, weights = labelled(x, labels, weights)
-    x = x if centre is None else x - centre
-    weighted = weights[:, None] * x
-    counts = jax.ops.segment_sum(weights, labels, classes)
-    sums = jax.ops.segment_sum(weighted, labels, classes)
-    return LdaStatistics(counts, sums, matmul(weighted.T, x), mean_scatter(counts, sums))
+    frames = labelled(x, labels, weights, states=classes)
+
+    def of_block(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
+        x = x if centre is None else x - centre[None]
+        weighted = weights[:, None] * x
+        if frames.soft:
+            counts, sums = labels.sum(axis=0), matmul(labels.T, x)
+        else:
+            counts, sums = (jax.ops.segment_sum(a, labels, classes) for a in (weights, weighted))
+        return counts, sums, matmul(weighted.T, x)
+
+    counts, sums, scatter = frames.sum(of_block) if frames.soft else of_block(*frames.whole())
+    return LdaStatistics(counts, sums, scatter, mean_scatter(counts, sums))
 
 
+@checked
 @partial(jax.jit, static_argnames="dims")
 def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
-    """The `dims` directions that maximize |theta T theta^T| / |theta W theta^T| (eq. 3).
+    """The directions that maximize |theta T theta^T| / |theta W theta^T| (eq. 3).
 
-    Projected features have unit within-class covariance. The transform has no bias.
+    Args:
+        stats: those of `accumulate_lda`, summed over the speakers.
+        dims: the number of directions, which is less than that of the classes.
+
+    Returns:
+        The projection, under which the within-class covariance is I, and the scatter's terms.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import accumulate_lda, estimate_lda
+        >>> labels = np.arange(9000) % 2
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2)) + np.outer(labels, [6, 0])
+        >>> lda = estimate_lda(accumulate_lda(x, labels, classes=2), 1)
+        >>> print(np.round(abs(lda.transform.matrix), 1), np.round(lda.eigenvalues))
+        [[1. 0.]] [10.  1.]
     """
     classes, inputs = stats.sums.shape
     if not 0 < dims <= min(inputs, classes - 1):
@@ -123,4 +192,4 @@ def _floor(within: Array, power: Float[Array, " dims"]) -> tuple[Array, Int[Arra
     scale = jax.lax.stop_gradient(jnp.sqrt(jnp.where(power > 0, power, 1)))
     values, vectors = eigh(jax.lax.stop_gradient(within) / outer(scale, scale))
     lift = jnp.maximum(rank_tolerance(within) - values, 0)
-    return within + matmul(vectors * lift, vectors.T) * outer(scale, scale), jnp.sum(lift > 0)
+    return within + matmul(vectors * lift[None], vectors.T) * outer(scale, scale), jnp.sum(lift > 0)

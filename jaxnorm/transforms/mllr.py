@@ -9,16 +9,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.gmm.full import FullGaussians
+from jaxnorm.gmm.diagonal import Gmm, model_centre
+from jaxnorm.gmm.full import FullGaussians, StateMoments
+from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.factor import eye_like, solve_positive
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
+from jaxnorm.numerics.rules import (
+    NonNegative,
+)
 from jaxnorm.numerics.scatter import packed_scatter, sum_classes, unpack
-from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.frames import model_centre
+from jaxnorm.numerics.validation import checked
+from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Stacked
 from jaxnorm.transforms.rows import RowStatistics, accept_step, check_size, solve_rows, with_one
 from jaxnorm.transforms.structure import (
     block_width,
@@ -26,44 +30,93 @@ from jaxnorm.transforms.structure import (
     requested_status,
     supported_status,
 )
-from jaxnorm.transforms.tree import RegressionTree
+from jaxnorm.transforms.tree import Classes, RegressionTree
 
 Model = TypeVar("Model", Gmm, FullGaussians)
 
 _MOST_FULL_DIMS = 100  # the exact system has dims^4 entries
 
 
-@jax.jit
-def adapt_means(
-    model: Model, transforms: Affine, classes: Int[ArrayLike, " states"] | None = None
-) -> Model:
-    """The model with each state's means moved by its class's transform, or all by the only one."""
+@checked
+def adapt_means(model: Model, transforms: Stacked, classes: Classes | None = None) -> Model:
+    """Move each mean to A mu + b.
+
+    Args:
+        model: a `Gmm` or `FullGaussians`.
+        transforms: one for all states, or a stack with one for each class.
+        classes: each state's place in that stack.
+
+    Returns:
+        The model with the new means.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Affine, Gmm, adapt_means
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> print(adapt_means(gmm, Affine(np.eye(2), np.array([1.0, 2.0]))).means)
+        [[[1. 2.]]]
+    """
     if classes is not None:
-        transforms = transforms.take(classes)
+        return _adapt_classes(model, transforms, classes)
+    if transforms.matrix.shape[:-2] not in ((), (1,), (len(model.means),)):
+        raise InputError(
+            f"transforms.matrix has shape {transforms.matrix.shape}, a stack of several; "
+            f"give the classes of the {len(model.means)} states"
+        )
+    return _adapt_states(model, transforms)
+
+
+@checked
+@jax.jit
+def _adapt_classes(model: Model, transforms: ByClass, classes: Classes) -> Model:
+    return _adapt_states(model, transforms.take(classes))
+
+
+@jax.jit
+def _adapt_states(model: Model, transforms: Affine) -> Model:
     means = model.means.reshape(len(model.means), -1, model.means.shape[-1])
     return model._replace(means=transforms.apply(means).reshape(model.means.shape))
 
 
+@checked
 @partial(jax.jit, static_argnames=("structure", "blocks"))
 def estimate_mllr(
     gmm: Gmm,
     moments: Moments,
     tree: RegressionTree | None = None,
     *,
-    current: Affine | None = None,
+    current: ByClass | None = None,
     structure: str = "full",
-    blocks: int = 1,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
+    blocks: Count = 1,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
 ) -> Estimate:
     """For each leaf, the transform that maximizes sum gamma log N(x; A mu + b, sigma^2).
 
     Each leaf takes the estimate of its nearest ancestor that supports `structure`. If even the root
-    does not, the structure backs off as in `estimate_fmllr`, whose options these are. `count` and
-    `gain` are those of the node used. Without a tree there is one leaf.
+    does not, the structure backs off as in `estimate_fmllr`.
 
-    `moments` are those of `gmm`, or of `gmm` adapted by `current`; either way the result applies to
-    `gmm`. Only their counts and first moments are used.
+    Args:
+        gmm: the model that the result applies to.
+        moments: those of `gmm`, or of `gmm` adapted by `current`. The second ones are not used.
+        tree: the classes. Without it there is one leaf.
+        current: the transforms, one for each leaf, under which the moments were gathered.
+        structure: "full", "block", "diagonal" or "bias".
+        blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
+
+    Returns:
+        A transform for each leaf, with the count and gain of the node that it came from.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_moments, estimate_mllr
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> estimate = estimate_mllr(gmm, accumulate_moments(gmm, x + [1, 2], None))
+        >>> print(np.round(estimate.transform.bias, 1), estimate.status)  # one mean: only a bias
+        [[1. 2.]] [3]
     """
     tree = tree or one_class(len(gmm.means))
     first = moments.first
@@ -73,7 +126,7 @@ def estimate_mllr(
         )
     centre = model_centre(gmm)
     pooled, status, free = choose_nodes(
-        gmm.means - centre, moments.count, tree, structure, blocks, min_count
+        gmm.means - centre[None, None], moments.count, tree, structure, blocks, min_count
     )
     stats = mean_statistics(gmm, moments.count, first, tree)
     stats = jax.tree.map(
@@ -82,21 +135,44 @@ def estimate_mllr(
     return jax.vmap(partial(solve_rows, prior=prior, sweeps=0))(stats, status, free)
 
 
+@checked
 @partial(jax.jit, static_argnames=("structure", "blocks"))
 def estimate_full_mllr(
     model: FullGaussians,
-    moments: Moments,
+    moments: StateMoments,
     tree: RegressionTree | None = None,
     *,
     structure: str = "full",
-    blocks: int = 1,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
+    blocks: Count = 1,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
 ) -> Estimate:
-    """`estimate_mllr` for full covariances, from moments about the means of `model`.
+    """`estimate_mllr` for full covariances.
 
     The rows no longer separate, so this solves the whole system in S = [A b] - [I 0]:
-    sum_s n_s R_s^-1 S xi_s xi_s^T = sum_s R_s^-1 f_s xi_s^T.
+
+        sum_s n_s R_s^-1 S xi_s xi_s^T = sum_s R_s^-1 f_s xi_s^T.
+
+    Args:
+        model: the model, of up to 100 dimensions.
+        moments: those of `accumulate_full` under `model`.
+        tree: the classes. Without it there is one leaf.
+        structure: "full", "block", "diagonal" or "bias".
+        blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
+
+    Returns:
+        A transform for each leaf, with the count and gain of the node that it came from.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import FullGaussians, accumulate_full, estimate_full_mllr
+        >>> model = FullGaussians(np.zeros((1, 2)), np.eye(2)[None])
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> estimate = estimate_full_mllr(model, accumulate_full(model, x + [1, 2], None))
+        >>> print(np.round(estimate.transform.bias, 1))
+        [[1. 2.]]
     """
     states, dims = model.means.shape
     if dims > _MOST_FULL_DIMS:
@@ -106,7 +182,8 @@ def estimate_full_mllr(
         )
     tree = tree or one_class(states)
     centre = model.means.mean(axis=0)
-    xi, precisions = with_one(model.means - centre), positive_inverse(model.covariances)
+    offsets = model.means - centre[None]
+    xi, precisions = with_one(offsets), positive_inverse(model.covariances)
     pulls = einsum("sij,sj->si", precisions, moments.first[:, 0])
 
     def solve(node: tuple[Array, Array, Array]) -> Estimate:
@@ -123,9 +200,8 @@ def estimate_full_mllr(
         gain = jnp.sum(step * (k - matmul(g, step) / 2))
         return accept_step(step.reshape(free.shape), centre, status, counts.sum(), gain)
 
-    offsets = (model.means - centre)[:, None]
     return jax.lax.map(
-        solve, choose_nodes(offsets, moments.count, tree, structure, blocks, min_count)
+        solve, choose_nodes(offsets[:, None], moments.count, tree, structure, blocks, min_count)
     )
 
 
@@ -148,7 +224,7 @@ def mean_statistics(
         k = einsum("mi,mj->ij", first * precision, xi)
         return count.sum(), k, packed_scatter(count[:, None] * precision, xi)
 
-    items = (counts, first, with_one(gmm.means - centre), 1 / gmm.variances)
+    items = (counts, first, with_one(gmm.means - centre[None, None]), 1 / gmm.variances)
     count, k, g = sum_classes(of_state, tree.classes, tree.leaves, *items)
     return RowStatistics(count, None, k, unpack(g), outer(count, centre))
 
@@ -173,7 +249,7 @@ def choose_nodes(
     points = matmul(under, jnp.minimum(counts, 1).sum(axis=1))
 
     def support(scatter: Array, points: Array) -> Array:
-        requested = requested_status(structure)
+        requested = requested_status(structure, blocks)
         return supported_status(scatter[-1, -1], scatter[None], free, requested, min_count, points)
 
     status = jax.vmap(support)(scatter, points)

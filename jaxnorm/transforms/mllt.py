@@ -1,17 +1,26 @@
 """MLLT: the linear transform of features and means under which diagonal covariances fit best."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxnorm.gmm.diagonal import Gmm, coefficients, state_means
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm, model_centre, state_means
+from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
+from jaxnorm.gmm.settings import Count, FrameCount
+from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.scatter import BLOCK, packed_scatter, sum_blocks, unpack
+from jaxnorm.numerics.rules import (
+    Frames,
+)
+from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
+from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Estimate
-from jaxnorm.transforms.frames import frame_terms, labelled
+from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows
 
 
@@ -22,41 +31,62 @@ class FrameSums(NamedTuple):
     occupancy: Float[Array, "states components"]  # sum gamma
     first: Float[Array, "states components dims"]  # sum gamma z
 
+    def __add__(self, other: object) -> Self:
+        return add_statistics(self, other)
 
-def mllt_frame_sums(
-    gmm: Gmm,
-    x: Float[Array, "frames dims"],
-    states: Int[Array, " frames"],
-    weights: Float[Array, " frames"] | None,
-) -> FrameSums:
+    def __radd__(self, other: object) -> Self:
+        return add_statistics(self, other)
+
+
+def mllt_frame_sums(gmm: Gmm, frames: Labelled) -> FrameSums:
     dims = gmm.means.shape[-1]
     check_size(dims, dims)
-    x, states, weights = labelled(x, states, weights, dims)
-    means = state_means(gmm)
-    z, table = x - means[states], coefficients(gmm, means[:, None])
-    gamma, precision = jax.lax.map(
-        lambda frame: frame_terms(table[frame[0]], *frame[1:])[:2],
-        (states, z, weights),
-        batch_size=BLOCK,
-    )
-    return FrameSums(
-        sum_blocks(lambda _, *block: packed_scatter(*block), weights, precision, z),
-        jax.ops.segment_sum(gamma, states, len(gmm.weights)),
-        jax.ops.segment_sum(outer(gamma, z), states, len(gmm.weights)),
-    )
+    means, terms = state_means(gmm), frame_terms(gmm, soft=frames.soft)
+    if frames.soft:  # a frame has no one state, so it is first measured from the model's centre
+        centre = model_centre(gmm)
+
+        def about_centre(x: Array, occupancy: Array, weights: Array) -> FrameSums:
+            (gamma, precision, _), z = terms(x, occupancy, weights), x - centre[None]
+            first = einsum("smt,td->smd", gamma, z)
+            return FrameSums(packed_scatter(precision, z), gamma.sum(axis=-1), first)
+
+        return _recentred(gmm, frames.sum(about_centre), (means - centre[None])[:, None])
+
+    def add(total: FrameSums, x: Array, states: Array, weights: Array) -> FrameSums:
+        (gamma, precision, _), z = terms(x, states, weights), x - means[states]
+        return FrameSums(
+            total.scatter + packed_scatter(precision, z),
+            total.occupancy.at[states].add(gamma),
+            total.first.at[states].add(outer(gamma, z)),
+        )
+
+    shapes = (dims, dims * (dims + 1) // 2), gmm.weights.shape, gmm.means.shape
+    dtype = jnp.result_type(frames.x, *gmm)
+    return frames.fold(add, FrameSums(*(jnp.zeros(shape, dtype) for shape in shapes)))
+
+
+def _recentred(
+    gmm: Gmm, sums: FrameSums, offsets: Float[Array, "states #components dims"]
+) -> FrameSums:
+    """The sums about points that have moved by `offsets`, at one outer product per Gaussian."""
+
+    def block_sum(used: Array, cross: Array, offset: Array, precision: Array) -> Array:
+        return einsum("mi,mjk->ijk", used[:, None] * precision, outer(cross, offset))
+
+    offsets = jnp.broadcast_to(offsets, sums.first.shape)
+    first = sums.first - sums.occupancy[..., None] * offsets
+    cross = sums.first + first
+    per_gaussian = ((cross != 0).any(axis=-1), cross, offsets, 1 / gmm.variances)
+    shift = symmetric(sum_blocks(block_sum, *(a.reshape(-1, *a.shape[2:]) for a in per_gaussian)))
+    scatter = sums.scatter - shift[:, *np.triu_indices(len(shift))]
+    return FrameSums(scatter, sums.occupancy, first)
 
 
 @jax.jit
 def mllt_statistics(gmm: Gmm, sums: FrameSums) -> RowStatistics:
-    """Move the scatter from the states' means to the Gaussians', once per Gaussian."""
-
-    def block_sum(count: Array, first: Array, offset: Array, precision: Array) -> Array:
-        return einsum("mi,mjk->ijk", precision, outer(2 * first - count[:, None] * offset, offset))
-
-    offsets = gmm.means - state_means(gmm)[:, None]
-    per_gaussian = (sums.occupancy, sums.first, offsets, 1 / gmm.variances)
-    shift = sum_blocks(block_sum, *(a.reshape(-1, *a.shape[2:]) for a in per_gaussian))
-    return scatter_statistics(sums.occupancy.sum(), unpack(sums.scatter) - symmetric(shift))
+    """Move the scatter from the states' means to the Gaussians'."""
+    moved = _recentred(gmm, sums, gmm.means - state_means(gmm)[:, None])
+    return scatter_statistics(sums.occupancy.sum(), unpack(moved.scatter))
 
 
 def scatter_statistics(count: Float[Array, ""], g: Float[Array, "dims dims dims"]) -> RowStatistics:
@@ -64,26 +94,63 @@ def scatter_statistics(count: Float[Array, ""], g: Float[Array, "dims dims dims"
     return RowStatistics(count, count, -jnp.diagonal(g).T, g, None)
 
 
+@checked
 @jax.jit
 def accumulate_mllt(
-    gmm: Gmm,
-    x: Float[Array, "frames dims"],
-    states: Int[Array, " frames"],
-    weights: Float[Array, " frames"] | None = None,
+    gmm: Gmm, x: Frames, states: States, weights: SignedWeights | None = None
 ) -> RowStatistics:
     """G_i = sum_tm gamma_tm / sigma_mi^2  (x_t - mu_m)(x_t - mu_m)^T, with nothing pruned.
 
     Expanding the product about the state's mean leaves one outer product per frame and one per
     Gaussian, in place of one per pair of them.
+
+    Args:
+        gmm: the model.
+        x: the frames.
+        states: each frame's state, or -1 for none; or `[frames, states]` posteriors; or None if
+            there is one state.
+        weights: a weight for each frame, or a mask. A negative weight takes a frame away.
+
+    Returns:
+        The statistics for `estimate_mllt`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_mllt
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.array([[1.0, 2.0], [3.0, 6.0]])
+        >>> print(accumulate_mllt(gmm, x, None).g[0])
+        [[10. 20.]
+         [20. 40.]]
     """
-    return mllt_statistics(gmm, mllt_frame_sums(gmm, x, states, weights))
+    frames = labelled(x, states, weights, states=len(gmm.weights))
+    return mllt_statistics(gmm, mllt_frame_sums(gmm, frames))
 
 
+@checked
 def estimate_mllt(
-    stats: RowStatistics, *, min_count: Float[ArrayLike, ""] | None = None, sweeps: int = 200
+    stats: RowStatistics, *, min_count: FrameCount | None = None, sweeps: Count = 200
 ) -> Estimate:
     """The A that maximizes sum gamma log N(A x; A mu, sigma^2) + count log |det A|.
 
-    Apply it to the features and to the means. It backs off to a diagonal, then to the identity.
+    Args:
+        stats: those of `accumulate_mllt`.
+        min_count: the frames that a full matrix needs; by default 12 for each dimension. With
+            fewer it backs off to a diagonal, then to the identity.
+        sweeps: passes over the rows.
+
+    Returns:
+        The transform, for the features and for the means, with its status, count and gain.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_mllt, estimate_mllt
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2)) @ [[1, 1], [0, 1]]
+        >>> y = estimate_mllt(accumulate_mllt(gmm, x, None)).transform.apply(x)
+        >>> print(f"{np.corrcoef(x.T)[0, 1]:.1f} {abs(np.corrcoef(y.T)[0, 1]):.1f}")
+        0.7 0.0
     """
+    if stats.origin is not None:
+        raise InputError("stats are those of fMLLR, with a bias; give those of accumulate_mllt")
     return estimate_rows(stats, min_count=min_count, sweeps=sweeps)

@@ -9,17 +9,21 @@ identity keeps float32 accurate when the transform is small, as it is under a la
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError
+from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.factor import eye_like, log_det
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
+from jaxnorm.numerics.rules import (
+    FINITE,
+)
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.structure import (
     block_width,
@@ -32,19 +36,30 @@ _MOST_ENTRIES = 2**28
 
 
 class RowStatistics(NamedTuple):
-    """The terms of Q. Statistics of one model add, leaf by leaf.
+    """The terms of the auxiliary function of fMLLR or MLLT. They add with `+` and `sum`.
 
     A row's columns are the dimensions of its own diagonal block, then the bias if there is one.
     Features are measured from a point of the model's, so that large offsets cost no precision.
-    `origin` is `count` times that point, which lets it add too. `beta` is None for a transform of
-    means, which has no Jacobian.
+
+    Attributes:
+        count: the weight of the frames.
+        beta: the weight of log |det A|; None for a transform of means, which has no Jacobian.
+        k: the linear term k_i of each row.
+        g: the quadratic term G_i of each row.
+        origin: `count` times that point, which lets it add too; None if there is no bias.
     """
 
-    count: Float[Array, ""]  # type: ignore[assignment]
-    beta: Float[Array, ""] | None
-    k: Float[Array, "dims columns"]
-    g: Float[Array, "dims columns columns"]
-    origin: Float[Array, " dims"] | None
+    count: Annotated[Float[Array, ""], FINITE]  # type: ignore[assignment]
+    beta: Annotated[Float[Array, ""], FINITE] | None
+    k: Annotated[Float[Array, "dims columns"], FINITE]
+    g: Annotated[Float[Array, "dims columns columns"], FINITE]
+    origin: Annotated[Float[Array, " dims"], FINITE] | None
+
+    def __add__(self, other: object) -> Self:
+        return add_statistics(self, other)
+
+    def __radd__(self, other: object) -> Self:
+        return add_statistics(self, other)
 
 
 def check_size(dims: int, width: int) -> None:
@@ -76,7 +91,7 @@ def estimate_rows(
     block = width if blocks == 1 else block_width(dims, blocks)
     if width % block:
         raise InputError(f"statistics of {dims // width} blocks cannot give {blocks} blocks")
-    requested = max(requested_status(structure), Status.BLOCK if width < dims else Status.FULL)
+    requested = requested_status(structure, dims // block)
     free = free_entries(width, block, bias=bias)
     # The G_i of a block differ only in the frames' weights, so they share their null space.
     scale = jnp.trace(stats.g, axis1=1, axis2=2)[:, None, None]
@@ -100,16 +115,16 @@ def solve_rows(
     """
     dims, (width, columns) = len(stats.k), free.shape
     k, g = stats.k.reshape(-1, width, columns), stats.g.reshape(-1, width, columns, columns)
-    both = outer(free, free)
+    both = outer(free, free)[None]
     sharpened = g * (1 + divide(jnp.asarray(prior, g.dtype), stats.count) * eye_like(g))
     g_inverse = jnp.where(both, positive_inverse(jnp.where(both, sharpened, eye_like(g))), 0)
     step = _times(k, g_inverse)
     jacobian = jnp.zeros((), g.dtype)
     if stats.beta is not None:
-        identity = jnp.eye(width, columns, dtype=g.dtype)
+        identity = jnp.eye(width, columns, dtype=g.dtype)[None]
         ascend = partial(_ascend, beta=stats.beta, sweeps=sweeps)
         rows = jax.vmap(ascend)(identity + step, g_inverse)
-        step = jnp.where(free, rows - identity, 0)
+        step = jnp.where(free[None], rows - identity, 0)
         jacobian = stats.beta * log_det(rows[..., :width]).sum()
     gain = jacobian + jnp.sum(step * (k - _times(step, g) / 2))
     if stats.origin is None:

@@ -5,23 +5,28 @@ DSAT uses `dsat_moments`, which counts D once for each speaker; the rest is the 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.gmm.ebw import diagonal_moments, ebw_constants, ebw_moments, i_smoothed
+from jaxnorm.gmm.diagonal import Gmm, model_centre
+from jaxnorm.gmm.ebw import ebw_constants, ebw_moments, i_smoothed
 from jaxnorm.gmm.em import em_update
-from jaxnorm.gmm.statistics import Moments, recentre
+from jaxnorm.gmm.settings import Count, FrameCount, PerGaussianSetting
+from jaxnorm.gmm.statistics import Moments, diagonal_moments, recentre
+from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.factor import eye_like, solve_positive
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
+from jaxnorm.numerics.rules import (
+    NonNegative,
+)
 from jaxnorm.numerics.scatter import unpack
+from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.frames import model_centre
 from jaxnorm.transforms.mllr import choose_nodes, mean_statistics
 from jaxnorm.transforms.rows import solve_rows
 from jaxnorm.transforms.tree import RegressionTree
@@ -34,20 +39,52 @@ class SatStatistics(NamedTuple):
     curvature: Float[Array, "states components pairs"]  # sum_k n A^T Sigma^-1 A, upper triangle
     gradient: Float[Array, "states components dims"]  # sum_k A^T Sigma^-1 f
 
+    def __add__(self, other: object) -> Self:
+        return add_statistics(self, other)
 
+    def __radd__(self, other: object) -> Self:
+        return add_statistics(self, other)
+
+
+@checked
 @jax.jit
 def dsat_moments(
-    gmm: Gmm, numerator: Moments, denominator: Moments, *, e: ArrayLike = 2.0, tau: ArrayLike = 0.0
+    gmm: Gmm,
+    numerator: Moments,
+    denominator: Moments,
+    *,
+    e: PerGaussianSetting = 2.0,
+    tau: PerGaussianSetting = 0.0,
 ) -> Moments:
     """One speaker's numerator less denominator, plus D^(k) frames from each adapted Gaussian.
 
-    D^(k) is `ebw_constants` of this speaker's moments, so every variance stays positive however the
-    means move. `tau` frames of I-smoothing are added for this speaker alone.
+    D^(k) follows the rule of `ebw_update` on this speaker's moments, so every variance stays
+    positive however the means move.
+
+    Args:
+        gmm: the model, for its variances.
+        numerator: the speaker's moments under the transcripts, about the adapted means.
+        denominator: those under all hypotheses.
+        e: E, the multiple of the denominator count that D is at least.
+        tau: frames of I-smoothing, which are added for this speaker alone.
+
+    Returns:
+        Diagonal moments for `sat_update`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_moments, dsat_moments
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> print(dsat_moments(gmm, own, rival, e=3.0).count)
+        [[27000.]]
     """
     numerator = i_smoothed(numerator, tau)
     return ebw_moments(gmm, numerator, denominator, ebw_constants(gmm, numerator, denominator, e))
 
 
+@checked
 @partial(jax.jit, static_argnames=("structure", "blocks"))
 def estimate_dsat(
     adapted: Gmm,
@@ -55,20 +92,44 @@ def estimate_dsat(
     denominator: Moments,
     tree: RegressionTree,
     *,
-    e: ArrayLike = 2.0,
+    e: PerGaussianSetting = 2.0,
     structure: str = "full",
-    blocks: int = 1,
-    prior: Float[ArrayLike, ""] = 0.0,
-    min_count: Float[ArrayLike, ""] | None = None,
+    blocks: Count = 1,
+    prior: NonNegative = 0.0,
+    min_count: FrameCount | None = None,
 ) -> Estimate:
-    """Eq. 6 for one speaker, as increments: the new transforms are `current.then(increments)`.
+    """Eq. 6: one speaker's transforms of the means under MMI.
 
-    `adapted` is the model under the current transforms. A leaf with too few numerator frames backs
-    off in structure, so that none falls below its current transform.
+    A leaf with too few numerator frames backs off in structure, so that none falls below its
+    current transform.
+
+    Args:
+        adapted: the model under the current transforms.
+        numerator: the speaker's moments under the transcripts, about the adapted means.
+        denominator: those under all hypotheses.
+        tree: the classes.
+        e: E, the multiple of the denominator count that D is at least.
+        structure: "full", "block", "diagonal" or "bias".
+        blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
+        prior: pulls toward the identity with the weight of this many frames.
+        min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
+
+    Returns:
+        An increment for each leaf: the new transforms are `current.then(estimate.transform)`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, RegressionTree, accumulate_moments, estimate_dsat
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> estimate = estimate_dsat(gmm, own, rival, RegressionTree.flat([0]))
+        >>> print(f"{estimate.transform.bias[0, 0]:.2f}")  # away from the rival, by 0.4 / E
+        -0.20
     """
     moments = dsat_moments(adapted, numerator, denominator, e=e)
     alone = tree._replace(contains=np.eye(tree.leaves, dtype=bool))
-    offsets = adapted.means - model_centre(adapted)
+    offsets = adapted.means - model_centre(adapted)[None, None]
     _, status, free = choose_nodes(offsets, numerator.count, alone, structure, blocks, min_count)
     stats = mean_statistics(adapted, moments.count, moments.first, tree)
     estimate = jax.vmap(partial(solve_rows, prior=prior, sweeps=0))(stats, status, free)
@@ -87,8 +148,8 @@ def accumulate_sat(
 
     def of_state(state: tuple[Array, ...]) -> tuple[Array, Array]:
         own, count, sums, variances = state
-        curvature = einsum("kmi,kip->mp", count[..., None] / variances, pairs[own])
-        return curvature, einsum("kmi,kij->mj", sums / variances, matrices[own])
+        curvature = einsum("kmi,kip->mp", count[..., None] / variances[None], pairs[own])
+        return curvature, einsum("kmi,kij->mj", sums / variances[None], matrices[own])
 
     by_state = (jnp.moveaxis(leaf, 1, 0) for leaf in moments[:2])
     sums = jax.lax.map(of_state, (classes, *by_state, gmm.variances))
@@ -121,7 +182,7 @@ def moved_moments(
     def add(total: Moments, speaker: tuple[Moments, Array]) -> tuple[Moments, None]:
         own, matrices = speaker
         moved = recentre(own, einsum("sij,smj->smi", matrices[classes], step))
-        return jax.tree.map(jnp.add, total, moved), None
+        return total + moved, None
 
     moments = diagonal_moments(moments)
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), moments)

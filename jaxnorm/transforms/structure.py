@@ -14,11 +14,12 @@ STRUCTURES = tuple(status.name.lower() for status in Status if status != Status.
 _FRAMES_PER_PARAMETER = 12
 
 
-def requested_status(structure: str) -> Status:
+def requested_status(structure: str, blocks: int = 1) -> Status:
+    """Several `blocks` make a full transform a block one. The poorer structures fit any blocks."""
     if structure not in STRUCTURES:
         hint = suggest(structure, STRUCTURES) or f"; choose from {', '.join(STRUCTURES)}"
         raise InputError(f"unknown transform structure {structure!r}{hint}")
-    return Status[structure.upper()]
+    return max(Status[structure.upper()], Status.BLOCK if blocks > 1 else Status.FULL)
 
 
 def block_width(dims: int, blocks: int) -> int:
@@ -70,5 +71,5 @@ def _determined(scatter: Array, free: np.ndarray) -> Bool[Array, " 5"]:
         sums = scatter[:, dims, :dims]
         spread -= outer(sums, divide(sums, scatter[:, dims, dims:]))
     linked = free[:, None, :, :dims]
-    kept = jnp.where(linked, spread - noise, 0) + eye_like(spread) * ~linked
+    kept = jnp.where(linked, (spread - noise)[None], eye_like(spread)[None])
     return is_positive_definite(kept).all(axis=1)

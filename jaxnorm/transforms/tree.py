@@ -1,18 +1,28 @@
 """Binary trees over states, along which an estimator backs off. They are built on the host."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
-from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.settings import Count
+from jaxnorm.numerics.rules import (
+    NON_NEGATIVE,
+    Rule,
+    index_of,
+)
+from jaxnorm.numerics.validation import checked
 
 Members = Int[np.ndarray, " members"]
 # A node's priority for splitting and which members go to one side, or None if it is a leaf.
 Split = tuple[float, Bool[np.ndarray, " members"]] | None
 
+Classes = Annotated[Int[ArrayLike, " states"], index_of("leaves")]
+StateCounts = Annotated[Float[ArrayLike, " states"], NON_NEGATIVE]
+
+_WHOLE = Rule(lambda values: (values >= 0) & (values % 1 == 0), "a whole number from 0")
 _TWO_MEANS_STEPS = 20
 
 
@@ -21,13 +31,18 @@ class RegressionTree(NamedTuple):
 
     Leaves are the first nodes and every node comes before its parent, so the first node that
     contains a leaf and passes a test is the nearest such ancestor.
+
+    Attributes:
+        classes: each state's leaf.
+        contains: `[nodes, leaves]`, whether a leaf is under a node.
     """
 
-    classes: Int[np.ndarray, " states"]
+    classes: Annotated[Int[np.ndarray, " states"], index_of("leaves")]
     contains: Bool[np.ndarray, "nodes leaves"]
 
     @staticmethod
-    def flat(classes: Int[ArrayLike, " states"]) -> "RegressionTree":
+    @checked
+    def flat(classes: Annotated[Float[ArrayLike, " states"], _WHOLE]) -> "RegressionTree":
         """The given classes, numbered from 0, directly under a root."""
         classes = np.asarray(classes, np.int32)
         leaves = int(classes.max()) + 1
@@ -70,26 +85,36 @@ def principal_side(
     return centred @ (axis @ scaled if wide else axis) > 0
 
 
+@checked
 def build_regression_tree(
-    gmm: Gmm,
-    counts: Float[ArrayLike, " states"],
-    initial: Int[ArrayLike, " states"] | None,
-    leaves: int,
+    gmm: Gmm, counts: StateCounts, initial: Shaped[ArrayLike, " states"] | None, leaves: Count
 ) -> RegressionTree:
     """At most `leaves` classes of states, by 2-means on their means in standard deviations.
 
     The `initial` groups, such as monophones, are parted from each other before any is divided; with
     fewer leaves than groups, similar groups share a leaf. Then the class whose split removes most
     count-weighted distortion is split next. States with no frames follow the others.
+
+    Args:
+        gmm: the model.
+        counts: each state's training frames.
+        initial: each state's group, or None.
+        leaves: the most classes.
+
+    Returns:
+        The tree.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, build_regression_tree
+        >>> means = np.array([0.0, 9.0, 1.0, 8.0]).reshape(4, 1, 1)
+        >>> gmm = Gmm(np.ones((4, 1)), means, np.ones_like(means))
+        >>> print(build_regression_tree(gmm, [50, 50, 50, 50], None, 2).classes)
+        [0 1 0 1]
     """
     weights, means, variances = (np.asarray(leaf, np.float64) for leaf in gmm)
     frames = np.asarray(counts, np.float64)
     groups = np.zeros(len(weights), int) if initial is None else np.asarray(initial)
-    if not frames.shape == groups.shape == weights.shape[:1]:
-        raise InputError(
-            f"the model has {len(weights)} states, but there are {frames.size} counts "
-            f"and {groups.size} initial classes"
-        )
     spread = np.average(variances, axis=(0, 1), weights=weights * (frames[:, None] + 1e-9))
     points = np.einsum("sm,smd->sd", weights, means) / np.sqrt(spread)
 

@@ -1,4 +1,4 @@
-"""fMLLR, MLLT and Gaussian similarity analysis, on seeded synthetic features."""
+"""Mixtures, fMLLR, MLLT and Gaussian similarity analysis, on seeded synthetic features."""
 
 import re
 from contextlib import suppress
@@ -22,6 +22,7 @@ from benchmarks.harness import (
 )
 from jaxnorm.drivers.estimation import Speaker, estimate_speakers, total_mllt
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.fit import fit_gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.io.kaldi import encode_matrix
@@ -32,6 +33,7 @@ from jaxnorm.transforms.tree import Members, RegressionTree, Split, grow_tree, p
 
 # The size of AN4's training set, and of a triphone model for it.
 _SPEAKERS, _FRAMES, _STATES, _COMPONENTS, _DIMS = 74, 3415, 1125, 8, 40
+_FIT_FRAMES, _FIT_COMPONENTS = 100_000, 64
 # The size of Wu and Wang's model.
 _GSA_STATES, _GSA_DIMS, _GSA_THRESHOLD, _GSA_MIN_STATES, _GSA_ITERATIONS = 856, 45, 300.0, 8, 10
 
@@ -115,7 +117,7 @@ def fmllr(setup: Setup) -> Workload:
         for job in range(KALDI_JOBS):
             with open_matrices(f"{output}.{job}") as archive:
                 theirs += [np.array(archive.matrix(key)) for key in archive.keys]
-        return largest_difference(np.dstack(ours.transform), np.stack(theirs))
+        return largest_difference(ours.transform.to_matrix(), np.stack(theirs))
 
     kaldi = kaldi_jobs(setup, gmm, speakers, ["gmm-est-fmllr"], f"ark:{output}")
     return Workload(
@@ -152,6 +154,33 @@ def mllt(setup: Setup) -> Workload:
             # The pruning of Kaldi's LDA+MLLT recipe.
             f"Kaldi pruned, {KALDI_JOBS} jobs": peer(4, 0.1),
         },
+    )
+
+
+@case("fit-gmm")
+def fit_mixture(setup: Setup) -> Workload:
+    """From no start to convergence, with each side's defaults, on clusters that overlap.
+
+    As in speech, there are more clusters than Gaussians, and the dimensions are correlated.
+    """
+    random, frames = np.random.default_rng(0), setup.sized(_FIT_FRAMES)
+    centres = random.normal(size=(4 * _FIT_COMPONENTS, 8)) @ random.normal(size=(8, _DIMS)) / 2
+    x = random.normal(centres[random.integers(len(centres), size=frames)]).astype(np.float32)
+
+    def scikit_learn() -> Gmm:
+        from sklearn.mixture import GaussianMixture
+
+        peer = GaussianMixture(_FIT_COMPONENTS, covariance_type="diag", random_state=0).fit(x)
+        return Gmm(peer.weights_[None], peer.means_[None], peer.covariances_[None])
+
+    def shortfall(ours: Gmm, theirs: Gmm) -> float:
+        """How much less likely a frame is under ours, in nats, if at all."""
+        return max(0.0, float(np.mean(theirs.log_likelihoods(x) - ours.log_likelihoods(x))))
+
+    return Workload(
+        f"{frames} frames x {_DIMS}, {_FIT_COMPONENTS} Gaussians",
+        ours=lambda: fit_gmm(x, _FIT_COMPONENTS),
+        peers={"scikit-learn": Peer(scikit_learn, 1e-3, shortfall)},
     )
 
 

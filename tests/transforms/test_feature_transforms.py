@@ -5,13 +5,14 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.drivers.estimation import estimate_speakers, total_mllt, warn_backed_off
+from jaxnorm.drivers.estimation import estimate_speakers, total_mllt
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.transforms.affine import Affine, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.gradient import fmllr_objective, maximize, mllt_objective
-from jaxnorm.transforms.mllr import adapt_means
+from jaxnorm.transforms.mllr import adapt_means, estimate_mllr
 from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt
 
 IDENTITY = Affine(np.eye(4, dtype=np.float32), np.zeros(4, np.float32))
@@ -42,20 +43,38 @@ def test_affine_composes_inverts_and_knows_its_determinant(planted, random):
         second.inverse()
 
 
+def test_affine_to_and_from_kaldis_layout(random):
+    joined, x = random.normal(size=(3, 2, 5)).astype(np.float32), random.normal(size=4)
+    stack = Affine.from_matrix(joined)
+    np.testing.assert_allclose(stack.apply(x), joined @ np.append(x, 1), atol=1e-5)
+    np.testing.assert_array_equal(stack.to_matrix(), joined)
+    for linear, inputs in ((joined[0, :, :2], None), (joined[0], 5)):
+        transform = Affine.from_matrix(linear, inputs=inputs)
+        np.testing.assert_array_equal(transform.to_matrix(), np.pad(linear, ((0, 0), (0, 1))))
+    with pytest.raises(InputError, match=r"\(3, 2, 5\), which is neither .* 3 inputs"):
+        Affine.from_matrix(joined, inputs=3)
+    with pytest.raises(
+        InputError, match=r"stacks \(3,\) transforms, but x has leading axes \(2,\)"
+    ):
+        stack.apply(np.zeros((2, 7, 4)))
+    with pytest.raises(InputError, match="singular"):
+        Affine(np.ones((2, 2)), np.zeros(2)).inverse()
+
+
 def test_wrong_sizes_are_named(gmm, draw):
     x, states = draw(gmm, 50)
     with pytest.raises(InputError, match=r"13 x 13 .* 91-dimensional"):
         Affine.identity(13).apply(np.zeros((5, 91)))
     with pytest.raises(InputError, match=r"49 frames .* 50"):
         accumulate_fmllr(gmm, x, states[1:])
-    with pytest.raises(InputError, match=r"speaker 1: .* 4 dimensions .* 3"):
+    with pytest.raises(InputError, match=r"speaker 1: x has 3 dims but model has 4"):
         estimate_speakers(gmm, [(x, states, None), (x[:, 1:], states, None)])
-    with pytest.raises(InputError, match="outside 0 to 23"):
+    with pytest.raises(InputError, match=r"needs 4. states, but model has 24"):
         total_mllt(gmm, [(x, states + 24, None)])
     with pytest.raises(InputError, match="did you mean 'diagonal'"):
         estimate_speakers(gmm, [(x, states, None)], structure="diagonl")
     x[7, 2] = np.nan
-    with pytest.raises(InputError, match="speaker 0: frame 7, dimension 2 is nan"):
+    with pytest.raises(InputError, match=r"speaker 0: x\[7, 2\] is nan"):
         total_mllt(gmm, [(x, states, None)])
 
 
@@ -109,13 +128,13 @@ def test_degenerate_speakers_back_off_and_are_named(gmm, draw):
     flat[:, 1] = flat[:, 0]
     names = ["good", "stuck", "brief", "flat", "unaligned"]
     frames = [x, np.tile(x[:1], (600, 1)), x[:20], flat, x[:0]]
-    estimate = estimate_speakers(gmm, [(own, states[: len(own)], None) for own in frames])
+    speakers = [(own, states[: len(own)], None) for own in frames]
+    with pytest.warns(DataWarning) as caught:
+        estimate = estimate_speakers(gmm, speakers, names=names)
     expected = [Status.FULL, Status.BIAS, Status.BIAS, Status.DIAGONAL, Status.IDENTITY]
     assert estimate.status.tolist() == expected
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate))
     np.testing.assert_array_equal(estimate.transform.matrix[[1, 2, 4]], [np.eye(4)] * 3)
-    with pytest.warns(DataWarning) as caught:
-        warn_backed_off(estimate, names)
     text = " ".join(str(warning.message) for warning in caught)
     assert "bias for stuck (600 frames), brief (20 frames)" in text
     assert "flat" in text and "unaligned" in text and "good" not in text
@@ -124,7 +143,12 @@ def test_degenerate_speakers_back_off_and_are_named(gmm, draw):
 def test_prior_and_min_count_may_differ_by_speaker(gmm, draw, planted):
     x, states = draw(gmm, 600)
     speakers = [(undo(x, *planted), states, None)] * 4
-    estimate = estimate_speakers(gmm, speakers, prior=[0, 300, 1e8, 0], min_count=[0, 0, 0, 601])
+    with pytest.warns(DataWarning, match=r"full to diagonal for speaker 3 \(600 frames\)"):
+        estimate = estimate_speakers(
+            gmm, speakers, prior=[0, 300, 1e8, 0], min_count=[0, 0, 0, 601]
+        )
+    with pytest.raises(InputError, match="prior has 2 values for 4 speakers"):
+        estimate_speakers(gmm, speakers, prior=[0, 300])
     moved = np.abs(estimate.transform.matrix - np.eye(4)).max(axis=(1, 2))
     assert moved[0] > moved[1] > 0.01 > moved[2]
     assert estimate.gain[0] > estimate.gain[1] > estimate.gain[2] >= 0
@@ -144,6 +168,60 @@ def test_block_statistics_give_the_block_of_full_statistics(gmm, draw, planted):
     assert 0 < masked.gain < estimate_fmllr(stats).gain
 
 
+@pytest.mark.filterwarnings("error")
+def test_blocks_are_honoured_with_the_full_structure(gmm, draw, planted):
+    x, states = draw(gmm)
+    x = undo(x, *planted)
+    stats = accumulate_fmllr(gmm, x, states)
+    wanted = estimate_fmllr(stats, structure="block", blocks=2).transform.matrix
+    of_features = (
+        estimate_fmllr(stats, blocks=2),
+        estimate_speakers(gmm, [(x, states, None)], blocks=2),
+    )
+    for estimate in of_features:
+        np.testing.assert_allclose(np.squeeze(estimate.transform.matrix), wanted, atol=1e-4)
+    for estimate in (
+        *of_features,
+        estimate_mllr(gmm, accumulate_moments(gmm, x, states), blocks=2),
+    ):
+        assert estimate.status == Status.BLOCK
+        assert not estimate.transform.matrix[..., :2, 2:].any()
+    with pytest.raises(InputError, match="4 dimensions do not split into 3"):
+        estimate_speakers(gmm, [(x, states, None)], structure="bias", blocks=3)
+
+
+def test_statistics_of_the_other_transform_are_refused(gmm, draw):
+    x, states = draw(gmm)
+    with pytest.raises(InputError, match="those of fMLLR"):
+        estimate_mllt(accumulate_fmllr(gmm, x, states))
+    with pytest.raises(InputError, match="those of MLLT"):
+        estimate_fmllr(accumulate_mllt(gmm, x, states))
+
+
+def test_maximize_compiles_a_problem_once_and_sees_changed_values(compilations):
+    def climb(rate):
+        return maximize(objective, 0.0, optimizer=optax.sgd(rate), steps=1)[0]
+
+    def objective(p):
+        return -((p - targets) ** 2).sum() / 2
+
+    targets = np.float32([1, 3])
+    assert climb(0.5) == 2
+    compilations.clear()
+    targets = np.float32([2, 4])
+    assert climb(0.5) == 3 and not compilations
+    assert climb(0.25) == 1.5
+    targets = np.float32([2, np.nan])
+    with pytest.raises(InputError, match="nan at start"):
+        climb(0.5)
+
+
+def test_maximize_lets_the_objective_check_its_data(gmm, draw):
+    x, states = draw(gmm, 50)
+    with pytest.raises(InputError, match=r"needs 4. states"):
+        maximize(fmllr_objective, IDENTITY, gmm, x, states + 24)
+
+
 def test_far_from_the_origin_float32_gives_the_same_matrix(gmm, draw, planted):
     x, states = draw(gmm)
     x, far = undo(x, *planted), gmm._replace(means=gmm.means + 1000)
@@ -160,7 +238,7 @@ def test_117_dimensions_with_3400_frames_gain_on_new_frames_given_a_prior(draw, 
     stats = accumulate_fmllr(gmm, x[:3400], states[:3400])
 
     def held_out(matrix, bias):
-        residuals = x[3400:] @ np.asarray(matrix).T + bias - means[states[3400:], 0]
+        residuals = x[3400:] @ np.asarray(matrix).T + np.asarray(bias) - means[states[3400:], 0]
         return np.linalg.slogdet(matrix)[1] - np.square(residuals).sum(axis=1).mean() / 2
 
     plain, held = (estimate_fmllr(stats, prior=prior) for prior in (0.0, 1000.0))

@@ -1,0 +1,126 @@
+"""Fit one mixture to frames: a start from a sample of them, then EM on them all."""
+
+from functools import partial
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.merging import merge_cheapest
+from jaxnorm.gmm.passes import converged, expanded_moments, lay_out, maximized
+from jaxnorm.gmm.seeding import seeded_sample
+from jaxnorm.gmm.settings import Count
+from jaxnorm.numerics.masking import masked
+from jaxnorm.numerics.precision import matmul
+from jaxnorm.numerics.rules import POSITIVE, Frames, NonNegative, Weights
+from jaxnorm.numerics.validation import checked
+
+_LEAST_SAMPLE = 2048
+_SAMPLE_PER_COMPONENT = 128
+_SAMPLE_STEPS = 10
+_SMOOTHING = 2.0  # frames of the pooled variance in each Gaussian of the start
+_BLUR = 100  # the least variance in the start, in units of the rounding in its moments
+
+
+@checked
+def fit_gmm(
+    x: Frames,
+    components: Count,
+    *,
+    weights: Weights | None = None,
+    seed: Int[ArrayLike, ""] = 0,
+    tolerance: NonNegative = 2e-4,
+    max_steps: Count = 200,
+    min_variance: Annotated[Float[ArrayLike, ""], POSITIVE] = 1e-6,
+) -> Gmm:
+    """The diagonal mixture that maximizes sum_t log sum_m w_m N(x_t; mu_m, sigma_m^2), locally.
+
+    It starts from twice as many Gaussians, fitted to a sample and merged in pairs, and then runs EM
+    with momentum. It works under `jit` and `vmap`, and compiles once for each shape.
+
+    Args:
+        x: the frames.
+        components: the number of Gaussians. Those that the frames have no use for get weight 0.
+        weights: a weight for each frame, or a mask.
+        seed: that of the start.
+        tolerance: EM ends when a step raises its auxiliary function by less than this per frame.
+        max_steps: or else after this many passes over the frames.
+        min_variance: the least variance. In a dimension whose own variance is below 1, but not 0,
+            it is a share of that.
+
+    Returns:
+        A model of one state.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_gmm
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> x[:2700] += 8
+        >>> print(np.sort(fit_gmm(x, 2).weights[0]).round(2))
+        [0.3 0.7]
+    """
+    # As a constant, the ones would have XLA compute with them while it compiles.
+    mass = np.ones(len(x), np.float32) if weights is None else weights
+    if not x.size or not (isinstance(mass, jax.core.Tracer) or np.asarray(mass).any()):
+        raise InputError(f"x, of shape {x.shape}, has no frames with weights to fit a mixture to")
+    return _fit(x, mass, seed, tolerance, max_steps, min_variance, components=int(components))
+
+
+@partial(jax.jit, static_argnames="components")
+def _fit(
+    x: Frames,
+    weights: Weights,
+    seed: ArrayLike,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    min_variance: ArrayLike,
+    *,
+    components: int,
+) -> Gmm:
+    x, weights = masked(x, weights)
+    weights = weights / weights.sum()
+    # Measured from one of its frames, a constant column is exactly 0.
+    origin = x[jnp.argmax(weights)]
+    mean = origin + matmul(weights, x - origin[None])
+    z = x - mean[None]
+    variance = matmul(weights, z * z)
+    # A Gaussian narrower than the rounding of its mean would lose its frames.
+    rounding = jnp.square(jnp.finfo(x.dtype).eps * mean)
+    least = jnp.maximum(min_variance * jnp.minimum(variance, 1), rounding)
+    floor = jnp.where(variance > 0, least, min_variance).astype(x.dtype)[None, None]
+
+    start = _start(jax.random.key(seed), z, weights, variance, floor, components)
+    gmm = converged(start, lay_out(z, weights), floor, tolerance, max_steps)
+    gmm = gmm._replace(means=gmm.means + mean[None, None])
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(variance).all(), leaf, jnp.nan), gmm)
+
+
+def _start(
+    key: Array, z: Frames, weights: Array, variance: Array, floor: Array, components: int
+) -> Gmm:
+    """More Gaussians than are wanted, fitted to a sample and then merged."""
+    # Halfway to unit variances: a wide dimension may hold the clusters, or just have small units.
+    scale = jnp.where(variance > 0, variance, 1)[None] ** 0.25
+    points = max(_LEAST_SAMPLE, _SAMPLE_PER_COMPONENT * components)
+    count = 2 * components + 2
+    seeds, sample, mass, nearest = seeded_sample(
+        key, z / scale, weights, points=points, seeds=count
+    )
+    blocks, smoothing = lay_out(z[sample], mass), _SMOOTHING / jnp.sum(mass > 0)
+
+    def step(_: int, gmm: Gmm) -> Gmm:
+        # What the expanded E step cannot resolve is left to the passes over all the frames.
+        blur = _BLUR * jnp.finfo(z.dtype).eps * gmm.means**2
+        gmm = gmm._replace(variances=jnp.maximum(gmm.variances, blur))
+        return maximized(gmm, expanded_moments(gmm, blocks), jnp.maximum(floor, blur), smoothing)
+
+    spread = jnp.maximum(scale[None] ** 2 * matmul(mass, nearest) / z.shape[1], floor)
+    means = (seeds * scale)[None]
+    gmm = Gmm(
+        jnp.full((1, count), 1 / count, z.dtype), means, jnp.broadcast_to(spread, means.shape)
+    )
+    return merge_cheapest(jax.lax.fori_loop(0, _SAMPLE_STEPS, step, gmm), components)
