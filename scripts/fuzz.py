@@ -20,7 +20,7 @@ from typing import NoReturn
 
 from fuzz_samples import FRAMES, samples
 
-from jaxnorm.corpus.loading import load_utterances
+from jaxnorm.corpus.utterances import load_utterances
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.io.alignments import read_alignment
 from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams

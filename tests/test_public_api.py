@@ -21,7 +21,17 @@ from jaxnorm.io.store import stored_name
 from jaxnorm.normalize.methods import METHODS
 from jaxnorm.recognizer.actions import PASSES, STAGES
 from jaxnorm.recognizer.storage import MIGRATIONS, stored_types
-from jaxnorm.recognizer.transcription import Alternative, Span, Transcript
+
+# Of these classes, only the members that docs/extending.md lists are promised.
+PARTLY_PUBLIC = {
+    "Step": ("apply", "plan"),
+    "Stage": ("run", "plan"),
+    "Pass": ("run", "plan"),
+    "Outline": ("needs_model", "needs_alignment", "without_model"),
+    "Draft": ("features", "then", "noting"),
+    "Fit": ("with_density", "speakers", "with_transforms"),
+    **dict.fromkeys(("Workspace", "Speech", "System"), ()),
+}
 
 
 def signature(function):
@@ -43,8 +53,12 @@ def python_lines():
     public |= {
         f"sklearn.{n}": getattr(jaxnorm.sklearn, n) for n in ("FeatureNormalizer", "LDA", "MLLT")
     }
-    public |= {"Transcript": Transcript, "Span": Span, "Alternative": Alternative}
     for name, value in public.items():
+        if name in PARTLY_PUBLIC:
+            yield name
+            for member in PARTLY_PUBLIC[name]:
+                yield from (f"{name}.{member}{text}" for text in signature(getattr(value, member)))
+            continue
         if isinstance(value, enum.EnumMeta):
             yield from (f"{name}.{member.name}={member.value}" for member in value)
         elif isinstance(value, type) and issubclass(value, Exception):

@@ -73,13 +73,18 @@ def describe(
 
 def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Facts:
     corpus = load_corpus(path, allow_commands=allow_commands)
-    yield "format", f"corpus at {corpus.sample_rate} Hz"
+    if given := corpus.given:
+        yield "format", f"corpus of {given.dims} features every {given.frame_shift_ms:g} ms"
+    else:
+        yield "format", f"corpus at {corpus.sample_rate} Hz"
     for name, items in (("train", corpus.train), ("dev", corpus.dev), ("test", corpus.test)):
         if items:
             speakers = len({item.speaker for item in items})
             words = sum(len(item.words or ()) for item in items)
-            heard = _audio({item.key: item.audio for item in items}, advance)
-            yield name, f"{len(items)} utterances, {speakers} speakers, {words} words, {heard}"
+            counted = f"{len(items)} utterances, {speakers} speakers, {words} words"
+            if not given:
+                counted += f", {_audio({item.key: item.audio for item in items}, advance)}"
+            yield name, counted
     model = corpus.language_model
     yield "lexicon", f"{len(corpus.lexicon)} words" if corpus.lexicon else "none: whole-word models"
     yield "language model", f"{len(model.words)} words" if model else "none: a word loop"

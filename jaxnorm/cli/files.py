@@ -57,6 +57,14 @@ def add_commands_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_imports_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-imports",
+        action="store_true",
+        help="import, and so run, the code that a recipe or system names as module:function",
+    )
+
+
 def add_file_arguments(
     parser: argparse.ArgumentParser,
     output: str = ".ark, .scp, .npz, a folder or a Kaldi specifier such as ark:-",

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="PATH", help="a path or Kaldi specifier")
     parser.add_argument("--utt2spk", metavar="FILE", help="also check this table of speakers")
     files.add_commands_argument(parser)
+    files.add_imports_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,7 +34,9 @@ def run(args: argparse.Namespace) -> int:
         ):
             recipe = source.lower().endswith(".toml")
             facts.extend(
-                _recipe(source) if recipe else describe(source, advance=advance, **options)
+                _recipe(source, args.allow_imports)
+                if recipe
+                else describe(source, advance=advance, **options)
             )
         problems = dict.fromkeys(found)
         facts += [("warning", text) for text in dict.fromkeys(str(w.message) for w in caught)]
@@ -46,10 +49,10 @@ def run(args: argparse.Namespace) -> int:
     return status
 
 
-def _recipe(path: str) -> Iterator[tuple[str, str]]:
+def _recipe(path: str, allow_imports: bool) -> Iterator[tuple[str, str]]:
     from jaxnorm.experiments.recipe import parse_recipe, read_recipe
 
     yield "format", "recipe"
     tables = read_recipe(path)
-    parse_recipe(tables, path)
+    parse_recipe(tables, path, allow_imports=allow_imports)
     yield "keys", ", ".join(tables)

@@ -21,14 +21,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cache", metavar="DIR", help="for finished stages (default: cache/ in the output)")
     add("--seed", type=int, metavar="N", help="in place of the recipe's seed")
     add("--folds", type=int, metavar="N", help="cross-validate over the training speakers")
+    add(
+        "--input",
+        choices=("audio", "features"),
+        help="read wav.scp or feats.scp (default: the audio, if every set has it)",
+    )
     files.add_commands_argument(parser)
+    files.add_imports_argument(parser)
     add_distributed_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     out = args.out or Path("runs") / Path(args.recipe).stem
-    given = {key: getattr(args, key) for key in ("seed", "folds")}
+    given = {key: getattr(args, key) for key in ("seed", "folds", "input")}
     with distributed(args):
         import jax
 
@@ -42,6 +48,7 @@ def run(args: argparse.Namespace) -> None:
             cache=args.cache,
             overrides={key: value for key, value in given.items() if value is not None},
             allow_commands=args.allow_commands,
+            allow_imports=args.allow_imports,
             progress=(lambda line: say(f"{time.monotonic() - started:5.0f} s  {line}"))
             if speaks
             else None,

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> None:
     add = parser.add_argument
     add("system", metavar="SYSTEM", help="a file in the systems/ folder of a run")
-    add("input", metavar="IN", help="a data directory, a folder of audio, a wav.scp or one file")
+    add("input", metavar="IN", help="a data directory, a folder, an scp list or one file")
     add(
         "output",
         metavar="OUT",
@@ -38,28 +38,32 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
     add("--features", metavar="FILE", help="also write the speaker-adapted features here")
     add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
     files.add_commands_argument(parser)
+    files.add_imports_argument(parser)
     parser.set_defaults(default_format=default_format, text=None, n_best=0)
 
 
 def run(args: argparse.Namespace, *, forced: bool) -> None:
-    from jaxnorm.corpus.loading import load_utterances
+    from jaxnorm.corpus.arrays import with_text
+    from jaxnorm.corpus.utterances import source_files
     from jaxnorm.io.text import read_table
     from jaxnorm.io.writing import check_outputs, plan_output, write_output
+    from jaxnorm.recognizer.inputs import input_for
     from jaxnorm.recognizer.storage import load_system
-    from jaxnorm.recognizer.transcription import transcribe_utterances, with_text
+    from jaxnorm.recognizer.transcription import transcribe_utterances
 
-    system = load_system(args.system)
-    utterances = load_utterances(
-        args.input, utt2spk=args.utt2spk, allow_commands=args.allow_commands
+    system = load_system(args.system, allow_imports=args.allow_imports)
+    utterances = input_for(
+        system, args.input, utt2spk=args.utt2spk, allow_commands=args.allow_commands
     )
     text = args.text and {key: row.value for key, row in read_table(args.text).items()}
-    utterances = tuple(with_text(utterances, text))
+    utterances = with_text(utterances, text)
     features = args.features and plan_output(args.features, allow_commands=args.allow_commands)
     if features and features.name == args.output == "-":
         raise InputError("the words and the features cannot both go to standard output; name OUT")
     inputs = [args.system, args.input, args.utt2spk, args.text]
-    inputs += [getattr(one.audio, "name", None) for one in utterances]
-    inputs += [Path(args.input) / name for name in ("text", "wav.scp", "utt2spk", "segments")]
+    inputs += source_files(utterances)
+    tables = "text", "wav.scp", "feats.scp", "utt2spk", "segments"
+    inputs += [Path(args.input) / name for name in tables]
     outputs = [args.output] * (args.output != "-") + (features.paths if features else [])
     check_outputs(outputs, filter(None, inputs))
     if args.n_best < 0:

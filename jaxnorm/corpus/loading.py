@@ -1,37 +1,37 @@
-"""Corpora as metadata: utterances point to their audio, which is read when it is needed."""
+"""A corpus: its sets of utterances, its lexicon and its language model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal, NamedTuple
 
+from jaxnorm.corpus.utterances import (
+    Utterance,
+    common_rate,
+    common_width,
+    load_utterances,
+    spoken_words,
+)
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io.arpa import NgramModel, read_ngrams
-from jaxnorm.io.audio import AudioSource, FileAudio, MemoryAudio
-from jaxnorm.io.directories import (
-    find_speakers,
-    require_keys,
-)
+from jaxnorm.io.audio import FileAudio
+from jaxnorm.io.directories import require_keys
+from jaxnorm.io.given_features import GivenFeatures, read_frame_shift
 from jaxnorm.io.lexicon import Lexicon, is_noise, read_lexicon
 from jaxnorm.io.problems import problem, survivable
-from jaxnorm.io.reading import open_collection
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import numbered_lines, read_lines, read_table, read_text, split_words
 
-__all__ = ["AudioSource", "Corpus", "MemoryAudio", "Utterance", "load_corpus", "load_utterances"]
+SETS = ("train", "dev", "test")
+Sets = Mapping[str, tuple[Utterance, ...]]
 
-_MARKERS = ("<s>", "</s>")
-
-
-@dataclass(frozen=True)
-class Utterance:
-    key: str
-    speaker: str
-    words: tuple[str, ...] | None
-    audio: AudioSource
+_USUAL_SHIFT_MS = 10.0
 
 
 @dataclass(frozen=True)
 class Corpus:
+    """Either of audio at `sample_rate`, or of `given` features, with a rate of 0."""
+
     name: str
     train: tuple[Utterance, ...]
     dev: tuple[Utterance, ...]
@@ -40,111 +40,138 @@ class Corpus:
     language_model: NgramModel | None
     sample_rate: int
     synthetic: bool = False
+    given: GivenFeatures | None = None
+
+
+class Reading(NamedTuple):
+    """What a recipe says of its corpus: which `input` to use, and the shift of its frames."""
+
+    input: Literal["audio", "features"] | None = None
+    frame_shift_ms: float | None = None
+
+    def uses_features(self, sets: Mapping[str, tuple[bool, bool]], names: tuple[str, str]) -> bool:
+        """From whether each set has audio and has features, which are called by those `names`."""
+        audio, features = (all(own[side] for own in sets.values()) for side in (0, 1))
+        chosen = self.input == "features" if self.input else features and not audio
+        if lacking := [name for name, own in sets.items() if not own[chosen]]:
+            raise InputError(
+                f"{lacking[0]} has no {names[chosen]}; every set needs {names[0]}, or every "
+                f"set {names[1]}"
+            )
+        if not self.input and (both := [name for name, own in sets.items() if all(own)]):
+            warn(
+                f"{both[0]} has both {names[0]} and {names[1]}, and {names[chosen]} is used; "
+                'to choose, give --input, or input = "audio" or "features" in the recipe'
+            )
+        return chosen
+
+    def frame_shift(self, stated: Mapping[str, float]) -> float:
+        """The milliseconds on which the recipe agrees with all places where they are `stated`."""
+        if self.frame_shift_ms:
+            stated = {**stated, "the recipe": self.frame_shift_ms}
+        if len(set(stated.values())) > 1:
+            listed = some(f"{shift:g} ms in {place}" for place, shift in stated.items())
+            raise InputError(f"the frame shifts differ: {listed}")
+        if not stated:
+            warn(
+                f"the features' frames are taken to be {_USUAL_SHIFT_MS:g} ms apart; state their "
+                "frame_shift, in seconds, beside the features"
+            )
+        return next(iter(stated.values()), _USUAL_SHIFT_MS)
 
 
 def is_corpus(path: Path) -> bool:
     return _is_an4(path) or (path / "train").is_dir()
 
 
-def load_corpus(path: PathLike, *, allow_commands: bool = False) -> Corpus:
+def load_corpus(
+    path: PathLike, *, allow_commands: bool = False, reading: Reading | None = None
+) -> Corpus:
     """An AN4 checkout, or data directories train/, test/ and optionally dev/.
 
     lexicon.txt and lm.arpa may lie beside the directories. Each set is sorted by key.
     """
-    root = Path(path)
+    root, reading, shift = Path(path), reading or Reading(), None
     if _is_an4(root):
+        reading.uses_features({str(root): (True, False)}, ("audio", "features"))
         sets = {name: _load_an4_set(root, name) for name in ("train", "test")}
-        lexicon_path, model_path = root / "etc/an4.dic", root / "etc/an4.lm"
     elif (root / "train").is_dir() and (root / "test").is_dir():
-        names = [name for name in ("train", "dev", "test") if (root / name).is_dir()]
-        sets = {name: _load_transcribed(root / name, allow_commands) for name in names}
-        lexicon_path, model_path = root / "lexicon.txt", root / "lm.arpa"
-        model_path = model_path if model_path.exists() else root / "lm.arpa.gz"
+        folders = [root / name for name in SETS if (root / name).is_dir()]
+        has = {str(own): _inputs(own) for own in folders}
+        features = reading.uses_features(has, ("wav.scp", "feats.scp"))
+        sets = {own.name: _load_transcribed(own, allow_commands, features) for own in folders}
+        if features:
+            stated = {str(own): read_frame_shift(own) for own in folders}
+            shift = reading.frame_shift({place: ms for place, ms in stated.items() if ms})
     else:
         raise InputError(
             f"{root}: {'not a corpus' if root.exists() else 'no such folder'}; expected an AN4 "
             "checkout, or a folder with the Kaldi data directories train/ and test/"
         )
-    lexicon = model = None
+    lexicon, model = word_files(root)
+    return assemble(root.resolve().name, sets, lexicon=lexicon, model=model, frame_shift_ms=shift)
+
+
+def word_files(root: Path) -> tuple[Path | None, Path | None]:
+    """A corpus's lexicon and language model, as far as it has them."""
+
+    def first(*names: str) -> Path | None:
+        return next((root / name for name in names if (root / name).exists()), None)
+
+    if _is_an4(root):
+        return first("etc/an4.dic"), first("etc/an4.lm")
+    return first("lexicon.txt"), first("lm.arpa", "lm.arpa.gz")
+
+
+def assemble(
+    name: str,
+    sets: Sets,
+    *,
+    lexicon: Path | Lexicon | None,
+    model: Path | None,
+    frame_shift_ms: float | None,
+) -> Corpus:
+    """The corpus, checked. It is of features if they have a frame shift, and else of audio."""
+    words = ngrams = given = None
     with survivable():
-        model = read_ngrams(model_path) if model_path.exists() else None
-    if lexicon_path.exists():
+        ngrams = read_ngrams(model) if model else None
+    if lexicon is not None:
         with survivable():
-            lexicon = read_lexicon(lexicon_path)
-            sets = {name: _check_words(sets[name], lexicon, lexicon_path, name) for name in sets}
-    rate = common_rate({f"{name}/{one.key}": one.audio for name in sets for one in sets[name]})
-    dev = sets.get("dev", ())
-    return Corpus(root.resolve().name, sets["train"], dev, sets["test"], lexicon, model, rate)
+            words = read_lexicon(lexicon) if isinstance(lexicon, Path) else lexicon
+            place = str(lexicon) if isinstance(lexicon, Path) else "the lexicon"
+            sets = {own: _check_words(sets[own], words, place, own) for own in sets}
+    everyone = {f"{own}/{one.key}": one for own in sets for one in sets[own]}
+    if frame_shift_ms:
+        rate, given = 0, GivenFeatures(common_width(everyone.values()), frame_shift_ms)
+    else:
+        rate = common_rate({key: one.audio for key, one in everyone.items()})
+    train, dev, test = (sets.get(own, ()) for own in SETS)
+    return Corpus(name, train, dev, test, words, ngrams, rate, given=given)
 
 
-def load_utterances(
-    path: PathLike, *, utt2spk: PathLike | None = None, allow_commands: bool = False
-) -> tuple[Utterance, ...]:
-    """A data directory, a folder of audio, a wav.scp or one audio file, sorted by key.
-
-    Without a table of speakers, each utterance is its own speaker.
-    """
-    with open_collection(path, prefer_audio=True, allow_commands=allow_commands) as collection:
-        audio, folder = collection.audio, collection.folder
-    if not audio:
-        raise InputError(f"{path}: no usable audio; expected a wav.scp, or WAV, FLAC or SPHERE")
-    speakers = find_speakers(audio, folder, utt2spk) or {}
-    text = read_table(folder / "text") if folder and (folder / "text").is_file() else {}
-    words = {key: spoken_words(split_words(row.value)) for key, row in text.items()}
-    return tuple(
-        Utterance(key, speakers.get(key, key), words.get(key), audio[key]) for key in sorted(audio)
-    )
+def _inputs(folder: Path) -> tuple[bool, bool]:
+    """Whether it has audio, and features. A folder with neither list may hold the recordings."""
+    features = (folder / "feats.scp").exists()
+    return (folder / "wav.scp").exists() or not features, features
 
 
-def common_rate(audio: Mapping[str, AudioSource]) -> int:
-    """The lowest sample rate, as only that bandwidth is in every recording.
-
-    Of the commands, only the first is run to find out.
-    """
-    recordings: dict[str, str] = {}
-    for key, source in audio.items():
-        name = ("|" if source.fetch else source.name) if isinstance(source, FileAudio) else key
-        recordings.setdefault(name, key)
-    rates: dict[int, list[str]] = {}
-    for key in recordings.values():
-        with survivable():
-            rate = audio[key].native_rate()
-            rates.setdefault(rate, []).append(key)
-    if not rates:
-        raise InputError("none of the audio can be read")
-    if len(rates) > 1:
-        rate, keys = min(rates.items())
-        warn(f"mixed sample rates: all audio is resampled to the {rate} Hz of {some(keys)}")
-    return min(rates)
-
-
-def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
-    groups: dict[str, list[Utterance]] = {}
-    for one in utterances:
-        groups.setdefault(one.speaker, []).append(one)
-    return groups
-
-
-def spoken_words(words: Iterable[str]) -> tuple[str, ...]:
-    return tuple(word for word in words if word not in _MARKERS)
-
-
-def _load_transcribed(folder: Path, allow_commands: bool) -> tuple[Utterance, ...]:
+def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tuple[Utterance, ...]:
     utterances: tuple[Utterance, ...] = ()
     with survivable():
-        utterances = load_utterances(folder, allow_commands=allow_commands)
+        utterances = load_utterances(folder, allow_commands=allow_commands, features=features)
         keys = dict.fromkeys(item.key for item in utterances)
         text = read_table(folder / "text")
         require_keys(keys, text, f"{folder / 'text'}: no transcript for")
         if unheard := [key for key in text if key not in keys]:
-            warn(f"{folder / 'text'}: no audio for {some(map(repr, unheard))}; left out")
+            kind = "features" if features else "audio"
+            warn(f"{folder / 'text'}: no {kind} for {some(map(repr, unheard))}; left out")
         if not any((folder / name).exists() for name in ("utt2spk", "spk2utt")):
             warn(f"{folder} has no utt2spk, so each utterance counts as a speaker")
     return utterances
 
 
 def _check_words(
-    utterances: Sequence[Utterance], lexicon: Lexicon, path: Path, name: str
+    utterances: Sequence[Utterance], lexicon: Lexicon, place: str, name: str
 ) -> tuple[Utterance, ...]:
     """Training words need a pronunciation, if only that of <unk>. Other sets are only scored.
 
@@ -155,7 +182,7 @@ def _check_words(
     if not missing:
         return tuple(utterances)
     listed = some(f"{quoted(word)} (in {key})" for word, key in missing.items())
-    complaint, hint = f"{path} lacks {name} words: {listed}", suggest(next(iter(missing)), lexicon)
+    complaint, hint = f"{place} lacks {name} words: {listed}", suggest(next(iter(missing)), lexicon)
     unknown = next((word for word in lexicon if word.lower() == "<unk>"), None)
     if name != "train":
         warn(f"{complaint}, which will count as errors{hint}")

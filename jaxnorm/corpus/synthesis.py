@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxnorm.corpus.loading import Corpus, MemoryAudio, Utterance
+from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.noise import corrupt, filtered
 from jaxnorm.corpus.seeding import generator
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.corpus.voice import PAUSE, RATE, Voice, speak
 from jaxnorm.errors import InputError
+from jaxnorm.io.audio import MemoryAudio
 from jaxnorm.io.lexicon import Lexicon
 
 _WORDS = {

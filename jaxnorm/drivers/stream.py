@@ -6,8 +6,8 @@ from itertools import accumulate, chain, islice
 
 import numpy as np
 
-from jaxnorm.corpus.loading import common_rate
 from jaxnorm.corpus.seeding import generator
+from jaxnorm.corpus.utterances import common_rate
 from jaxnorm.errors import InputError, quoted
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.directories import find_speakers, require_keys

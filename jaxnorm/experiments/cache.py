@@ -5,14 +5,14 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import msgspec
 
-from jaxnorm.corpus.loading import Utterance
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, warn
-from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.io.store import load_tree, save_tree, users_code
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked
@@ -25,7 +25,24 @@ _IN_MEMORY = 8
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:32]
+    """What is not data, such as a user's function, counts by its identity in this process."""
+    return hashlib.sha256(msgspec.json.encode(parts, enc_hook=id)).hexdigest()[:32]
+
+
+class Key(NamedTuple):
+    """Names a piece of work, whose result outlives the run only if it is `lasting`.
+
+    Work is not if a user's code has a part in it. Nothing proves that code unchanged, as it may
+    read any global, module or file.
+    """
+
+    digest: str
+    lasting: bool
+
+    @staticmethod
+    def of(*parts: object) -> "Key":
+        earlier = all(part.lasting for part in parts if isinstance(part, Key))
+        return Key(digest(*parts), earlier and not users_code(parts))
 
 
 @cache
@@ -38,8 +55,8 @@ def _code_digest() -> str:
 
 def data_digest(own: Sequence[Utterance]) -> str:
     """A digest of the keys, speakers, words and sound of every process's utterances."""
-    prints = threaded(lambda utterance: utterance.audio.fingerprint(), own)
-    sounds = tracked(prints, "checking audio", len(own))
+    prints = threaded(lambda utterance: utterance.source.fingerprint(), own)
+    sounds = tracked(prints, "checking the data", len(own))
     described = [(u.key, u.speaker, u.words, sound) for u, sound in zip(own, sounds, strict=True)]
     return digest(gather_bytes(digest(described).encode()))
 
@@ -49,9 +66,9 @@ class Cache:
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        self.recent: OrderedDict[str, Any] = OrderedDict()
+        self.recent: OrderedDict[Key, Any] = OrderedDict()
 
-    def get(self, key: str, compute: Callable[[], T]) -> T:
+    def get(self, key: Key, compute: Callable[[], T]) -> T:
         if key not in self.recent:
             found = self._load(key)
             # Computing takes every process, so all must have the result or none may use it.
@@ -60,20 +77,21 @@ class Cache:
             else:
                 self.recent[key] = found
         self.recent.move_to_end(key)
-        while self.folder and len(self.recent) > _IN_MEMORY:
-            self.recent.popitem(last=False)
+        on_disk = [own for own in self.recent if self.folder and own.lasting]
+        for old in on_disk[:-_IN_MEMORY]:
+            del self.recent[old]
         return self.recent[key]
 
-    def put(self, key: str, value: object) -> None:
+    def put(self, key: Key, value: object) -> None:
         self.recent[key] = value
         if path := self._path(key):
             save_tree(path, value, kind="cached stage")
 
-    def _path(self, key: str) -> Path | None:
+    def _path(self, key: Key) -> Path | None:
         name = f"{digest(key, _code_digest())}-{jax.process_index()}.safetensors"
-        return self.folder and self.folder / name
+        return self.folder / name if self.folder and key.lasting else None
 
-    def _load(self, key: str) -> Any:
+    def _load(self, key: Key) -> Any:
         path = self._path(key)
         if not path or not path.exists():
             return None

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxnorm.corpus.loading import AudioSource, Corpus, Utterance, load_utterances
+from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.noise import corrupt
 from jaxnorm.corpus.seeding import generator
+from jaxnorm.corpus.utterances import Utterance, load_utterances
 from jaxnorm.experiments.cache import digest
 from jaxnorm.experiments.recipe import Condition
+from jaxnorm.io.audio import AudioSource
 
 _BABBLE_SOURCES = 64
 
@@ -72,7 +74,7 @@ class Noises:
         if not (condition.noise or condition.channel):
             return utterance
         audio = _Corrupted(utterance, condition, seed, self.sources(condition)[0])
-        return replace(utterance, audio=audio)
+        return replace(utterance, source=audio)
 
     def mixed(
         self, utterances: Sequence[Utterance], conditions: Sequence[Condition], seed: int

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from jaxnorm.corpus.loading import Utterance, by_speaker
+from jaxnorm.corpus.utterances import Utterance, by_speaker
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.sweep import Point

@@ -39,7 +39,7 @@ def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Nois
         work = Workspace(Speech(heard, seed=recipe.seed))
         before, after = (work.features(system.front.before(at)) for at in (place, place + 1))
         if any(map(len, before)):
-            shown = {"method": step.method, "speaker": speaker, "condition": condition.label}
+            shown = {"method": str(step.method), "speaker": speaker, "condition": condition.label}
             described["normalizer"] = shown | _first_dimension(before, after)
     return described
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from jaxnorm.corpus.loading import Utterance
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.copies import Copier, Copy
 from jaxnorm.experiments.sweep import Point
@@ -76,7 +76,7 @@ class Evaluation(NamedTuple):
 
 def _overrides(point: Point, system: System) -> dict[str, float]:
     seconds = point.values.get("seconds", np.inf)
-    return point.values | {"frames": 1000 * seconds / system.front.config.frame_shift_ms}
+    return point.values | {"frames": round(seconds / system.front.frame_seconds, 6)}
 
 
 def packed(hearing: Hearing) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnorm.experiments import tuning
-from jaxnorm.experiments.cache import digest
+from jaxnorm.experiments.cache import Key
 from jaxnorm.experiments.evaluation import Evaluation, Hearing, packed, unpacked
 from jaxnorm.experiments.lines import Absorber, Bench, Trainer
 from jaxnorm.experiments.recipe import Condition
@@ -134,7 +134,7 @@ class Experiment:
 
         sounds = noises.digest([point.condition for point in evaluation.points])
         search = self.recipe.decoding.search, self.recipe.decoding.lexical_weights
-        key = digest(
+        key = Key.of(
             trainer.key(line), variant.adapt, search, part.digest, testing, sounds, evaluation
         )
         return unpacked(self.bench.cache.get(key, compute).tobytes())

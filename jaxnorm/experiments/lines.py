@@ -8,13 +8,14 @@ import jax
 
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.errors import InputError
-from jaxnorm.experiments.cache import Cache, digest
+from jaxnorm.experiments.cache import Cache, Key, digest
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.recipe import Condition, Recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import Line
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.recognizer.actions import Stage
+from jaxnorm.io.user_code import is_ours
+from jaxnorm.recognizer.actions import Stage, run_checked
 from jaxnorm.recognizer.criteria import Criterion, objective
 from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
 from jaxnorm.recognizer.speech import Speech
@@ -55,11 +56,11 @@ class Trainer:
         lexicon = None if recipe.whole_words else corpus.lexicon
         model = corpus.language_model and corpus.language_model.digest
         words = lexicon, model, spoken, recipe.cross_word
-        return digest(self.part.digest, words, corpus.sample_rate, recipe.seed)
+        return digest(self.part.digest, words, corpus.sample_rate, corpus.given, recipe.seed)
 
-    def key(self, line: Line) -> str:
+    def key(self, line: Line) -> Key:
         sounds = self.bench.noises.digest(line.training)
-        return digest(self._data, line.features, sounds, line.stages)
+        return Key.of(self._data, line.features, sounds, line.stages)
 
     def fit(self, line: Line) -> AnyFit:
         """The end of a line that `check_order` has found fit for testing."""
@@ -67,7 +68,7 @@ class Trainer:
 
     def objective(self, line: Line, criterion: Criterion) -> float:
         return self.bench.cache.get(
-            digest("objective", self.key(line), criterion),
+            Key.of("objective", self.key(line), criterion),
             lambda: objective(self.fit(line), self.workspace(line.training), criterion),
         )
 
@@ -87,21 +88,29 @@ class Trainer:
         before, stage = line.first(len(line.stages) - 1), line.stages[-1]
         draft = self._draft(before)
         bench.tell(f"  {stage.name}")
-        others = [other for other in self._following(before) if other != stage]
         try:
-            results = stage.run_beside(others, draft, work)
+            return self._run(stage, before, draft, work)
         except InputError as error:
-            raise InputError(f"stage {len(line.stages)} ({stage.name}): {error}") from None
+            raise InputError(
+                f"stage {len(line.stages)} ({stage.name}): {error}"
+            ) from error.__cause__
+
+    def _run(self, stage: Stage, before: Line, draft: Draft, work: Workspace) -> Draft:
+        if not is_ours(type(stage)):
+            return run_checked(stage, before.stages, draft, work)
+        others = [other for other in self._following(before) if other != stage]
+        results = stage.run_beside(others, draft, work)
         own = results.pop(stage)
         for other, result in results.items():
-            bench.cache.put(self.key(before.then(other)), result)
+            self.bench.cache.put(self.key(before.then(other)), result)
         return own
 
     def _following(self, before: Line) -> list[Stage]:
-        """The stages that planned lines go on with."""
-        done = len(before.stages)
+        """The package's stages that planned lines go on with."""
+        done, key = len(before.stages), self.key(before)
         longer = [line for line in self.planned if len(line.stages) > done]
-        return list(dict.fromkeys(own.stages[done] for own in longer if own.first(done) == before))
+        following = (own.stages[done] for own in longer if self.key(own.first(done)) == key)
+        return list(dict.fromkeys(stage for stage in following if is_ours(type(stage))))
 
 
 class Absorber:
@@ -111,8 +120,8 @@ class Absorber:
         self.trainer, self.others, self.objective = trainer, others, trainer.objective
         self.workspace = lru_cache(maxsize=1)(partial(trainer.bench.workspace, others))
 
-    def key(self, line: Line) -> str:
-        return digest(self.trainer.key(line), self.others.digest)
+    def key(self, line: Line) -> Key:
+        return Key.of(self.trainer.key(line), self.others.digest)
 
     def fit(self, line: Line) -> AnyFit:
         trainer, bench = self.trainer, self.trainer.bench

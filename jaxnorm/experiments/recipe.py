@@ -1,10 +1,9 @@
 """The keys of a recipe, and reading one from TOML."""
 
-import copy
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
-from functools import cache, reduce
+from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
 from operator import or_
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
@@ -13,10 +12,12 @@ import msgspec
 
 from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.errors import InputError, suggest
+from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import read_text
-from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
+from jaxnorm.io.user_code import Imports
+from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
 from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
@@ -26,6 +27,7 @@ Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
 Beam = Annotated[float, msgspec.Meta(gt=0, le=200)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
+Kinds = Mapping[str, type[Action]]
 
 CLEAN = "clean"
 _SEARCH = SearchSettings()
@@ -113,6 +115,7 @@ class Recipe(Settings, frozen=True):
     folds: Few = 0
     whole_words: bool = False
     cross_word: bool | None = None
+    input: Literal["audio", "features"] | None = None
     features: FeatureConfig = FeatureConfig()
     decoding: Decoding = Decoding()
     training: dict[str, Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)]] = {}
@@ -188,20 +191,26 @@ def _dotted(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value.tolist() if hasattr(value, "tolist") else value
 
 
-def parse_recipe(tables: Mapping[str, Any], where: str) -> Recipe:
-    tables = copy.deepcopy(dict(tables))
+def parse_recipe(tables: Mapping[str, Any], where: str, *, allow_imports: bool = False) -> Recipe:
+    """`where` names the recipe. If it is a file, modules may lie beside it."""
+    folders = [Path(where).parent] if Path(where).is_file() else []
+    extensions = Extensions(Imports(allow_imports, folders))
+    try:
+        tables = extensions.resolved(tables)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error.__cause__
     for table in _tables(tables):
         if isinstance(table.get("sweep"), dict):
             table["sweep"] = dict(_dotted(table["sweep"]))
+    kinds = extensions.stages, extensions.passes
     try:
-        return msgspec.convert(tables, _open_recipe(tuple(STAGES.values()), tuple(PASSES.values())))
+        return msgspec.convert(tables, _open_recipe(*(own.values() for own in kinds)))
     except msgspec.ValidationError as error:
-        raise InputError(f"{where}: {explain(error)}") from None
+        raise InputError(f"{where}: {explain(error, *kinds)}") from None
 
 
-@cache
-def _open_recipe(stages: tuple[type[Stage], ...], passes: tuple[type[Pass], ...]) -> type[Recipe]:
-    """`Recipe`, with whatever stages and passes are registered by now."""
+def _open_recipe(stages: Iterable[type[Action]], passes: Iterable[type[Action]]) -> type[Recipe]:
+    """`Recipe`, with these as its kinds of stages and passes."""
     stage: Any = reduce(or_, stages)
     one_pass: Any = reduce(or_, passes)
     actions = [
@@ -214,11 +223,11 @@ def _open_recipe(stages: tuple[type[Stage], ...], passes: tuple[type[Pass], ...]
     return cast(type[Recipe], msgspec.defstruct("Recipe", [("systems", systems)], bases=(Recipe,)))
 
 
-def explain(error: msgspec.ValidationError) -> str:
+def explain(error: msgspec.ValidationError, stages: Kinds = STAGES, passes: Kinds = PASSES) -> str:
     """The error in a recipe's terms, with the nearest valid name for a misspelt one."""
     message, _, place = str(error).partition(" - at `$")
     place = place.strip(".`")
-    actions = (*STAGES.values(), *PASSES.values())
+    actions = (*stages.values(), *passes.values())
     if key := re.fullmatch("Object contains unknown field `(.*)`", message):
         tables: tuple[type[msgspec.Struct], ...] = (
             Recipe,
@@ -231,7 +240,7 @@ def explain(error: msgspec.ValidationError) -> str:
         valid = {name for table in tables for name in table.__struct_fields__} - {key[1]}
         message = f"unknown key {key[1]!r}{suggest(key[1], valid)}"
     elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):
-        tags = list(PASSES if ".adapt[" in place else STAGES)
+        tags = list(passes if ".adapt[" in place else stages)
         remedy = suggest(tag[1], tags) or f"; choose from {', '.join(tags)}"
         message = f"unknown action {tag[1]!r}{remedy}"
     return f"{place}: {message}" if place else message

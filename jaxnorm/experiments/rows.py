@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnorm.corpus.loading import Utterance
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.word_errors import bootstrap, count_errors

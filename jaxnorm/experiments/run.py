@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import msgspec
 
-from jaxnorm.corpus.loading import Corpus, load_corpus
-from jaxnorm.corpus.synthesis import synthetic_corpus
-from jaxnorm.errors import InputError
+from jaxnorm.corpus.loading import Corpus
+from jaxnorm.errors import InputError, warn
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
 from jaxnorm.experiments.experiment import Experiment
+from jaxnorm.experiments.inputs import Data, corpus_for
 from jaxnorm.experiments.lines import Bench
 from jaxnorm.experiments.log import run_log
 from jaxnorm.experiments.outputs import write_outputs
@@ -24,11 +23,12 @@ from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
 from jaxnorm.experiments.splits import Part, splits
 from jaxnorm.experiments.sweep import Variant, variants
-from jaxnorm.experiments.table import Json, point_label
+from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.directories import file_name
 from jaxnorm.io.streams import PathLike
 from jaxnorm.progress import task
-from jaxnorm.recognizer.storage import save
+from jaxnorm.recognizer.storage import save, why_unloadable
+from jaxnorm.recognizer.system import System
 
 FORMAT = 1
 
@@ -36,29 +36,47 @@ FORMAT = 1
 def run_recipe(
     recipe: PathLike | Mapping[str, Any],
     *,
-    data: PathLike | None = None,
+    data: Data = None,
     out: PathLike | None = None,
     cache: PathLike | None = None,
     overrides: Mapping[str, Any] | None = None,
     allow_commands: bool = False,
+    allow_imports: bool = False,
     progress: Callable[[str], None] | None = None,
 ) -> Json:
-    """Train and test a recipe's systems, and return what results.json holds.
+    """Train and test a recipe's systems.
 
     Args:
-        recipe: a TOML file, the name of a shipped recipe, or the same tables as a dict.
-        data: an AN4 checkout, or a folder with train/ and test/. By default, a synthetic corpus.
+        recipe: a TOML file, the name of a shipped recipe, or the same tables as a dict. A dict may
+            hold your own functions, steps, stages and passes.
+        data: an AN4 checkout, a folder with train/ and test/, or arrays; by default, a synthetic
+            corpus. Arrays come as a dict of "train", "test" and optionally "dev", each a dict of
+            "audio" or "features", "text" and "speakers", all by utterance. Beside the sets stand
+            the audio's "rate" or the features' "frame_shift" in seconds, and optionally a
+            "lexicon" (a file, or each word's phones), an "lm" file and a "name".
         out: the folder for results, the report, the systems and run.log. Without it, none is saved.
         cache: the folder for finished stages; by default `cache/` in `out`.
         overrides: top-level keys to replace, such as `{"sweep": {"seconds": [2, 5, 10]}}`.
-        allow_commands: run the commands in wav.scp files.
+        allow_commands: run the commands in wav.scp and feats.scp files.
+        allow_imports: import the code that the recipe names as `module:function`.
         progress: is called with a line of text at each step.
+
+    Returns:
+        What results.json holds. Its "rows" give each system's errors under each condition.
+
+    Examples:
+        >>> import jaxnorm
+        >>> stages = [{"do": "normalize", "method": "mvn"}, {"do": "monophones", "alignments": 4}]
+        >>> recipe = {"systems": [{"name": "mine", "stages": stages}]}
+        >>> (row,) = jaxnorm.run_recipe(recipe, data="corpus")["rows"]
+        >>> row["system"], row["condition"], row["errors"] < row["words"]
+        ('mine', 'clean', True)
     """
     started = time.monotonic()
     tables, where = (
         (recipe, "recipe") if isinstance(recipe, Mapping) else (read_recipe(recipe), str(recipe))
     )
-    config = parse_recipe({**tables, **(overrides or {})}, where)
+    config = parse_recipe({**tables, **(overrides or {})}, where, allow_imports=allow_imports)
     try:
         planned = variants(config)
     except InputError as error:
@@ -66,7 +84,7 @@ def run_recipe(
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
     if cache is None and out is not None:
         cache = Path(out) / "cache"
-    with run_log(folder, f"{where} on {data or 'synthetic speech'}") as log:
+    with run_log(folder, f"{where} on {_data_name(data)}") as log:
 
         def tell(line: str) -> None:
             log(line)
@@ -74,7 +92,7 @@ def run_recipe(
                 progress(line)
 
         with task("reading the corpus", None):
-            corpus = _corpus(data, allow_commands)
+            corpus = corpus_for(config, planned, data, allow_commands=allow_commands)
             noises = Noises(corpus)
             training = [condition for own in config.training.values() for condition in own]
             noises.digest([*config.conditions, *training])
@@ -94,8 +112,16 @@ def run_recipe(
     return results
 
 
-def _corpus(data: PathLike | None, allow_commands: bool) -> Corpus:
-    return synthetic_corpus() if data is None else load_corpus(data, allow_commands=allow_commands)
+def _data_name(data: Data) -> str:
+    return "arrays" if isinstance(data, Mapping) else str(data or "synthetic speech")
+
+
+def _save_system(path: Path, system: System) -> None:
+    if reason := why_unloadable(system):
+        path.unlink(missing_ok=True)  # an earlier run's would pass for this one's
+        warn(f"{path} is not saved, as {reason}")
+    else:
+        save(path, system)
 
 
 def _run_systems(
@@ -117,13 +143,14 @@ def _run_systems(
                     with task(f"system {number} of {len(planned)}{of_folds}", None):
                         outcome = experiment.run(variant)
                 except InputError as error:
-                    raise InputError(f"system {name!r}: {error}") from None
+                    raise InputError(f"system {name!r}: {error}") from error.__cause__
                 entries += outcome.entries
                 if fold == 0:
                     described = describe_system(outcome, split, config, bench.noises)
                     systems.append({"name": name} | described)
                 if folder and not config.folds:
-                    save(folder / "systems" / f"{file_name(name)}.safetensors", outcome.system)
+                    path = folder / "systems" / f"{file_name(name)}.safetensors"
+                    _save_system(path, outcome.system)
                 advance()
     return entries, systems
 
@@ -135,13 +162,15 @@ def _record(config: Recipe, corpus: Corpus) -> Json:
         "corpus": {
             "name": corpus.name,
             "synthetic": corpus.synthetic,
-            "sample_rate": corpus.sample_rate,
+            "input": "features" if corpus.given else "audio",
+            "sample_rate": corpus.sample_rate or None,
+            **(corpus.given._asdict() if corpus.given else {}),
             **{
                 k: {"speakers": len(v.speakers), "utterances": len(v.utterances)}
                 for k, v in sets.items()
             },
         },
-        "config": msgspec.json.decode(msgspec.json.encode(config)),
+        "config": as_json(config),
         "seed": config.seed,
         "versions": packages | {"python": platform.python_version()},
         "device": {

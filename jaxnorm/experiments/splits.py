@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from jaxnorm.corpus.loading import Corpus, Utterance
+from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.seeding import generator
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.cache import data_digest
 from jaxnorm.experiments.recipe import Recipe

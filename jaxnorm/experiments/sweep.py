@@ -1,7 +1,7 @@
 """Expand a recipe's systems, conditions and sweeps into what has to be trained and tested."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +17,7 @@ from jaxnorm.experiments.recipe import (
     SystemRecipe,
     explain,
 )
-from jaxnorm.experiments.table import Json
+from jaxnorm.experiments.table import Json, as_json
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage, check_order
 from jaxnorm.recognizer.criteria import Criterion
@@ -91,7 +91,7 @@ def points(conditions: Sequence[Condition], sweep: Sweep) -> list[Point]:
 def variants(recipe: Recipe) -> list[Variant]:
     """The tested systems, each once for every combination of the structural settings it has."""
     lines: dict[str, Line] = {}
-    found, used = [], set(WEIGHTS)
+    found, used, tables = [], set(WEIGHTS), _tables(recipe)
     for system in recipe.systems:
         training = recipe.training[system.training] if system.training else ()
         start = lines.get(system.base or "", Line(system.features or recipe.features, training, ()))
@@ -99,7 +99,7 @@ def variants(recipe: Recipe) -> list[Variant]:
         sweep = recipe.sweep if system.sweep is None else system.sweep
         plain = Variant(system, {}, start, system.iterate, system.adapt, sweep)
         lines[system.name] = plain.line(system.iterations)
-        _check(sweep)
+        _check(sweep, tables)
         if not system.test:
             continue
         try:
@@ -123,9 +123,17 @@ def _actions(variant: Variant) -> Iterator[tuple[str, Action]]:
     yield from ((f"adapt.{step.name}", step) for step in variant.adapt or ())
 
 
-def _check(sweep: Sweep) -> None:
-    tables: dict[str, type[msgspec.Struct]] = {"features": FeatureConfig, **STAGES}
-    tables |= {f"adapt.{name}": kind for name, kind in PASSES.items()}
+def _tables(recipe: Recipe) -> dict[str, type[msgspec.Struct]]:
+    """What a sweep's keys may start with, the user's own stages and passes included."""
+    stages, passes = dict(STAGES), dict(PASSES)
+    for system in recipe.systems:
+        stages |= {own.name: type(own) for own in (*system.stages, system.iterate) if own}
+        passes |= {own.name: type(own) for own in system.adapt or ()}
+    adapting = {f"adapt.{name}": kind for name, kind in passes.items()}
+    return {"features": FeatureConfig, **stages, **adapting}
+
+
+def _check(sweep: Sweep, tables: Mapping[str, type[msgspec.Struct]]) -> None:
     valid = PER_SPEAKER | WEIGHTS
     valid |= {
         f"{name}.{key}": Any for name, kind in tables.items() for key in kind.__struct_fields__
@@ -147,14 +155,16 @@ def _varied(plain: Variant, values: Json) -> Variant:
     def changed(name: str, table: T) -> T:
         parts = {key: key.rpartition(".") for key in values}
         own = {field: values[key] for key, (owner, _, field) in parts.items() if owner == name}
+        if not own:
+            return table
         try:
-            return msgspec.convert(msgspec.to_builtins(table) | own, type(table))
+            return msgspec.convert(msgspec.structs.asdict(table) | own, type(table))
         except msgspec.ValidationError as error:
             raise InputError(f"sweep: {name}.{explain(error)}") from None
 
     features, training, stages = plain.start
     return plain._replace(
-        values=values,
+        values=as_json(values),
         start=Line(
             changed("features", features), training, tuple(changed(s.name, s) for s in stages)
         ),

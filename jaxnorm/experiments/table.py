@@ -3,9 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import msgspec
+
 # A table of results.json, such as one of its rows.
 Json = dict[str, Any]
 Row = Json
+
+
+def as_json(settings: object) -> Json:
+    """What JSON cannot hold, such as a user's function, is written as it prints."""
+    return msgspec.json.decode(msgspec.json.encode(settings, enc_hook=repr))
 
 
 def point_label(values: Mapping[str, object]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
-from jaxnorm.corpus.loading import Utterance
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.recipe import Decoding
 from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.recognizer.hypotheses import Heard

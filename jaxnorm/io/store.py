@@ -1,12 +1,13 @@
 """Fitted objects on disk: a safetensors file whose header holds their structure as JSON.
 
-Loading runs no code from the file: a class name is only looked up among the types given.
+Loading runs no code from the file: a class name is only looked up among the types given. A user's
+own class or function is named as `module:name`, and imported only if the caller allows it.
 """
 
 import dataclasses
 import json
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,10 @@ import safetensors.numpy
 from jaxnorm.errors import InputError, shortened
 from jaxnorm.io.atomic import atomic_write
 from jaxnorm.io.streams import PathLike, exists, head_of, open_file
+from jaxnorm.io.user_code import Imports, UserFunction, code_name, is_ours
 
 FORMAT = 2
+_FUNCTION = "function"  # the type of a record that only names one
 
 
 def is_stored(head: bytes) -> bool:
@@ -32,8 +35,8 @@ def is_stored_file(name: PathLike) -> bool:
 
 
 def stored_name(kind: type) -> str:
-    """What files call a class: its own `stored_name`, which lets it be renamed, or its name."""
-    return vars(kind).get("stored_name", kind.__name__)
+    """What files call a class. One of ours may have a `stored_name`, which lets it be renamed."""
+    return vars(kind).get("stored_name", kind.__name__) if is_ours(kind) else code_name(kind)
 
 
 def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:
@@ -51,6 +54,7 @@ def load_tree(
     types: Iterable[type],
     kind: str | None = None,
     migrations: Mapping[str, Callable[..., Any]] = {},
+    allow_imports: bool = False,
 ) -> Any:
     """The saved tree, with NumPy arrays. Fields missing from the file take their defaults.
 
@@ -59,9 +63,19 @@ def load_tree(
     classes = dict(migrations) | {stored_name(cls): cls for cls in types}
 
     def build(name: str, fields: dict[str, Any]) -> Any:
-        if name not in classes:
+        if name in classes:
+            return classes[name](**fields)
+        if name == _FUNCTION:
+            return UserFunction(Imports(allow_imports).find(fields["name"]), fields["name"])
+        if ":" not in name:
             raise InputError(f"it holds a {name}, which is unknown here")
-        return classes[name](**fields)
+        own = Imports(allow_imports).find(name)
+        if not isinstance(own, type) or _field_names(own) is None:
+            raise InputError(f"{name} is not a dataclass, NamedTuple, stage or pass")
+        try:
+            return own(**fields)
+        except TypeError as error:
+            raise InputError(f"{name} has changed since this was saved: {error}") from None
 
     return _load(path, kind, build)[1]
 
@@ -71,13 +85,20 @@ def outline_tree(path: PathLike) -> tuple[str, Any]:
     return _load(path, None, lambda name, fields: {"type": name, **fields})
 
 
-def record_types(tree: Any) -> set[type]:
-    """The classes that loading the tree would need."""
-    if (names := _field_names(tree)) is not None:
-        return {type(tree)} | record_types([getattr(tree, name) for name in names])
-    if isinstance(tree, dict | list | tuple):
-        return set().union(*map(record_types, tree.values() if isinstance(tree, dict) else tree))
-    return set()
+def code_in(tree: Any) -> Iterator[Callable[..., Any]]:
+    """The classes and functions that loading the tree would need."""
+    if (names := _field_names(tree)) is not None and not isinstance(tree, type):
+        yield type(tree)
+        yield from code_in([getattr(tree, name) for name in names])
+    elif isinstance(tree, dict | list | tuple):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from code_in(item)
+    elif callable(tree):
+        yield tree
+
+
+def users_code(tree: Any) -> list[Callable[..., Any]]:
+    return [code for code in code_in(tree) if not (isinstance(code, type) and is_ours(code))]
 
 
 def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[str, Any]:
@@ -130,7 +151,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         node = node.item()
     if node is None or isinstance(node, bool | int | float | str):
         return node
-    if (names := _field_names(node)) is not None:
+    if (names := _field_names(node)) is not None and not isinstance(node, type):
         fields = {name: _encode(getattr(node, name), arrays) for name in names}
         return {"type": stored_name(type(node)), "fields": fields}
     if isinstance(node, list | tuple):
@@ -141,6 +162,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if hasattr(node, "__array__") and (array := np.asarray(node, order="C")).dtype.kind in "biuf":
         arrays[name := str(len(arrays))] = array
         return {"array": name}
+    if callable(node):
+        return {"type": _FUNCTION, "fields": {"name": code_name(node)}}
     raise TypeError(f"this {type(node).__name__} cannot be saved")
 
 

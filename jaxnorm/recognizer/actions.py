@@ -4,11 +4,12 @@ Each is a table of a recipe: its fields are its settings, and its tag is the val
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, ClassVar
 
 from jaxnorm.errors import InputError
 from jaxnorm.recognizer.criteria import Criterion
-from jaxnorm.recognizer.fit import AnyFit, Draft
+from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
 from jaxnorm.recognizer.outline import ALIGNED, SHARED, TRAINED, Outline
 from jaxnorm.recognizer.registry import Registry
 from jaxnorm.recognizer.settings import Settings
@@ -19,6 +20,7 @@ class Action(Settings, frozen=True, tag_field="do"):
     """`overridable` names the settings that a sweep may give each test speaker, for this action."""
 
     overridable: ClassVar[tuple[str, ...]] = ()
+    needs_audio: ClassVar[bool] = False
 
     @classmethod
     def tag(cls) -> str:
@@ -29,12 +31,18 @@ class Action(Settings, frozen=True, tag_field="do"):
         return self.tag()
 
     def plan(self, outline: Outline) -> Outline:
-        """The outline after this action. Raises `InputError` if it cannot come here."""
-        raise NotImplementedError
+        """The outline after this action. Raises `InputError` if it cannot come here.
+
+        By default it needs, and leaves, a trained `Gmm` that all speakers share.
+        """
+        return outline.needs_model()
 
 
 class Stage(Action, frozen=True):
-    """Define `plan` and `run`, and add the class to `STAGES`."""
+    """A part of training. Subclass it with `frozen=True` and a `tag`, and define `run`.
+
+    Its fields are its settings. Define `plan` too, unless it takes a `Fit` and returns one.
+    """
 
     # Whether more maximum-likelihood EM steps would undo its work.
     undone_by_em: ClassVar[bool] = False
@@ -56,9 +64,9 @@ class Stage(Action, frozen=True):
 
 
 class Pass(Action, frozen=True):
-    """Define `plan` and `run`, and add the class to `PASSES`.
+    """An adaptation to new speakers. Subclass it with `frozen=True` and a `tag`, and define `run`.
 
-    Its fields are saved with a system, under its `stored_name` or else the name of its class.
+    Its fields are its settings, and are saved with a system.
     """
 
     # Default passes run from the audio toward the model: the lowest first.
@@ -78,8 +86,22 @@ class Pass(Action, frozen=True):
         return False
 
 
-STAGES: Registry[Stage] = Registry("stage", lambda kind: kind.tag())
-PASSES: Registry[Pass] = Registry("pass", lambda kind: kind.tag())
+STAGES: Registry[Stage] = Registry(lambda kind: kind.tag())
+PASSES: Registry[Pass] = Registry(lambda kind: kind.tag())
+
+
+def run_checked(stage: Stage, earlier: Sequence[Stage], draft: Draft, work: Workspace) -> Draft:
+    """Run a user's stage, and hold it to what its `plan` promised the later ones."""
+    promised = reduce(lambda outline, own: own.plan(outline), (*earlier, stage), Outline())
+    found = stage.run(draft, work)
+    wanted = Fit if TRAINED in promised.facts else Draft
+    if not isinstance(found, wanted):
+        hint = "; if it changes the features, its plan must end in without_model()"
+        raise InputError(
+            f"it returned {type(found).__name__}, not a {wanted.__name__}"
+            f"{hint if isinstance(found, Draft) else ''}"
+        )
+    return found
 
 
 def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
+from jaxnorm.errors import InputError
 from jaxnorm.recognizer.actions import PASSES, Pass
 from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit, Fit
@@ -36,6 +37,8 @@ def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFi
         if guide:
             fit = replace(fit, units=with_best_kinds(fit, work, evidence.units(guide)))
         fit = own.run(fit, work)
+        if not isinstance(fit, Fit):
+            raise InputError(f"pass {done} ({own.name}) returned {type(fit).__name__}, not a Fit")
         waiting = any(later.is_awaited(fit) for later in system.passes[done:])
         guide = None if waiting else fit
     return fit

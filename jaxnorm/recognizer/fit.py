@@ -5,6 +5,7 @@ earlier model, and a `Fit` has a model. A stage's annotation says which it takes
 makes sure of that before any work.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -13,12 +14,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.recognizer.front_end import FrontEnd
+from jaxnorm.recognizer.front_end import FrontEnd, Step
 from jaxnorm.recognizer.likelihoods import ModelLikelihoods, Silences, SpeakerDensities
 from jaxnorm.recognizer.model import D_co, Density, Model
-from jaxnorm.recognizer.speech import Alignment, Features
+from jaxnorm.recognizer.speaker_transforms import TransformStep
+from jaxnorm.recognizer.speech import Alignment, Features, Labelled
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.competitors import WordPairs
@@ -38,7 +42,10 @@ Note = float | list[float]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Draft:
-    """`first_pass` will give new speakers their first hypotheses. `notes` go into the results."""
+    """A system in training that has features, but perhaps no model of them.
+
+    `first_pass` will give new speakers their first hypotheses. `notes` go into the results.
+    """
 
     vocabulary: Vocabulary
     front: FrontEnd
@@ -47,6 +54,7 @@ class Draft:
     notes: Mapping[str, Note] = field(default_factory=dict)
 
     def features(self, work: Workspace) -> Features:
+        """Each utterance's matrix after the last step. They are shared, so change only copies."""
         return work.features(self.front)
 
     def frames(self, work: Workspace) -> Float[np.ndarray, "frames dims"]:
@@ -56,7 +64,12 @@ class Draft:
         """Other features, for which a model must be trained. Any alignment holds."""
         return replace(self, front=front)
 
+    def then(self, step: Step) -> "Draft":
+        """With one more step, after which a model must be trained. Any alignment holds."""
+        return self.with_features(self.front.then(step))
+
     def noting(self, **notes: Note) -> Self:
+        """With numbers that the results will list under this system."""
         return replace(self, notes={**self.notes, **notes})
 
     def becomes(self, kind: type[Kind], **changes: Any) -> Kind:
@@ -75,6 +88,12 @@ class Aligned(Draft):
     def alignment(self, work: Workspace) -> Alignment:
         return np.split(self.units, np.cumsum(work.lengths(self.front))[:-1])
 
+    def labelled(
+        self, work: Workspace, tying: Int[np.ndarray, " units"], silence_weight: float
+    ) -> list[Labelled]:
+        features, alignment = self.features(work), self.alignment(work)
+        return work.speech.labelled(features, alignment, self.vocabulary, tying, silence_weight)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AlignedDraft(Aligned):
@@ -82,6 +101,9 @@ class AlignedDraft(Aligned):
 
     tying: Int[np.ndarray, " units"]
     counts: Float[np.ndarray, " states"]
+
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> list[Labelled]:
+        return self.labelled(work, self.tying, silence_weight)
 
 
 class MeanTransforms(NamedTuple):
@@ -96,8 +118,9 @@ class MeanTransforms(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit(Aligned, Generic[D_co]):
-    """`means` and `covariances`, if there are any, make each speaker's own density.
+    """A model, with the alignment of some speakers' utterances to it.
 
+    `means` and `covariances`, if there are any, make each speaker's own density.
     `competitors` are kept from the first discriminative stage for the next ones.
     """
 
@@ -133,6 +156,7 @@ class Fit(Aligned, Generic[D_co]):
 
     @property
     def density(self) -> D_co:
+        """The model of every state: a `Gmm`, wherever `plan` has asked for one."""
         return self.model.density
 
     @property
@@ -167,10 +191,43 @@ class Fit(Aligned, Generic[D_co]):
         counts = self.counts[states] + 1
         return Silences(states, np.log(counts / counts.sum(axis=1, keepdims=True)))
 
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> list[Labelled]:
+        """Each speaker's frames, their states and their weights, as accumulators take them.
+
+        A frame that must not be learned from has weight 0.
+        """
+        return self.labelled(work, self.tying, silence_weight)
+
+    def with_transforms(self, work: Workspace, transforms: Sequence[Affine]) -> Self:
+        """The same model, on features that each speaker's own transform has moved."""
+        names, dims = work.speech.names, self.features(work)[0].shape[1]
+        if isinstance(transforms, Affine) or len(transforms) != len(names):
+            raise InputError(f"expected a list of {len(names)} transforms, one for each speaker")
+        for name, own in zip(names, transforms, strict=True):
+            if (shapes := (np.shape(own.matrix), np.shape(own.bias))) != ((dims, dims), (dims,)):
+                raise InputError(f"the transform of {name} has shapes {shapes}, for {dims} dims")
+            if not all(np.isfinite(leaf).all() for leaf in own):
+                raise InputError(f"the transform of {name} holds NaN or infinity")
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *transforms)
+        return replace(self, front=self.front.then(TransformStep(transforms=stacked)))
+
+    def speaker_transforms(self, speaker: int) -> dict[str, Affine]:
+        """By the name of the step, which is numbered from its second time on."""
+        found: dict[str, Affine] = {}
+        times: Counter[str] = Counter()
+        for step in self.front.steps:
+            if own := step.speaker_transform(speaker):
+                times[step.name] += 1
+                found[step.name + f"-{times[step.name]}" * (times[step.name] > 1)] = own
+        if self.means:
+            found["mllr"] = Affine(*(leaf[speaker] for leaf in self.means.transforms))
+        return found
+
     def speaker_density(self, speaker: int) -> Density:
-        density = self.density
-        if isinstance(density, ClassGmm):
-            return density
+        shared: Density = self.density
+        if isinstance(shared, ClassGmm):
+            return shared
+        density: Gmm | FullGaussians = shared
         if self.means:
             own = jax.tree.map(lambda leaf: leaf[speaker], self.means.transforms)
             density = adapt_means(density, own, self.means.tree.classes)

@@ -9,23 +9,26 @@ from jaxtyping import Int
 
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.io.given_features import GivenFeatures
 from jaxnorm.recognizer.model import Model
 from jaxnorm.recognizer.outline import Outline
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.registry import Registry
 from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.transforms.affine import Affine
 
 
 class Step(ABC):
-    """A map of features that keeps their frames: a frozen dataclass, added to `STEPS`.
+    """A map of features that keeps their frames. Subclass it as a frozen dataclass.
 
-    Its fields are saved with a system, under its `stored_name` or else the name of its class.
+    Give it a `name` and define `apply`. Its fields are saved with a system.
     """
 
     name: ClassVar[str]
 
     @abstractmethod
-    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features: ...
+    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
+        """One new matrix for each utterance of `speech`. It must not change `features`."""
 
     @classmethod
     def plan(cls, outline: Outline) -> Outline:
@@ -34,6 +37,10 @@ class Step(ABC):
 
     def merged(self, before: "Step") -> "Step | None":
         """One step that does what `before` and then this one do, if there is such."""
+        return None
+
+    def speaker_transform(self, speaker: int) -> Affine | None:
+        """The transform that the step has learned for one of its speakers, if it has."""
         return None
 
     def for_new_speakers(self) -> Self:
@@ -45,7 +52,7 @@ class Step(ABC):
         return self
 
 
-STEPS: Registry[Step] = Registry("step", lambda kind: kind.name)
+STEPS: Registry[Step] = Registry(lambda kind: kind.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +69,23 @@ class Warping:
 class FrontEnd:
     """`warps`, and what steps have learned of speakers, belong to one set of speakers."""
 
-    config: FeatureConfig
+    config: FeatureConfig | GivenFeatures
     rate: int
     steps: tuple[Step, ...] = ()
     warping: Warping | None = None
     warps: tuple[float, ...] | None = None
+
+    @property
+    def repeats(self) -> int:
+        """How many of the recognizer's frames stand for one of the input's."""
+        return self.config.repeats if isinstance(self.config, GivenFeatures) else 1
+
+    @property
+    def frame_seconds(self) -> float:
+        """From one of the recognizer's frames to the next."""
+        if isinstance(self.config, GivenFeatures):
+            return self.config.frame_shift_ms / 1000 / self.repeats
+        return self.config.shift(self.rate) / self.rate
 
     def before(self, index: int) -> "FrontEnd":
         return replace(self, steps=self.steps[:index])

@@ -30,7 +30,7 @@ SHARED_GMM = (ALIGNED, TRAINED, PLAIN, SHARED)
 
 @dataclass(frozen=True)
 class Outline:
-    """The facts that hold, and the names of the front end's steps."""
+    """What `plan` knows: the facts that hold, and the names of the front end's steps."""
 
     facts: frozenset[Fact] = frozenset({SHARED})
     steps: tuple[str, ...] = ()
@@ -41,6 +41,13 @@ class Outline:
                 raise InputError(fact.remedy)
         return self
 
+    def needs_alignment(self) -> "Outline":
+        return self.needs(ALIGNED)
+
+    def needs_model(self) -> "Outline":
+        """A `Gmm` of the present features, which all speakers share."""
+        return self.needs(*SHARED_GMM)
+
     def gives(self, *facts: Fact) -> "Outline":
         return replace(self, facts=self.facts.union(facts))
 
@@ -48,6 +55,7 @@ class Outline:
         return replace(self, facts=self.facts.difference(facts))
 
     def without_model(self) -> "Outline":
+        """After a change of features, which a model has yet to be trained on."""
         return self.ends(*(fact for fact in self.facts if fact.of_model))
 
     def with_new_model(self) -> "Outline":

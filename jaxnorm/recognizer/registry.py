@@ -1,13 +1,10 @@
-"""The steps, stages and passes that exist, by name."""
+"""The package's own steps, stages and passes, by name."""
 
 import importlib
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import TypeVar
-
-from jaxnorm.errors import InputError
-from jaxnorm.io.store import stored_name
 
 _BUILT_IN = "jaxnorm.recognizer.methods"
 
@@ -16,18 +13,13 @@ Kind = TypeVar("Kind", bound=type)
 
 
 class Registry(Mapping[str, type[T]]):
-    """A class joins with the decorator `add`, wherever it is defined."""
+    """A class of `methods/` joins with the decorator `add`."""
 
-    def __init__(self, what: str, name_of: Callable[[type[T]], str]) -> None:
-        self._what, self._name_of = what, name_of
+    def __init__(self, name_of: Callable[[type[T]], str]) -> None:
+        self._name_of = name_of
         self._kinds: dict[str, type[T]] = {}
 
     def add(self, kind: Kind) -> Kind:
-        if not kind.__module__.startswith(_BUILT_IN):
-            _import_built_in()  # so that it is the newcomer that is refused
-        for name in (self._name_of, stored_name):
-            if name(kind) in map(name, self._kinds.values()):
-                raise InputError(f"there is a {self._what} named {name(kind)!r} already; rename it")
         self._kinds[self._name_of(kind)] = kind
         return kind
 

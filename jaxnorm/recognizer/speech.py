@@ -5,17 +5,19 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.corpus.loading import Utterance
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.search.vocabulary import Vocabulary
 
 Features = list[Float[np.ndarray, "frames dims"]]
 # Each utterance's unit at each frame, or -1 where it has none.
 Alignment = list[Int[np.ndarray, " frames"]]
+# One speaker's frames, their states and their weights.
+Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Speech:
-    """Utterances, whose `words` are None wherever transcripts must not be seen.
+    """Some speakers' utterances, whose `words` are None wherever transcripts must not be seen.
 
     `names` lists the speakers, `speaker` gives each utterance's place there, and `members` each
     speaker's utterances. `seed` is that of the dither.
@@ -46,8 +48,7 @@ class Speech:
         vocabulary: Vocabulary,
         tying: Int[np.ndarray, " units"],
         silence_weight: float = 1.0,
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each speaker's frames, their states and their weights."""
+    ) -> list[Labelled]:
         pairs = zip(self.pooled(features), self.pooled(alignment), strict=True)
         return [
             (x, tying[units], vocabulary.frame_weights(units, silence_weight)) for x, units in pairs

@@ -5,8 +5,10 @@ from typing import Any, get_args
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.arpa import NgramModel, Ngrams, from_bigrams
-from jaxnorm.io.store import load_tree, record_types, save_tree
+from jaxnorm.io.given_features import GivenFeatures
+from jaxnorm.io.store import code_in, load_tree, save_tree
 from jaxnorm.io.streams import PathLike
+from jaxnorm.io.user_code import code_name, is_importable, is_ours
 from jaxnorm.normalize import methods
 from jaxnorm.recognizer.actions import PASSES
 from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
@@ -28,7 +30,7 @@ MIGRATIONS = {"LanguageModel": from_bigrams}
 def stored_types() -> tuple[type, ...]:
     return (
         *(System, Vocabulary, NgramModel, Ngrams, FrontEnd, FeatureConfig, Warping, Model),
-        *(LexicalWeights, SearchSettings, Beams),
+        *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
         *(Affine, Estimate, Lda, RegressionTree, GsaTree),
         *get_args(Density),
         *STEPS.values(),
@@ -37,18 +39,64 @@ def stored_types() -> tuple[type, ...]:
     )
 
 
+def why_unloadable(fitted: Any) -> str | None:
+    """What would keep `fitted` from being loaded again, if anything would."""
+    known = stored_types()
+    for code in code_in(fitted):
+        if isinstance(code, type) and is_ours(code):
+            if code not in known:
+                return f"a {code.__name__} could not be loaded again; save its fields in a dict"
+        elif not is_importable(code):
+            return (
+                f"{code_name(code)} could not be loaded again; define it by name at the top "
+                "level of a module"
+            )
+    return None
+
+
 def save(path: PathLike, fitted: Any) -> None:
-    """Save a normalizer, reference, transform, model or system, or a dict or list of them."""
-    if foreign := record_types(fitted) - set(stored_types()):
-        name = min(kind.__name__ for kind in foreign)
-        raise InputError(f"{path}: a {name} could not be loaded again; save its fields in a dict")
+    """Save something that was fitted, as one safetensors file.
+
+    Args:
+        path: the file to write. It is replaced whole or not at all.
+        fitted: a normalizer, reference, transform, model or system, or a dict, list or tuple of
+            them. A class or function of your own is saved by its name, `module:name`.
+
+    Examples:
+        >>> import jaxnorm
+        >>> jaxnorm.save("speakers.safetensors", {"ann": jaxnorm.Affine.identity(3)})
+        >>> jaxnorm.load("speakers.safetensors")["ann"].matrix.shape
+        (3, 3)
+    """
+    if reason := why_unloadable(fitted):
+        raise InputError(f"{path}: {reason}")
     save_tree(path, fitted, kind=type(fitted).__name__.lower())
 
 
-def load(path: PathLike) -> Any:
-    """What `save` or a command has saved, with NumPy arrays."""
-    return load_tree(path, types=stored_types(), migrations=MIGRATIONS)
+def load(path: PathLike, *, allow_imports: bool = False) -> Any:
+    """Load what `save` or a command has saved.
+
+    Args:
+        path: the file.
+        allow_imports: import the modules of any classes and functions of a user's that it names.
+
+    Returns:
+        What was saved, with NumPy arrays.
+
+    Examples:
+        >>> import jaxnorm
+        >>> system = jaxnorm.load("system.safetensors")
+        >>> isinstance(system, jaxnorm.System)
+        True
+    """
+    return _load(path, None, allow_imports)
 
 
-def load_system(path: PathLike) -> System:
-    return load_tree(path, types=stored_types(), migrations=MIGRATIONS, kind="system")
+def load_system(path: PathLike, *, allow_imports: bool = False) -> System:
+    return _load(path, "system", allow_imports)
+
+
+def _load(path: PathLike, kind: str | None, allow_imports: bool) -> Any:
+    return load_tree(
+        path, types=stored_types(), migrations=MIGRATIONS, kind=kind, allow_imports=allow_imports
+    )

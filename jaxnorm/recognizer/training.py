@@ -51,7 +51,7 @@ def first_draft(
 
     By default, words have context across them unless their graph is small enough to be exact.
     """
-    front = FrontEnd(config, corpus.sample_rate)
+    front = FrontEnd(corpus.given or config, corpus.sample_rate)
     frames = float(total(sum(work.lengths(front))))
     words = float(total(sum(len(one.words or ()) for one in work.speech.utterances)))
     if not frames or not words:

@@ -2,24 +2,28 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.corpus.loading import Utterance, by_speaker, load_utterances, spoken_words
+from jaxnorm.corpus.arrays import Arrays, Text, with_text
+from jaxnorm.corpus.utterances import Utterance, by_speaker
 from jaxnorm.errors import InputError, some, suggest, warn
 from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import split_words
 from jaxnorm.recognizer.adaptation import adapt
 from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.inputs import input_for
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.paths import Path
+from jaxnorm.search.vocabulary import Vocabulary
+from jaxnorm.transforms.affine import Affine
 
 _CHUNK_UTTERANCES = 256
 
@@ -55,11 +59,25 @@ class _TranscriptFields(NamedTuple):
 
 
 class Transcript(_TranscriptFields):
-    """One utterance. `features` are those that the last pass saw, adapted to the speaker.
+    """One utterance. It unpacks into its first five attributes.
 
-    It unpacks into five fields. `alternatives` holds the n-best list, if one was asked for.
+    Attributes:
+        key: the utterance's name.
+        words: each word with its times.
+        phones: each phone with its times.
+        duration: the seconds that its frames cover.
+        features: those that the last pass saw, adapted to the speaker.
+        speaker: the speaker's name.
+        transforms: the speaker's, in the order that they apply. "fmllr" moves the features where
+            it stands in the front end, as does "fmllr-2" after it; "mllr" moves the model's means,
+            and is stacked by regression class.
+        warp: the speaker's VTLN factor, if the system has one.
+        alternatives: the n-best list, if one was asked for.
     """
 
+    speaker: str = ""
+    transforms: Mapping[str, Affine] = MappingProxyType({})
+    warp: float | None = None
     alternatives: Sequence[Alternative] = ()
 
     @property
@@ -69,44 +87,92 @@ class Transcript(_TranscriptFields):
 
 def transcribe(
     system: System | PathLike,
-    audio: PathLike,
+    audio: PathLike | Arrays,
     *,
+    rate: int | None = None,
+    speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
     allow_commands: bool = False,
+    allow_imports: bool = False,
     n_best: int = 0,
 ) -> Iterator[Transcript]:
-    """Recognize a data directory, a folder of audio, a wav.scp or one file, speaker by speaker.
+    """Recognize speech, adapting to each speaker.
 
-    With `n_best`, each transcript has up to that many `alternatives`, of which it is the first.
+    Args:
+        system: a system, or the file in which a run saved it.
+        audio: a data directory, a folder, an scp list, one file, or a dict of each utterance's
+            samples on the 16-bit scale. For a system that was trained on given features, the same
+            of `[frames, dims]` matrices.
+        rate: the sample rate of a dict of samples.
+        speakers: each utterance's speaker. Without any table of them, each is its own speaker.
+        utt2spk: the same as a file; by default that of the data directory.
+        allow_commands: run the commands in an scp list.
+        allow_imports: import the code that the system names as `module:function`.
+        n_best: give each transcript up to that many `alternatives`, of which it is the first.
+
+    Returns:
+        A transcript of each utterance, speaker by speaker, made as they are asked for.
+
+    Examples:
+        >>> import jaxnorm
+        >>> recordings = dict(line.split() for line in open("corpus/test/wav.scp"))
+        >>> samples, rate = jaxnorm.read_audio(next(iter(recordings.values())))
+        >>> (one,) = jaxnorm.transcribe("system.safetensors", {"take": samples}, rate=rate)
+        >>> one.key, all(0 <= word.confidence <= 1 for word in one.words)
+        ('take', True)
     """
     if not isinstance(n_best, int) or n_best < 0:
         raise InputError(f"n_best is {n_best!r}; it must be a whole number, 0 or more")
-    utterances = load_utterances(audio, utt2spk=utt2spk, allow_commands=allow_commands)
-    return transcribe_utterances(_loaded(system), utterances, n_best=n_best)
+    system = _loaded(system, allow_imports)
+    utterances = input_for(
+        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    )
+    return transcribe_utterances(system, utterances, n_best=n_best)
 
 
 def align(
     system: System | PathLike,
-    audio: PathLike,
+    audio: PathLike | Arrays,
     *,
-    text: Mapping[str, str] | None = None,
+    text: Text | None = None,
+    rate: int | None = None,
+    speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
     allow_commands: bool = False,
+    allow_imports: bool = False,
 ) -> Iterator[Transcript]:
-    """Find the times of known words: those of `text`, by key, or else the data directory's."""
-    utterances = load_utterances(audio, utt2spk=utt2spk, allow_commands=allow_commands)
-    return transcribe_utterances(_loaded(system), with_text(utterances, text), forced=True)
+    """Find the times of known words and their phones, adapting to each speaker.
+
+    Args:
+        system: a system, or the file in which a run saved it.
+        audio: anything that `transcribe` takes.
+        text: each utterance's words, as a line or a list; by default those of the data directory.
+        rate: the sample rate of a dict of samples.
+        speakers: each utterance's speaker. Without any table of them, each is its own speaker.
+        utt2spk: the same as a file; by default that of the data directory.
+        allow_commands: run the commands in an scp list.
+        allow_imports: import the code that the system names as `module:function`.
+
+    Returns:
+        A transcript of each utterance, speaker by speaker, made as they are asked for.
+
+    Examples:
+        >>> import jaxnorm
+        >>> first = next(jaxnorm.align("system.safetensors", "corpus/test"))
+        >>> 0 <= first.words[0].start < first.words[0].end <= first.duration
+        True
+    """
+    system = _loaded(system, allow_imports)
+    utterances = input_for(
+        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    )
+    return transcribe_utterances(system, with_text(utterances, text), forced=True)
 
 
-def _loaded(system: System | PathLike) -> System:
-    return system if isinstance(system, System) else load_system(system)
-
-
-def with_text(utterances: Sequence[Utterance], text: Mapping[str, str] | None) -> list[Utterance]:
-    if text is None:
-        return list(utterances)
-    words = {key: spoken_words(split_words(line)) for key, line in text.items()}
-    return [replace(one, words=words.get(one.key)) for one in utterances]
+def _loaded(system: System | PathLike, allow_imports: bool) -> System:
+    if isinstance(system, System):
+        return system
+    return load_system(system, allow_imports=allow_imports)
 
 
 def transcribe_utterances(
@@ -120,30 +186,28 @@ def transcribe_utterances(
     for chunk in _whole_speakers(utterances):
         work = Workspace(Speech(chunk))
         fit = adapt(system, work, supervised=forced)
-        found = _aligned(system, fit, work) if forced else _recognized(system, fit, work, n_best)
+        found = _aligned(fit, work) if forced else _recognized(system, fit, work, n_best)
         if lost := [one.key for one, path in found if len(path.units) and not path.found]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
         yield from (one for one, _ in found)
 
 
-def _aligned(system: System, fit: AnyFit, work: Workspace) -> list[tuple[Transcript, Path]]:
-    keys = work.speech.keys
-    paths = force_align(fit, work, range(len(keys)), work.graphs(system.vocabulary))
-    each = zip(keys, paths, fit.features(work), strict=True)
-    return [(_transcript(system, key, path, x), path) for key, path, x in each]
+def _aligned(fit: AnyFit, work: Workspace) -> list[tuple[Transcript, Path]]:
+    paths = force_align(fit, work, range(len(work.speech.keys)), work.graphs(fit.vocabulary))
+    return [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
 
 
 def _recognized(
     system: System, fit: AnyFit, work: Workspace, n_best: int
 ) -> list[tuple[Transcript, Path]]:
-    keys, members = work.speech.keys, range(len(work.speech.keys))
+    members = range(len(work.speech.keys))
     decoded = decode(fit, work, members, system.weights)
     # An exact search leaves no lattice.
     lattices = [one.lattice for one in decoded if one.lattice]
     lattices = lattices or decoder_of(fit).lattices(fit.likelihoods(work, members), lambda own: own)
     found = []
-    for key, (path, _), lattice, x in zip(keys, decoded, lattices, fit.features(work), strict=True):
-        transcript = _transcript(system, key, path, x)
+    for member, (path, _), lattice in zip(members, decoded, lattices, strict=True):
+        transcript = _transcript(fit, work, member, path)
         words = system.vocabulary.spellings.word[path.spellings]
         confidences = lattice.confidences(system.weights, words, path.starts, path.ends)
         for span, confidence in zip(transcript.words, confidences.tolist(), strict=True):
@@ -185,9 +249,21 @@ def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]
             chunk = []
 
 
-def _transcript(system: System, key: str, path: Path, features: np.ndarray) -> Transcript:
-    config, rate, vocabulary = system.front.config, system.front.rate, system.vocabulary
-    step = config.shift(rate) / rate
+def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transcript:
+    front, speech = fit.front, work.speech
+    words, phones = _spans(fit.vocabulary, path, front.frame_seconds)
+    duration = round(len(path.units) * front.frame_seconds, 6)
+    features = fit.features(work)[member][:: front.repeats]
+    transcript = Transcript(speech.keys[member], words, phones, duration, features)
+    speaker = int(speech.speaker[member])
+    transcript.speaker = speech.names[speaker]
+    transcript.transforms = fit.speaker_transforms(speaker)
+    transcript.warp = front.warps[speaker] if front.warps else None
+    return transcript
+
+
+def _spans(vocabulary: Vocabulary, path: Path, step: float) -> tuple[list[Span], list[Span]]:
+    """The words and the phones of a path whose frames are `step` seconds apart."""
     words: list[Span] = []
     phones: list[Span] = []
     spans = vocabulary.names(path.spellings), path.starts.tolist(), path.ends.tolist()
@@ -200,4 +276,4 @@ def _transcript(system: System, key: str, path: Path, features: np.ndarray) -> T
         times = (bounds * step).round(6).tolist()
         labels = [vocabulary.phones[index] for index in vocabulary.units.phone[units[firsts]]]
         phones += map(Span, labels, times, times[1:])
-    return Transcript(key, words, phones, round(len(path.units) * step, 6), features)
+    return words, phones

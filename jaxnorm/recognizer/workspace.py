@@ -1,17 +1,20 @@
 """Some speech, with what has been computed from it and may be needed again."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxnorm.drivers.extraction import extract_features
+from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.io.given_features import GivenFeatures
 from jaxnorm.progress import tracked
-from jaxnorm.recognizer.front_end import FrontEnd, Step
+from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.recognizer.user_steps import applied, step_key
 from jaxnorm.search.graphs import WordGraph, transcript_graph
 from jaxnorm.search.vocabulary import Vocabulary
 
@@ -22,7 +25,7 @@ _REMEMBERED = 5
 class _Extraction(NamedTuple):
     """All that the features before any step depend on."""
 
-    config: FeatureConfig
+    config: FeatureConfig | GivenFeatures
     rate: int
     warps: tuple[float, ...] | None
 
@@ -38,17 +41,19 @@ class Workspace:
         self.overrides = Overrides(overrides or [{}] * len(speech.names))
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
         self._cepstra: dict[_Extraction, Features] = {}
-        self._recent: OrderedDict[tuple[_Extraction, tuple[Step, ...]], Features] = OrderedDict()
+        self._recent: OrderedDict[tuple[_Extraction, tuple[Hashable, ...]], Features] = (
+            OrderedDict()
+        )
 
     def features(self, front: FrontEnd) -> Features:
         """The front end's output. The last few outputs of its steps are kept."""
         extraction = _Extraction(front.config, front.rate, front.warps)
         if not front.steps:
             return self._extracted(extraction)
-        key = extraction, front.steps
+        key = extraction, tuple(map(step_key, front.steps))
         if key not in self._recent:
             before = self.features(front.before(-1))
-            self._recent[key] = front.steps[-1].apply(before, self.speech, self.overrides)
+            self._recent[key] = applied(front.steps[-1], before, self.speech, self.overrides)
         self._recent.move_to_end(key)
         while len(self._recent) > _REMEMBERED:
             self._recent.popitem(last=False)
@@ -70,8 +75,30 @@ class Workspace:
         """Unwarped cepstra are kept for good, and warped ones until other warps are asked for."""
         if extraction not in self._cepstra:
             self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
-            self._cepstra[extraction] = _extract(self.speech, *extraction)
+            config, rate, warps = extraction
+            if isinstance(config, GivenFeatures):
+                self._cepstra[extraction] = _read(self.speech, config)
+            else:
+                self._cepstra[extraction] = _extract(self.speech, config, rate, warps)
         return self._cepstra[extraction]
+
+
+def _read(speech: Speech, given: GivenFeatures) -> Features:
+    # Copies of a speaker share their source, which is then read once.
+    distinct = {one.features: one.key for one in speech.utterances}
+    found = {}
+    for source, key in tracked(distinct.items(), "reading features"):
+        x = source.read()
+        if len(x) and x.shape[1] != given.dims:
+            raise InputError(
+                f"{source.place}: {quoted(key)} has {x.shape[1]} dimensions, but the system was "
+                f"trained on {given.dims}; give it the same kind of features"
+            )
+        x = x.reshape(len(x), given.dims)
+        found[source] = np.repeat(x, given.repeats, axis=0) if given.repeats > 1 else x
+    if empty := [key for source, key in distinct.items() if not len(found[source])]:
+        warn(f"no frames, so kept empty: {some(empty)}")
+    return [found[one.features] for one in speech.utterances]
 
 
 def _extract(
@@ -79,7 +106,7 @@ def _extract(
 ) -> Features:
     own = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
     # Copies of a speaker share their audio, which is then read once.
-    sounds = [(id(one.audio), warp) for one, warp in zip(speech.utterances, own, strict=True)]
+    sounds = [(id(one.source), warp) for one, warp in zip(speech.utterances, own, strict=True)]
     distinct = list({sound: index for index, sound in enumerate(sounds)}.values())
     found = {}
     for start in tracked(range(0, len(distinct), _READ_TOGETHER), "reading audio"):

@@ -15,7 +15,8 @@ import soundfile
 from benchmarks.harness import Peer, Setup, Unavailable, Workload, case
 from benchmarks.language import write_synthetic_arpa
 from jaxnorm.cli.process import tune_process
-from jaxnorm.corpus.loading import Corpus, Utterance, load_corpus
+from jaxnorm.corpus.loading import Corpus, load_corpus
+from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.lines import Bench, Trainer

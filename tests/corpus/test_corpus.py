@@ -3,8 +3,10 @@ import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnorm.corpus.loading import MemoryAudio, load_corpus, load_utterances
+from jaxnorm.corpus.loading import load_corpus
+from jaxnorm.corpus.utterances import load_utterances
 from jaxnorm.errors import DataWarning, InputError
+from jaxnorm.io.audio import MemoryAudio
 
 
 def tone(rate=8000):

@@ -13,6 +13,7 @@ from hypothesis.extra import numpy as arrays
 
 from jaxnorm.errors import InputError
 from jaxnorm.io import store
+from jaxnorm.io.given_features import GivenFeatures
 from jaxnorm.io.store import load_tree, save_tree
 
 
@@ -70,8 +71,11 @@ def test_what_is_refused(tmp_path, monkeypatch):
     path = tmp_path / "x"
     save_tree(path, Box(np.ones(4)), kind="test")
     good = path.read_bytes()
-    with pytest.raises(InputError, match="Box, which is unknown"):
+    with pytest.raises(InputError, match=r"test_store.*importing it runs its code"):
         load_tree(path, types=[Pair])
+    save_tree(tmp_path / "ours", GivenFeatures(1, 10), kind="test")
+    with pytest.raises(InputError, match="GivenFeatures, which is unknown"):
+        load_tree(tmp_path / "ours", types=[])
     with pytest.raises(InputError, match="expected a saved system"):
         load_tree(path, types=[Box], kind="system")
     for data, message in [(good[:-1] + b"x", "checksum"), (good[:-1], "damaged"), (b"hi", "not a")]:

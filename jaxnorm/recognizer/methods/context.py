@@ -34,7 +34,7 @@ class Deltas(Stage, frozen=True, tag="deltas"):
         return DeltasStep.plan(outline).without_model()
 
     def run(self, fit: Draft, work: Workspace) -> Draft:
-        return fit.with_features(fit.front.then(DeltasStep(self.order)))
+        return fit.then(DeltasStep(self.order))
 
 
 @STEPS.add
@@ -56,4 +56,4 @@ class Splice(Stage, frozen=True, tag="splice"):
         return SpliceStep.plan(outline).without_model()
 
     def run(self, fit: Draft, work: Workspace) -> Draft:
-        return fit.with_features(fit.front.then(SpliceStep(self.context)))
+        return fit.then(SpliceStep(self.context))

@@ -6,7 +6,6 @@ from dataclasses import replace
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.front_end import STEPS
 from jaxnorm.recognizer.outline import (
     Outline,
 )
@@ -19,11 +18,6 @@ class Drop(Stage, frozen=True, tag="drop"):
 
     step: str
 
-    def __post_init__(self) -> None:
-        if self.step not in STEPS:
-            remedy = suggest(self.step, STEPS) or f"; choose from {', '.join(STEPS)}"
-            raise InputError(f"there is no step {self.step!r}{remedy}")
-
     def plan(self, outline: Outline) -> Outline:
         return replace(outline, steps=outline.steps[: self._place(outline.steps)]).without_model()
 
@@ -34,5 +28,5 @@ class Drop(Stage, frozen=True, tag="drop"):
     def _place(self, names: Sequence[str]) -> int:
         places = [index for index, name in enumerate(names) if name == self.step]
         if not places:
-            raise InputError(f"the front end has no {self.step!r} step")
+            raise InputError(f"the front end has no {self.step!r} step{suggest(self.step, names)}")
         return places[-1]

@@ -8,7 +8,6 @@ from jaxtyping import Array, Int
 
 from jaxnorm.drivers.estimation import (
     estimate_speakers,
-    warn_backed_off,
 )
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
@@ -16,17 +15,15 @@ from jaxnorm.parallel.batching import map_items
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
 from jaxnorm.recognizer.fit import Aligned, AnyFit, Fit
-from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Step
-from jaxnorm.recognizer.methods.linear import transformed
+from jaxnorm.recognizer.front_end import STEPS, FrontEnd
 from jaxnorm.recognizer.model import Model
 from jaxnorm.recognizer.outline import (
     SHARED,
-    SHARED_GMM,
     Outline,
 )
-from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count, NonNegative, Share, Structure
-from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.recognizer.speaker_transforms import PerSpeakerStep
+from jaxnorm.recognizer.speech import Features
 from jaxnorm.recognizer.training import realign, reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.affine import Affine
@@ -34,8 +31,8 @@ from jaxnorm.transforms.affine import Affine
 
 @STEPS.add
 @dataclass(frozen=True, eq=False)
-class FmllrStep(Step):
-    """A transform for each speaker toward `gmm`; the identity until `transforms` are estimated."""
+class FmllrStep(PerSpeakerStep):
+    """A transform for each speaker toward `gmm`."""
 
     name: ClassVar = "fmllr"
     stored_name: ClassVar = "FmllrStep"
@@ -45,17 +42,10 @@ class FmllrStep(Step):
     blocks: int
     prior: float
     silence_weight: float
-    transforms: Affine | None = None
 
     @classmethod
     def plan(cls, outline: Outline) -> Outline:
-        return outline.needs(*SHARED_GMM).with_step(cls.name, merges=True)
-
-    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
-        return transformed(features, speech, self.transforms) if self.transforms else features
-
-    def for_new_speakers(self) -> Self:
-        return replace(self, transforms=None)
+        return outline.needs_model().with_step(cls.name, merges=True)
 
     def aimed_at(self, model: Model[Gmm]) -> Self:
         return replace(self, gmm=model.density, tying=model.tying)
@@ -72,8 +62,8 @@ class FmllrStep(Step):
             structure=self.structure,
             blocks=self.blocks,
             prior=work.overrides.each("prior", self.prior),
+            names=speech.names,
         )
-        warn_backed_off(estimate, speech.names, structure=self.structure)
         if self.transforms is None:
             return replace(self, transforms=estimate.transform)
         pairs = zip(*self.transforms, *estimate.transform, strict=True)
@@ -167,9 +157,6 @@ class FmllrPass(_FmllrSettings, Pass, frozen=True, tag="fmllr"):
 
     stored_name: ClassVar = "FmllrPass"
     steps: Count = 2
-
-    def plan(self, outline: Outline) -> Outline:
-        return outline.needs(*SHARED_GMM)
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         step, features = self.step(fit), fit.features(work)

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxnorm.drivers.estimation import (
     check_lda,
@@ -13,7 +12,6 @@ from jaxnorm.drivers.estimation import (
     total_mllt,
 )
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.parallel.batching import map_padded
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit, Tied
@@ -21,6 +19,7 @@ from jaxnorm.recognizer.front_end import STEPS, Step
 from jaxnorm.recognizer.outline import ALIGNED, SHARED_GMM, Outline
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count, Share
+from jaxnorm.recognizer.speaker_transforms import transformed
 from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.training import reestimate
 from jaxnorm.recognizer.workspace import Workspace
@@ -54,21 +53,6 @@ class LinearStep(Step):
         return LinearStep(before.transform.then(self.transform))
 
 
-def transformed(features: Features, speech: Speech, transforms: Affine) -> Features:
-    """Each speaker's features under that speaker's transform."""
-    moved = map_padded(_affine, speech.pooled(features), settings=transforms, least=4096)
-    found = list(features)
-    for members, y in zip(speech.members, moved, strict=True):
-        ends = np.cumsum([len(features[index]) for index in members])
-        for index, part in zip(members, np.split(y, ends), strict=False):
-            found[index] = part
-    return found
-
-
-def _affine(_shared: None, x: Array, _mask: Array, transform: Affine) -> Array:
-    return transform.apply(x)
-
-
 @STAGES.add
 class Lda(Stage, frozen=True, tag="lda"):
     """Project to `dims`, or to as many as the features and the states allow."""
@@ -80,16 +64,13 @@ class Lda(Stage, frozen=True, tag="lda"):
         return LinearStep.plan(outline.needs(ALIGNED)).without_model()
 
     def run(self, fit: Tied, work: Workspace) -> Draft:
-        features, alignment = fit.features(work), fit.alignment(work)
-        speakers = work.speech.labelled(
-            features, alignment, fit.vocabulary, fit.tying, self.silence_weight
-        )
+        speakers = fit.speakers(work, silence_weight=self.silence_weight)
         stats = total_lda(speakers, len(fit.counts))
         classes = int(np.count_nonzero(stats.counts))
-        dims = min(self.dims, features[0].shape[1], max(classes - 1, 1))
+        dims = min(self.dims, speakers[0][0].shape[1], max(classes - 1, 1))
         lda = jax.device_get(estimate_lda(stats, dims))
         check_lda(lda)
-        return fit.with_features(fit.front.then(LinearStep(lda.transform))).noting(
+        return fit.then(LinearStep(lda.transform)).noting(
             eigenvalues=lda.eigenvalues.tolist(),
             normalized_eigenvalues=lda.normalized_eigenvalues.tolist(),
         )
@@ -106,10 +87,7 @@ class Mllt(Stage, frozen=True, tag="mllt"):
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         for _ in tracked(range(self.iterations), "iterating MLLT"):
-            speakers = work.speech.labelled(
-                fit.features(work), fit.alignment(work), fit.vocabulary, fit.tying
-            )
-            estimate = estimate_mllt(total_mllt(fit.density, speakers), sweeps=30)
+            estimate = estimate_mllt(total_mllt(fit.density, fit.speakers(work)), sweeps=30)
             transform = jax.device_get(estimate.transform)
             fit = fit.with_density(adapt_means(fit.density, transform))
             fit = replace(fit, front=fit.front.then(LinearStep(transform)))

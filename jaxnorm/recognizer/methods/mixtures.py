@@ -16,7 +16,7 @@ from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Aligned, Draft, Fit, Tied
 from jaxnorm.recognizer.model import Model
 from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import ALIGNED, SHARED_GMM, Outline
+from jaxnorm.recognizer.outline import ALIGNED, Outline
 from jaxnorm.recognizer.settings import Count, Few, NonNegative, Positive
 from jaxnorm.recognizer.training import (
     count_transitions,
@@ -161,9 +161,6 @@ class Em(Stage, frozen=True, tag="em"):
     """Align again and take EM steps."""
 
     steps: Count = _EM_STEPS
-
-    def plan(self, outline: Outline) -> Outline:
-        return outline.needs(*SHARED_GMM)
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         return reestimate(realign(fit, work), work, self.steps)

@@ -77,7 +77,9 @@ class _MllrSettings(Action, frozen=True, kw_only=True):
             structure=self.structure,
             blocks=self.blocks,
         )
-        warn_backed_off(estimate, names, structure=self.structure, method="MLLR")
+        warn_backed_off(
+            estimate, names, structure=self.structure, blocks=self.blocks, method="MLLR"
+        )
         return fit.becomes(MllrFit, means=MeanTransforms(estimate.transform, tree))
 
 

@@ -2,7 +2,7 @@
 
 import io
 from dataclasses import dataclass
-from typing import ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, cast
 
 import msgspec
 import numpy as np
@@ -13,6 +13,8 @@ from jaxnorm.drivers.normalizers import (
     fit_reference,
     normalize_utterances,
 )
+from jaxnorm.errors import InputError
+from jaxnorm.io.user_code import UserFunction
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import Reference, find_method
 from jaxnorm.parallel.processes import gather_bytes, total
@@ -26,6 +28,7 @@ from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.workspace import Workspace
 
 _SAMPLE_FRAMES = 200_000
+_OPTIONS = _STEPS, _COMPONENTS, _WINDOW = 5, 2, 600
 
 
 @STEPS.add
@@ -35,7 +38,7 @@ class NormalizeStep(Step):
 
     name: ClassVar = "normalize"
     stored_name: ClassVar = "NormalizeStep"
-    method: str
+    method: str | UserFunction
     per: str
     steps: int
     components: int
@@ -55,7 +58,7 @@ class NormalizeStep(Step):
         real = [index for index, x in enumerate(features) if len(x)]
         found = normalize_utterances(
             [features[i] for i in real],
-            self.method,
+            self.method if isinstance(self.method, str) else self.method.function,
             speakers=[speech.utterances[i].speaker for i in real],
             per=self.per,
             reference=cast(Reference | None, self.fitted),
@@ -66,7 +69,10 @@ class NormalizeStep(Step):
             window=self.window,
         )
         changed = dict(zip(real, found, strict=True))
-        return [changed.get(index, x) for index, x in enumerate(features)]
+        dims = (found or features)[0].shape[1]  # a user's function may have changed them
+        return [
+            changed.get(index, np.zeros((0, dims), x.dtype)) for index, x in enumerate(features)
+        ]
 
 
 @STAGES.add
@@ -74,29 +80,40 @@ class Normalize(Stage, frozen=True, kw_only=True, tag="normalize"):
     """A reference, and a normalizer that is `per` "global", are fitted on the training set."""
 
     overridable: ClassVar = ("seconds", "steps", "arma")
-    method: str
+    method: Any  # a name or a `UserFunction`, a union that msgspec cannot take
     per: Literal["utterance", "speaker", "global"] = "speaker"
-    steps: Few = 5
-    components: Count = 2
-    window: Count = 600
+    steps: Few = _STEPS
+    components: Count = _COMPONENTS
+    window: Count = _WINDOW
     arma: Few = 0
 
     def __post_init__(self) -> None:
-        find_method(self.method)
+        if isinstance(self.method, str):
+            find_method(self.method)
+        elif not isinstance(self.method, UserFunction):
+            raise InputError(f"method is {self.method!r}; give a normalizer's name or a function")
+        elif self.per == "global":
+            raise InputError(
+                f"{self.method} has no fitted form to keep from training, so it cannot be per "
+                '"global"; write a Stage that fits it'
+            )
+        elif (self.steps, self.components, self.window) != _OPTIONS:
+            raise InputError(f"{self.method} takes no steps, components or window")
 
     def plan(self, outline: Outline) -> Outline:
         return NormalizeStep.plan(outline).without_model()
 
     def run(self, fit: Draft, work: Workspace) -> Draft:
         fitted: Normalizer | Reference | None = None
-        if self.per == "global" or find_method(self.method).fit_reference:
+        needs_reference = isinstance(self.method, str) and find_method(self.method).fit_reference
+        if self.per == "global" or needs_reference:
             sample = _sample(fit.features(work))
             fitted = reference = fit_reference(sample, self.method)
             if self.per == "global":
                 options = {"steps": self.steps, "components": self.components}
                 fitted = fit_normalizer(sample, self.method, reference=reference, **options)
         step = NormalizeStep(**msgspec.structs.asdict(self), fitted=fitted)
-        return fit.with_features(fit.front.then(step))
+        return fit.then(step)
 
 
 def _sample(features: Features) -> Features:

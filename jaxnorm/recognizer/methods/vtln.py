@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxnorm.drivers.extraction import extract_warped
 from jaxnorm.errors import InputError
+from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_padded
 from jaxnorm.progress import tracked
@@ -21,6 +22,7 @@ from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count
 from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.training import reestimate
+from jaxnorm.recognizer.user_steps import applied
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.vtln import search_warp
 
@@ -34,6 +36,7 @@ class Vtln(Stage, frozen=True, tag="vtln"):
     """Warp each speaker by one of `warps` factors within `reach` of 1, in turn with EM."""
 
     overridable: ClassVar = ("seconds",)
+    needs_audio: ClassVar = True
     iterations: Count = 2
     warps: Annotated[int, msgspec.Meta(ge=2, le=101)] = 11
     reach: Annotated[float, msgspec.Meta(gt=0, le=0.5)] = 0.15
@@ -97,6 +100,8 @@ def _warped(
     speech, candidates = work.speech, warping.candidates
     members = np.concatenate([speech.members[speaker] for speaker in speakers])
     own = [speech.utterances[index] for index in members]
+    if not isinstance(front.config, FeatureConfig):
+        raise InputError("VTLN warps the filterbank, so it needs audio")
     waves, keys = speech.waves(members, front.rate), [one.key for one in own]
     cepstra = extract_warped(waves, keys, front.rate, front.config, candidates, seed=speech.seed)
 
@@ -106,7 +111,7 @@ def _warped(
     overrides = Overrides([work.overrides.by_speaker[s] for s in speakers for _ in candidates])
     features = [x for one in cepstra for x in one]
     for step in warping.steps:
-        features = step.apply(features, copies, overrides)
+        features = applied(step, features, copies, overrides)
 
     pooled, each = copies.pooled(features), len(candidates)
     return [np.stack(pooled[at : at + each], axis=1) for at in range(0, len(pooled), each)]

@@ -1,0 +1,147 @@
+"""A corpus as a dict of tables, which users can read, change and run."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxnorm.corpus.arrays import (
+    audio_utterances,
+    checked_rate,
+    feature_utterances,
+    with_speakers,
+    with_text,
+)
+from jaxnorm.corpus.loading import SETS, Corpus, Reading, assemble, load_corpus, word_files
+from jaxnorm.corpus.utterances import Utterance
+from jaxnorm.errors import InputError, suggest, warn
+from jaxnorm.io.audio import AudioSource
+from jaxnorm.io.directories import require_keys
+from jaxnorm.io.given_features import checked_frame_shift
+from jaxnorm.io.lexicon import Lexicon
+from jaxnorm.io.streams import PathLike
+from jaxnorm.io.text import split_words
+
+_KEYS = (*SETS, "rate", "frame_shift", "lexicon", "lm", "name")
+_SET_KEYS = ("audio", "features", "text", "speakers")
+
+
+class _Samples(Mapping[str, np.ndarray]):
+    """Each utterance's samples, read whenever they are asked for."""
+
+    def __init__(self, audio: Mapping[str, AudioSource], rate: int) -> None:
+        self._audio, self._rate = audio, rate
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        return self._audio[key].read(self._rate)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._audio)
+
+    def __len__(self) -> int:
+        return len(self._audio)
+
+
+def read_corpus(
+    path: PathLike, *, rate: int | None = None, allow_commands: bool = False
+) -> dict[str, Any]:
+    """Read a corpus of audio as the dict that `run_recipe` takes, to make your own from it.
+
+    Args:
+        path: an AN4 checkout, or a folder with the data directories train/ and test/.
+        rate: resample to this; by default, the lowest rate in the corpus.
+        allow_commands: run the commands in wav.scp files.
+
+    Returns:
+        Under "train", "test" and any "dev", a dict of "audio", "text" and "speakers", each by
+        utterance. Samples are read when they are asked for. Beside the sets stand the "rate", the
+        "name", and the paths of any "lexicon" and "lm".
+
+    Examples:
+        >>> import jaxnorm
+        >>> corpus = jaxnorm.read_corpus("corpus", rate=16000)
+        >>> sorted(corpus["train"]), corpus["rate"]
+        (['audio', 'speakers', 'text'], 16000)
+    """
+    corpus = load_corpus(path, allow_commands=allow_commands, reading=Reading("audio"))
+    rate = corpus.sample_rate if rate is None else checked_rate(rate)
+    tables: dict[str, Any] = {"name": corpus.name, "rate": rate}
+    for name in SETS:
+        if utterances := getattr(corpus, name):
+            tables[name] = {
+                "audio": _Samples({one.key: one.audio for one in utterances}, rate),
+                "text": {one.key: " ".join(one.words) for one in utterances},
+                "speakers": {one.key: one.speaker for one in utterances},
+            }
+    files = zip(("lexicon", "lm"), word_files(Path(path)), strict=True)
+    return tables | {key: file for key, file in files if file}
+
+
+def corpus_from_tables(data: Mapping[str, Any], reading: Reading) -> Corpus:
+    """The keys are those that `run_recipe` describes."""
+    _check_keys(data, _KEYS, ("train", "test"), "data")
+    names = [name for name in SETS if name in data]
+    for name in names:
+        _check_keys(data[name], _SET_KEYS, ("text",), f"data[{name!r}]")
+    features = reading.uses_features(
+        {f"data[{name!r}]": ("audio" in data[name], "features" in data[name]) for name in names},
+        ('"audio"', '"features"'),
+    )
+    sets = {}
+    for name in names:
+        try:
+            sets[name] = _utterances(data[name], name, data.get("rate"), features=features)
+        except InputError as error:
+            raise InputError(f"data[{name!r}]: {error}") from None
+    shifts = {}
+    if "frame_shift" in data:
+        where = "data['frame_shift']"
+        if not features:
+            raise InputError(f"{where} is for features; for audio, set features.frame_shift_ms")
+        shifts[where] = checked_frame_shift(data["frame_shift"], where)
+    lexicon, model = data.get("lexicon"), data.get("lm")
+    return assemble(
+        str(data.get("name", "arrays")),
+        sets,
+        lexicon=_lexicon(lexicon) if isinstance(lexicon, Mapping) else lexicon and Path(lexicon),
+        model=model and Path(model),
+        frame_shift_ms=reading.frame_shift(shifts) if features else None,
+    )
+
+
+def _check_keys(table: Any, valid: Collection[str], needed: Sequence[str], where: str) -> None:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} is a {type(table).__name__}; give a dict")
+    if unknown := [str(key) for key in table if key not in valid]:
+        remedy = suggest(unknown[0], valid) or f"; choose from {', '.join(valid)}"
+        raise InputError(f"{where}: unknown key {unknown[0]!r}{remedy}")
+    if missing := [key for key in needed if key not in table]:
+        raise InputError(f"{where} lacks the key {missing[0]!r}")
+
+
+def _utterances(
+    table: Mapping[str, Any], name: str, rate: int | None, *, features: bool
+) -> tuple[Utterance, ...]:
+    if features:
+        found = feature_utterances(table["features"])
+    else:
+        found = audio_utterances(table["audio"], rate)
+    found = with_text(with_speakers(found, table.get("speakers")), table["text"])
+    require_keys([one.key for one in found], table["text"], "no text for", "give it for each")
+    if table.get("speakers") is None:
+        warn(f"data[{name!r}] has no speakers, so each utterance counts as a speaker")
+    return tuple(sorted(found, key=lambda one: one.key))
+
+
+def _lexicon(table: Mapping[str, str | Sequence[str]]) -> Lexicon:
+    lexicon = {}
+    for word, given in table.items():
+        lines: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+        if not lines or not all(isinstance(line, str) and line.strip() for line in lines):
+            raise InputError(
+                f"data['lexicon'][{word!r}] is {given!r}; give its phones as one string, or a "
+                "list of such strings"
+            )
+        lexicon[word] = tuple(sorted({tuple(split_words(line)) for line in lines}))
+    return dict(sorted(lexicon.items()))

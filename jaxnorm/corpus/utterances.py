@@ -1,0 +1,135 @@
+"""Utterances as metadata: each points to its audio or features, which are read when needed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxnorm.errors import InputError, quoted, some, warn
+from jaxnorm.io.audio import AudioSource, FileAudio
+from jaxnorm.io.directories import find_speakers
+from jaxnorm.io.given_features import FeatureSource, FeatureTable
+from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.reading import open_collection
+from jaxnorm.io.streams import PathLike
+from jaxnorm.io.text import read_table, split_words
+
+Source = AudioSource | FeatureSource
+
+_MARKERS = ("<s>", "</s>")
+
+
+class NoSource(InputError):
+    """An input has no audio where audio is wanted, or no features where features are."""
+
+
+@dataclass(frozen=True)
+class Utterance:
+    key: str
+    speaker: str
+    words: tuple[str, ...] | None
+    source: Source
+
+    @property
+    def audio(self) -> AudioSource:
+        if isinstance(self.source, FeatureSource):
+            raise InputError(f"{quoted(self.key)} has features but no audio; give a wav.scp")
+        return self.source
+
+    @property
+    def features(self) -> FeatureSource:
+        if not isinstance(self.source, FeatureSource):
+            raise InputError(f"{quoted(self.key)} has audio but no features; give a feats.scp")
+        return self.source
+
+
+def load_utterances(
+    path: PathLike,
+    *,
+    utt2spk: PathLike | None = None,
+    allow_commands: bool = False,
+    features: bool = False,
+) -> tuple[Utterance, ...]:
+    """A data directory, a folder, an scp list or one file, of audio or `features`, sorted by key.
+
+    Without a table of speakers, each utterance is its own speaker.
+    """
+    sources: Mapping[str, Source]
+    if features:
+        table = FeatureTable(path, allow_commands=allow_commands)
+        sources, folder = table.sources(), table.collection.folder
+        expected = "features; expected a feats.scp or an archive"
+    else:
+        with open_collection(path, prefer_audio=True, allow_commands=allow_commands) as collection:
+            sources, folder = collection.audio, collection.folder
+        expected = "audio; expected a wav.scp, or WAV, FLAC or SPHERE"
+    if not sources:
+        raise NoSource(f"{path}: no usable {expected}")
+    speakers = find_speakers(sources, folder, utt2spk) or {}
+    text = read_table(folder / "text") if folder and (folder / "text").is_file() else {}
+    words = {key: spoken_words(split_words(row.value)) for key, row in text.items()}
+    return tuple(
+        Utterance(key, speakers.get(key, key), words.get(key), sources[key])
+        for key in sorted(sources)
+    )
+
+
+def source_files(utterances: Iterable[Utterance]) -> set[Path]:
+    sources = [one.source for one in utterances]
+    recordings = {Path(own.name) for own in sources if isinstance(own, FileAudio)}
+    archives = {own.files for own in sources if isinstance(own, FeatureSource)}
+    return recordings.union(*archives)
+
+
+def has_both(folder: Path) -> bool:
+    return (folder / "wav.scp").exists() and (folder / "feats.scp").exists()
+
+
+def common_rate(audio: Mapping[str, AudioSource]) -> int:
+    """The lowest sample rate, as only that bandwidth is in every recording.
+
+    Of the commands, only the first is run to find out.
+    """
+    recordings: dict[str, str] = {}
+    for key, source in audio.items():
+        name = ("|" if source.fetch else source.name) if isinstance(source, FileAudio) else key
+        recordings.setdefault(name, key)
+    rates: dict[int, list[str]] = {}
+    for key in recordings.values():
+        with survivable():
+            rate = audio[key].native_rate()
+            rates.setdefault(rate, []).append(key)
+    if not rates:
+        raise InputError("none of the audio can be read")
+    if len(rates) > 1:
+        rate, keys = min(rates.items())
+        warn(f"mixed sample rates: all audio is resampled to the {rate} Hz of {some(keys)}")
+    return min(rates)
+
+
+def common_width(utterances: Iterable[Utterance]) -> int:
+    """The dimensions of the features. It reads them all, so that no fault waits for the test."""
+    first: tuple[Utterance, int] | None = None
+    for one in utterances:
+        with survivable():
+            frames, dims = one.features.read().shape
+            if frames and first is None:
+                first = one, dims
+            if frames and first and dims != first[1]:
+                problem(
+                    f"{one.features.place}: {quoted(one.key)} has {dims} dimensions, but "
+                    f"{quoted(first[0].key)} of {first[0].features.place} has {first[1]}"
+                )
+    if first is None:
+        raise InputError("none of the features has a frame")
+    return first[1]
+
+
+def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
+    groups: dict[str, list[Utterance]] = {}
+    for one in utterances:
+        groups.setdefault(one.speaker, []).append(one)
+    return groups
+
+
+def spoken_words(words: Iterable[str]) -> tuple[str, ...]:
+    return tuple(word for word in words if word not in _MARKERS)

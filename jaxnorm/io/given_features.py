@@ -1,0 +1,89 @@
+"""Features that were made elsewhere, and stand in the place of an utterance's audio."""
+
+import hashlib
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnorm.errors import InputError, quoted
+from jaxnorm.io.reading import open_collection
+from jaxnorm.io.streams import PathLike
+from jaxnorm.io.text import read_text
+
+# A phone has three states, so with longer frames than this, speech is too fast to follow.
+_LONGEST_FRAME_MS = 25.0
+
+
+class GivenFeatures(NamedTuple):
+    """All that a system knows of the features that it was given."""
+
+    dims: int
+    frame_shift_ms: float
+
+    @property
+    def repeats(self) -> int:
+        """How often the recognizer takes each frame."""
+        return math.ceil(self.frame_shift_ms / _LONGEST_FRAME_MS)
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureSource:
+    """One utterance's finite float32 matrix, read when it is needed from `place`."""
+
+    read: Callable[[], np.ndarray]
+    place: str
+    files: frozenset[Path] = frozenset()
+
+    def fingerprint(self) -> bytes:
+        x = self.read()
+        return hashlib.sha256(b"%d " % len(x) + x.tobytes()).digest()
+
+
+class FeatureTable:
+    """The matrices of any input. Its files stay open for as long as one of its sources lives."""
+
+    def __init__(self, source: PathLike, *, allow_commands: bool) -> None:
+        stack, self._lock = ExitStack(), threading.Lock()
+        weakref.finalize(self, stack.close)
+        self.collection = stack.enter_context(
+            open_collection(source, allow_commands=allow_commands)
+        )
+
+    def sources(self) -> dict[str, FeatureSource]:
+        name, files = self.collection.name, frozenset(self.collection.paths)
+        keys = self.collection.loaders
+        return {key: FeatureSource(partial(self._read, key), name, files) for key in keys}
+
+    def _read(self, key: str) -> np.ndarray:
+        with self._lock:  # the keys of an archive share one stream
+            return self.collection.finite_matrix(key, np.dtype(np.float32))
+
+
+def read_frame_shift(folder: Path) -> float | None:
+    """In milliseconds, from the seconds in a data directory's `frame_shift`, if it has one."""
+    path = folder / "frame_shift"
+    if not path.is_file():
+        return None
+    text = read_text(path).strip()
+    try:
+        return checked_frame_shift(float(text), str(path))
+    except ValueError:
+        raise InputError(
+            f"{path} holds {quoted(text)}; expected the seconds from one frame to the next, "
+            "from 0.001 to 1, such as 0.02"
+        ) from None
+
+
+def checked_frame_shift(seconds: float, where: str) -> float:
+    """The milliseconds."""
+    if not isinstance(seconds, int | float | np.number) or not 0.001 <= seconds <= 1:
+        raise InputError(f"{where} is {seconds!r}; it must be in seconds, from 0.001 to 1")
+    return round(1000 * float(seconds), 4)
