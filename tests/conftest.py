@@ -19,6 +19,9 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # Users may forbid implicit rank promotion. The variable reaches the subprocesses.
+    os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(scope="session")

@@ -197,7 +197,7 @@ def _largest(values: Int[Array, " values"], count: int) -> Int[Array, " count"]:
         return lax.top_k(values, count)[1]
     padded = jnp.pad(values, (0, _GROUP * groups - len(values)), constant_values=-jnp.inf)
     _, best_groups = lax.top_k(reduce(jnp.maximum, jnp.split(padded, _GROUP)), count)
-    places = (best_groups + groups * jnp.arange(_GROUP)[:, None]).ravel()
+    places = (best_groups[None] + groups * jnp.arange(_GROUP)[:, None]).ravel()
     return take(places, lax.top_k(take(padded, places), count)[1])
 
 
@@ -252,7 +252,7 @@ def _entries(lexicon: Lexicon, ends: Ends) -> Int[Array, " words"]:
 
     def follow(turn: Array, entries: Array) -> Array:
         place = jnp.minimum(turn * _ROWS_AT_ONCE + jnp.arange(_ROWS_AT_ONCE), reached[-1] - 1)
-        end = jnp.sum(place[:, None] >= reached, axis=1)
+        end = jnp.sum(place[:, None] >= reached[None], axis=1)
         row = take(offsets, end) + place
         word = take(bigram.word, row)
         score = by_context[end[:, None], take(lexicon.opens, word)] + take(bigram.score, row)

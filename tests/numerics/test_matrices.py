@@ -92,7 +92,12 @@ def test_factorizations_match_jaxs_in_value_and_gradient(x64):
     def through(cholesky, inverse, log_det, solve):
         def total(m):
             whole = (m + m.mT) / 2
-            parts = (cholesky(whole), inverse(m + np.tri(3)), log_det(m), solve(whole, vectors))
+            parts = (
+                cholesky(whole),
+                inverse(m + np.tri(3)[None]),
+                log_det(m),
+                solve(whole, vectors),
+            )
             return sum(jnp.sin(part).sum() for part in parts)
 
         return jax.jit(jax.vmap(jax.value_and_grad(total)))(stack)
