@@ -67,7 +67,7 @@ def normalize_utterances(
 ) -> Ragged:
     """Normalize utterances of any lengths, each by itself or with the others of its speaker.
 
-    An option that the method does not take must be left at its default.
+    An option that the method does not take gets a `DataWarning`.
 
     Args:
         features: a list or dict of `[frames, dims]` matrices.
@@ -106,7 +106,7 @@ def normalize_utterances(
     sizes = _sizes(method, components=components, window=window)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
     own_steps = data.counts(steps, "steps", _MOST_STEPS)
-    _refuse_unused(method, steps=own_steps, components=components, window=window)
+    _warn_of_unused(method, steps=own_steps, components=components, window=window)
     if callable(method) and reference is not None:
         raise InputError(f"{name_of(method)} is given no reference; leave it out")
     if fit_masks is not None and within_utterances:
@@ -233,7 +233,7 @@ def fit_normalizer(
         steps=data.counts(steps, "steps", _MOST_STEPS)[0],
         **_sizes(method, components=components),
     )
-    _refuse_unused(method, steps=steps, components=components)
+    _warn_of_unused(method, steps=steps, components=components)
     return jax.device_get(form.fit(x, mask, **options))
 
 
@@ -282,12 +282,12 @@ def apply_normalizer(
     return _finish(data, _split(np.concatenate(outputs), data.matrices), orders)
 
 
-def _refuse_unused(method: str | OwnFunction, **given: int | np.ndarray) -> None:
+def _warn_of_unused(method: str | OwnFunction, **given: int | np.ndarray) -> None:
     for option in given.keys() - options_of(method, **given):
         if np.any(given[option] != _DEFAULTS[option]):
             takers = [name for name, form in METHODS.items() if option in form.options]
             name = name_of(method) if callable(method) else method
-            raise InputError(f"{name} takes no {option}, which is for {some(takers)}; leave it out")
+            warn(f"{name} takes no {option}, which is for {some(takers)}; it has no effect")
 
 
 def _least_frames(method: str, dims: int) -> int:

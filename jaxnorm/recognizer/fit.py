@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.recognizer.front_end import FrontEnd, Step
@@ -224,10 +223,9 @@ class Fit(Aligned, Generic[D_co]):
         return found
 
     def speaker_density(self, speaker: int) -> Density:
-        shared: Density = self.density
-        if isinstance(shared, ClassGmm):
-            return shared
-        density: Gmm | FullGaussians = shared
+        density = self.density
+        if isinstance(density, ClassGmm):
+            return density
         if self.means:
             own = jax.tree.map(lambda leaf: leaf[speaker], self.means.transforms)
             density = adapt_means(density, own, self.means.tree.classes)

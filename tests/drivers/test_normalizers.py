@@ -132,7 +132,6 @@ GOOD = np.ones((3, 2))
         ([GOOD], {"components": 0}, "components is 0"),
         ([GOOD], {"fit_masks": [[True]]}, "3 frames but its fit mask"),
         ([GOOD], {"fit_masks": [[1, -1, 1]]}, "fit mask of utterance 0 is -1 at frame 1"),
-        ([GOOD], {"window": 100}, "mvn takes no window, which is for sliding-mvn"),
         ([GOOD], {"method": "sliding-mvn", "per": "corpus"}, "one of utterance, speaker, global"),
         (
             [GOOD, GOOD],
@@ -145,6 +144,12 @@ GOOD = np.ones((3, 2))
 def test_unusable_input_is_named(features, options, message):
     with pytest.raises(InputError, match=message):
         normalize_utterances(features, **{"method": "mvn"} | options)
+
+
+@pytest.mark.parametrize("method", ["mvn", lambda x, mask: x])
+def test_an_option_with_no_effect_is_named(method):
+    with pytest.warns(DataWarning, match="takes no window, which is for sliding-mvn"):
+        normalize_utterances([GOOD], method, window=100)
 
 
 def test_a_normalizer_of_another_width_is_refused():

@@ -140,8 +140,6 @@ FIRST_FOUR = {"fit_masks": [np.arange(9) < 4]}
         (lambda x, mask: np.hstack([x, mvn(x, mask) + 1]), FIRST_FOUR, "outside the mask to 1"),
         (lambda x, mask: x[mask], FIRST_FOUR, "a row for every frame, whatever the mask"),
         (mvn, {"fit_masks": [np.full(9, 0.5)]}, "0.5 at frame 0; it must be true or false"),
-        (mvn, {"window": 5}, "mvn takes no window"),
-        (mvn, {"steps": 1}, "mvn takes no steps"),
         (mvn, {"reference": np.ones(2)}, "no reference"),
     ],
 )

@@ -16,7 +16,7 @@ from jaxnorm.drivers.normalizers import (
 from jaxnorm.errors import InputError
 from jaxnorm.io.user_code import UserFunction
 from jaxnorm.normalize.fitted import Normalizer
-from jaxnorm.normalize.methods import Reference, find_method
+from jaxnorm.normalize.methods import Reference, find_method, options_of
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
@@ -54,6 +54,7 @@ class NormalizeStep(Step):
         pools_frames = self.per == "speaker" and self.method != "sliding-mvn"
         limited = pools_frames and overrides.limits_frames
         masks = overrides.usable(speech, features) if limited else None
+        sizes: dict[str, Any] = {"components": self.components, "window": self.window}
         # Empty utterances were named when their features were extracted.
         real = [index for index, x in enumerate(features) if len(x)]
         found = normalize_utterances(
@@ -64,9 +65,7 @@ class NormalizeStep(Step):
             reference=cast(Reference | None, self.fitted),
             fit_masks=masks and [masks[i] for i in real],
             arma=arma[real],
-            steps=steps[real],
-            components=self.components,
-            window=self.window,
+            **options_of(self.method, steps=steps[real], **sizes),
         )
         changed = dict(zip(real, found, strict=True))
         dims = (found or features)[0].shape[1]  # a user's function may have changed them
