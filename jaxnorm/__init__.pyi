@@ -3,6 +3,7 @@ from .corpus.tables import read_corpus as read_corpus
 from .drivers.estimation import estimate_speakers as estimate_speakers
 from .drivers.estimation import sat_update as sat_update
 from .drivers.extraction import extract_features as extract_features
+from .drivers.normalizer_prior import fit_normalizer_prior as fit_normalizer_prior
 from .drivers.normalizers import apply_normalizer as apply_normalizer
 from .drivers.normalizers import fit_normalizer as fit_normalizer
 from .drivers.normalizers import fit_reference as fit_reference
@@ -46,6 +47,8 @@ from .normalize.moments import cmn as cmn
 from .normalize.moments import fit_cmn as fit_cmn
 from .normalize.moments import fit_mvn as fit_mvn
 from .normalize.moments import mvn as mvn
+from .normalize.prior import NormalizerPrior as NormalizerPrior
+from .normalize.prior import with_prior as with_prior
 from .normalize.quantiles import Equalizer as Equalizer
 from .normalize.quantiles import QuantileMap as QuantileMap
 from .normalize.quantiles import equalize as equalize
@@ -87,6 +90,10 @@ from .recognizer.workspace import Workspace as Workspace
 from .transforms.affine import Affine as Affine
 from .transforms.affine import Estimate as Estimate
 from .transforms.affine import Status as Status
+from .transforms.basis import FmllrBasis as FmllrBasis
+from .transforms.basis import estimate_basis_fmllr as estimate_basis_fmllr
+from .transforms.basis import fit_fmllr_basis as fit_fmllr_basis
+from .transforms.basis import fmllr_gradient as fmllr_gradient
 from .transforms.dllt import class_log_likelihoods as class_log_likelihoods
 from .transforms.dllt import estimate_class_mllt as estimate_class_mllt
 from .transforms.dllt import estimate_dllt as estimate_dllt
@@ -104,11 +111,15 @@ from .transforms.lda import Lda as Lda
 from .transforms.lda import LdaStatistics as LdaStatistics
 from .transforms.lda import accumulate_lda as accumulate_lda
 from .transforms.lda import estimate_lda as estimate_lda
+from .transforms.mllr import accumulate_mllr as accumulate_mllr
 from .transforms.mllr import adapt_means as adapt_means
 from .transforms.mllr import estimate_full_mllr as estimate_full_mllr
 from .transforms.mllr import estimate_mllr as estimate_mllr
 from .transforms.mllt import accumulate_mllt as accumulate_mllt
 from .transforms.mllt import estimate_mllt as estimate_mllt
+from .transforms.prior import TransformPrior as TransformPrior
+from .transforms.prior import estimate_with_prior as estimate_with_prior
+from .transforms.prior import fit_transform_prior as fit_transform_prior
 from .transforms.rows import RowStatistics as RowStatistics
 from .transforms.sat import dsat_moments as dsat_moments
 from .transforms.sat import estimate_dsat as estimate_dsat

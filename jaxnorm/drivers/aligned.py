@@ -8,7 +8,7 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import Float, Int
 
-from jaxnorm.drivers.estimation import Speaker
+from jaxnorm.drivers.chunks import Speaker
 from jaxnorm.drivers.stream import FeatureStream
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io import reading

@@ -4,31 +4,27 @@ A speaker is `(x, states, weights)` as NumPy arrays, as every accumulator takes 
 read one after another, so the sequence may load them on demand.
 """
 
-import operator
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial, reduce
-from itertools import groupby
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxnorm.drivers.chunks import SUMMING, Chunk, Speaker, cut_speakers, naming, per_speaker
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.gmm.labels import NO_LABEL, States, check_labels, labelled
+from jaxnorm.gmm.labels import labelled
 from jaxnorm.gmm.settings import Count, FrameCount, VarianceSetting
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.rules import (
     ANYTHING,
     NON_NEGATIVE,
-    Frames,
-    Weights,
     between,
 )
 from jaxnorm.numerics.validation import checked
-from jaxnorm.parallel.batching import pad_stack, stack_items
+from jaxnorm.parallel.batching import stack_items
 from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches, whole_shards
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.progress import tracked
@@ -48,21 +44,10 @@ from jaxnorm.transforms.structure import block_width, requested_status
 from jaxnorm.transforms.tree import Classes
 
 T = TypeVar("T")
-Speaker = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 _OneOrEach = Float[ArrayLike, ""] | Float[ArrayLike, " _speakers"]
 
-_CHUNK = 4096  # frames in one call
 _GROUP = 8  # speakers solved together
 _GROUP_ENTRIES = 2**22  # unless their statistics would hold more than this
-_SUMMING = "statistics of speakers"
-
-
-class _Chunk(NamedTuple, Generic[T]):
-    """Frames padded to one length. A kernel gets a stack of chunks."""
-
-    x: T
-    states: T
-    weights: T
 
 
 class _Settings(NamedTuple, Generic[T]):
@@ -104,7 +89,8 @@ def estimate_speakers(
         >>> from jaxnorm import Gmm, estimate_speakers
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> estimate = estimate_speakers(gmm, [(x + 1, None, None), (x[:5000] + 2, None, None)])
+        >>> speakers = [(x + 1, None, None), (x[:5000] + 2, None, None)]
+        >>> estimate = estimate_speakers(gmm, speakers, structure="bias")
         >>> print(np.round(estimate.transform.bias))
         [[-1. -1.]
          [-2. -2.]]
@@ -118,7 +104,7 @@ def estimate_speakers(
     block_width(dims, blocks)
     requested = requested_status(structure, blocks)
     kept = blocks if requested <= Status.BLOCK else dims
-    stats = _per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
+    stats = per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
 
     def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
         if np.size(value) not in (1, len(speakers)):
@@ -146,8 +132,8 @@ def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
     """The statistics for `estimate_mllt`, summed over the speakers of every process."""
     states, _, dims = gmm.means.shape
     nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
-    each = tracked(speakers or [nothing], _SUMMING)
-    chunks = (chunk for _, chunk in _chunks(each, states, dims))
+    each = tracked(speakers or [nothing], SUMMING)
+    chunks = (chunk for _, chunk in cut_speakers(each, states, dims))
     sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, whole_shards(1)))
     return mllt_statistics(gmm, sum_processes(sums))
 
@@ -160,12 +146,12 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
     if not len(speakers):
         raise InputError("there are no speakers to estimate LDA from")
     dims = speakers[0][0].shape[-1]
-    chunks = (chunk for _, chunk in _chunks(speakers, classes, dims))
+    chunks = (chunk for _, chunk in cut_speakers(speakers, classes, dims))
     first = next((x[w != 0] for x, _, w in chunks if w.any()), np.zeros((0, dims), np.float32))
     point, frames = sum_processes((first.sum(axis=0), np.float32(len(first))))
     centre = (point / max(frames, 1)).astype(first.dtype)
     total: LdaStatistics | None = None
-    for own in _per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
+    for own in per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
         # A speaker's class means are known only once all of its chunks are in.
         own = own._replace(mean_scatter=mean_scatter(own.counts, own.sums))
         wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), own)
@@ -212,11 +198,11 @@ def sat_update(
     if not len(speakers):
         raise InputError("there are no speakers to update the model from")
     for index, (moments, transforms) in enumerate(speakers):
-        with _naming(index):
+        with naming(index):
             _check_adapted(moments, transforms, classes, gmm.means)
 
     def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
-        batches = stack_items(tracked(speakers, _SUMMING), whole_shards(_GROUP))
+        batches = stack_items(tracked(speakers, SUMMING), whole_shards(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
     new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)
@@ -264,55 +250,6 @@ def check_lda(lda: Lda) -> None:
         )
 
 
-def _chunks(
-    speakers: Iterable[Speaker], states: int, dims: int
-) -> Iterator[tuple[int, _Chunk[np.ndarray]]]:
-    """Each speaker's frames in at least one padded chunk, with the speaker's index."""
-    forms = set()
-    for index, speaker in enumerate(speakers):
-        with _naming(index):
-            arrays = _weighted_frames(speaker, states, dims)
-            forms.add(arrays[1].ndim)
-            if len(forms) > 1:
-                raise InputError("give labels for every speaker, or posteriors for every speaker")
-        for start in range(0, max(len(arrays[0]), 1), _CHUNK):
-            parts = (array[start : start + _CHUNK] for array in arrays)
-            yield index, _Chunk(*(pad_stack([part], 1, _CHUNK)[0] for part in parts))
-
-
-@contextmanager
-def _naming(speaker: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"speaker {speaker}: {error}") from None
-
-
-def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarray, ...]:
-    """The frames that have weight, checked."""
-    if len(speaker) != 3:
-        raise InputError(f"expected (x, states, weights), not {len(speaker)} items")
-    arrays: list[Any] = [None if part is None else np.asarray(part) for part in speaker]
-    x, labels, weights = arrays
-    _check_frames(np.zeros((states, dims), bool), x, labels, weights)
-    check_labels(labels, states)
-    x = np.asarray(x, np.result_type(x, np.float32))
-    labels = np.zeros(len(x), np.int32) if labels is None else labels
-    weights = np.ones(len(x), x.dtype) if weights is None else weights.astype(x.dtype, copy=False)
-    soft = labels.ndim == 2
-    kept = (weights != 0) & (labels.any(axis=1) if soft else labels != NO_LABEL)
-    if not kept.all():
-        x, labels, weights = x[kept], labels[kept], weights[kept]
-    return x, labels.astype(x.dtype if soft else np.int32, copy=False), weights
-
-
-@checked
-def _check_frames(
-    model: Bool[np.ndarray, "states dims"], x: Frames, states: States, weights: Weights | None
-) -> None:
-    """Its annotations do the work. Of `model`, only the shape matters."""
-
-
 @checked
 def _check_adapted(
     moments: Moments,
@@ -323,32 +260,8 @@ def _check_adapted(
     """Its annotations do the work."""
 
 
-def _per_speaker(
-    kernel: Kernel[T],
-    shared: Gmm | np.ndarray,
-    speakers: Sequence[Speaker],
-    states: int,
-    dims: int,
-    **static: int,
-) -> Iterator[T]:
-    """The kernel's rows, one for each chunk, summed within each speaker."""
-    owners: list[int] = []
-
-    def chunks() -> Iterator[_Chunk[np.ndarray]]:
-        for index, chunk in _chunks(tracked(speakers, _SUMMING), states, dims):
-            owners.append(index)
-            yield chunk
-
-    size = whole_shards(1)
-    outputs = map_batches(kernel, shared, stack_items(chunks(), size), **static)
-    rows = (jax.tree.map(lambda a, i=i: a[i], output) for output in outputs for i in range(size))
-    # A row is drawn before its owner, which is listed by then unless the row is padding.
-    for _, owned in groupby(zip(rows, owners, strict=False), key=lambda pair: pair[1]):
-        yield reduce(operator.add, (row for row, _ in owned))
-
-
-def _fmllr_rows(gmm: Gmm, batch: _Chunk[Array], *, blocks: int) -> RowStatistics:
-    def of_chunk(chunk: _Chunk[Array]) -> RowStatistics:
+def _fmllr_rows(gmm: Gmm, batch: Chunk[Array], *, blocks: int) -> RowStatistics:
+    def of_chunk(chunk: Chunk[Array]) -> RowStatistics:
         return fmllr_statistics(gmm, labelled(*chunk, states=len(gmm.weights)), blocks)
 
     return jax.lax.map(of_chunk, batch)
@@ -370,7 +283,7 @@ def _solve_rows(
     return jax.vmap(solve)(*batch)
 
 
-def _mllt_rows(gmm: Gmm, batch: _Chunk[Array]) -> FrameSums:
+def _mllt_rows(gmm: Gmm, batch: Chunk[Array]) -> FrameSums:
     x, states, weights = (array.reshape(-1, *array.shape[2:]) for array in batch)
     return mllt_frame_sums(gmm, labelled(x, states, weights, states=len(gmm.weights)))
 
@@ -390,7 +303,5 @@ def _moved_rows(
     return moved_moments(step, *batch, classes)
 
 
-def _lda_rows(
-    centre: Float[Array, " dims"], batch: _Chunk[Array], *, classes: int
-) -> LdaStatistics:
+def _lda_rows(centre: Float[Array, " dims"], batch: Chunk[Array], *, classes: int) -> LdaStatistics:
     return jax.vmap(partial(accumulate_lda, classes=classes, centre=centre))(*batch)

@@ -19,6 +19,7 @@ from jaxnorm.io.text import read_text
 from jaxnorm.io.user_code import Imports
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
 from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
+from jaxnorm.recognizer.speech import Scope
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
 
@@ -93,6 +94,7 @@ class SystemRecipe(Settings, frozen=True):
     iterations: Few = 0
     each_iteration: bool = False
     adapt: tuple[Pass, ...] | None = None
+    adapt_to: Scope = "speaker"
     supervised: Few = 0
     likelihood: bool = False
     baseline: Name | None = None
@@ -104,6 +106,8 @@ class SystemRecipe(Settings, frozen=True):
             raise InputError("iterate and iterations go together")
         if self.base and (self.features or self.training):
             raise InputError("a system with a base takes its features and training from there")
+        if self.supervised and self.adapt_to != "speaker":
+            raise InputError('supervised learns from other utterances, so adapt_to is "speaker"')
         if self.supervised == 1:
             raise InputError("supervised is the number of parts to rotate, so at least 2")
 

@@ -1,6 +1,7 @@
 """A set of utterances, grouped by speaker."""
 
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +10,8 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.search.vocabulary import Vocabulary
 
+# What an utterance is adapted to: all of its speaker's speech, that up to its end, or only itself.
+Scope = Literal["speaker", "past", "utterance"]
 Features = list[Float[np.ndarray, "frames dims"]]
 # Each utterance's unit at each frame, or -1 where it has none.
 Alignment = list[Int[np.ndarray, " frames"]]

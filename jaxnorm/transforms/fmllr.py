@@ -1,6 +1,7 @@
 """fMLLR: the affine transform of a speaker's features that a fixed model likes best."""
 
 from functools import partial
+from typing import Annotated
 
 import jax
 from jaxtyping import Array
@@ -9,6 +10,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
+from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import (
     Frames,
@@ -16,7 +18,7 @@ from jaxnorm.numerics.rules import (
 )
 from jaxnorm.numerics.scatter import packed_scatter, unpack
 from jaxnorm.numerics.validation import checked
-from jaxnorm.transforms.affine import Estimate
+from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
 from jaxnorm.transforms.structure import block_width
@@ -25,7 +27,13 @@ from jaxnorm.transforms.structure import block_width
 @checked
 @partial(jax.jit, static_argnames="blocks")
 def accumulate_fmllr(
-    gmm: Gmm, x: Frames, states: States, weights: SignedWeights | None = None, *, blocks: Count = 1
+    gmm: Gmm,
+    x: Frames,
+    states: States,
+    weights: SignedWeights | None = None,
+    *,
+    blocks: Count = 1,
+    current: Annotated[Affine, Axes(stack="", outputs="dims", inputs="dims")] | None = None,
 ) -> RowStatistics:
     """One speaker's statistics. With zeta = [x, 1] and posteriors gamma of the Gaussians m,
 
@@ -40,6 +48,8 @@ def accumulate_fmllr(
         weights: a weight for each frame, or a mask. A negative weight takes a frame away.
         blocks: keep only this many diagonal blocks, which is far cheaper and is all that a block,
             diagonal or bias transform needs.
+        current: take the Gaussians' posteriors from the frames under this transform, which the
+            next estimate then replaces. That is one step of EM.
 
     Returns:
         The statistics for `estimate_fmllr`.
@@ -53,17 +63,23 @@ def accumulate_fmllr(
         >>> print(stats.count, stats.g.shape)
         18000.0 (2, 3, 3)
     """
-    return fmllr_statistics(gmm, labelled(x, states, weights, states=len(gmm.weights)), blocks)
+    frames = labelled(x, states, weights, states=len(gmm.weights))
+    return fmllr_statistics(gmm, frames, blocks, current)
 
 
-def fmllr_statistics(gmm: Gmm, frames: Labelled, blocks: int) -> RowStatistics:
+def fmllr_statistics(
+    gmm: Gmm, frames: Labelled, blocks: int, current: Affine | None = None
+) -> RowStatistics:
     dims = gmm.means.shape[-1]
     width = block_width(dims, blocks)
     check_size(dims, width)
     centre, terms = model_centre(gmm), frame_terms(gmm, soft=frames.soft)
 
     def block_sums(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
-        _, precision, pull = terms(x, labels, weights)
+        y = x if current is None else current.apply(x)
+        _, precision, pull = terms(y, labels, weights)
+        if current is not None:
+            pull += precision * (y - x)
         parts = precision, pull, x - centre[None]
         precision, pull, z = (part.reshape(-1, blocks, width) for part in parts)
         zeta = with_one(z)
@@ -105,10 +121,10 @@ def estimate_fmllr(
         >>> from jaxnorm import Gmm, accumulate_fmllr, estimate_fmllr
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> estimate = estimate_fmllr(accumulate_fmllr(gmm, x / 2 + 1, None), structure="diagonal")
-        >>> print(np.round(estimate.transform.to_matrix(), 1))
-        [[ 2.  0. -2.]
-         [ 0.  2. -2.]]
+        >>> estimate = estimate_fmllr(accumulate_fmllr(gmm, x / 2 + 1, None))
+        >>> y = estimate.transform.apply(x / 2 + 1)
+        >>> print(np.round(abs(y.mean(axis=0)), 2), np.round(y.std(axis=0), 2))
+        [0. 0.] [1. 1.]
     """
     if stats.origin is None:
         raise InputError("stats are those of MLLT, with no bias; give those of accumulate_fmllr")

@@ -1,7 +1,7 @@
 """MLLR: affine transforms of a model's means, one for each regression class."""
 
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from jaxnorm.transforms.structure import (
 )
 from jaxnorm.transforms.tree import Classes, RegressionTree
 
-Model = TypeVar("Model", Gmm, FullGaussians)
+Model = TypeVar("Model", bound=Gmm | FullGaussians)
 
 _MOST_FULL_DIMS = 100  # the exact system has dims^4 entries
 
@@ -75,7 +75,46 @@ def _adapt_classes(model: Model, transforms: ByClass, classes: Classes) -> Model
 @jax.jit
 def _adapt_states(model: Model, transforms: Affine) -> Model:
     means = model.means.reshape(len(model.means), -1, model.means.shape[-1])
-    return model._replace(means=transforms.apply(means).reshape(model.means.shape))
+    return cast(Model, model._replace(means=transforms.apply(means).reshape(model.means.shape)))
+
+
+@checked
+@jax.jit
+def accumulate_mllr(
+    gmm: Gmm,
+    moments: Moments,
+    tree: RegressionTree | None = None,
+    *,
+    current: ByClass | None = None,
+) -> RowStatistics:
+    """The statistics of each leaf's transform, for a learned prior. With xi = [mu, 1],
+
+        G_i = sum_m n_m / sigma_mi^2  xi_m xi_m^T        k_i = sum_m f_mi / sigma_mi^2  xi_m.
+
+    Args:
+        gmm: the model that the transforms apply to.
+        moments: those of `gmm`, or of `gmm` adapted by `current`. The second ones are not used.
+        tree: the classes. Without it there is one leaf.
+        current: the transforms, one for each leaf, under which the moments were gathered.
+
+    Returns:
+        The statistics, stacked by leaf: `vmap` `estimate_with_prior` over them.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Gmm, accumulate_mllr, accumulate_moments
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> print(accumulate_mllr(gmm, accumulate_moments(gmm, x, None)).count)
+        [9000.]
+    """
+    tree = tree or one_class(len(gmm.means))
+    first = moments.first
+    if current is not None:
+        first += moments.count[..., None] * (
+            adapt_means(gmm, current, tree.classes).means - gmm.means
+        )
+    return mean_statistics(gmm, moments.count, first, tree)
 
 
 @checked
@@ -119,16 +158,11 @@ def estimate_mllr(
         [[1. 2.]] [3]
     """
     tree = tree or one_class(len(gmm.means))
-    first = moments.first
-    if current is not None:
-        first += moments.count[..., None] * (
-            adapt_means(gmm, current, tree.classes).means - gmm.means
-        )
     centre = model_centre(gmm)
     pooled, status, free = choose_nodes(
         gmm.means - centre[None, None], moments.count, tree, structure, blocks, min_count
     )
-    stats = mean_statistics(gmm, moments.count, first, tree)
+    stats = accumulate_mllr(gmm, moments, tree, current=current)
     stats = jax.tree.map(
         lambda leaf: einsum("cl,l...->c...", pooled.astype(leaf.dtype), leaf), stats
     )
@@ -215,7 +249,6 @@ def mean_statistics(
     first: Float[Array, "states components dims"],
     tree: RegressionTree,
 ) -> RowStatistics:
-    """For each leaf, G_i = sum n / sigma_i^2 xi xi^T and k_i = sum f_i / sigma_i^2 xi."""
     dims = first.shape[-1]
     check_size(dims, dims)
     centre = model_centre(gmm)

@@ -71,6 +71,36 @@ def check_size(dims: int, width: int) -> None:
         )
 
 
+def require_full(stats: RowStatistics) -> None:
+    dims, columns = stats.k.shape
+    if stats.origin is None or columns != dims + 1:
+        raise InputError(
+            f"stats have {columns} columns for {dims} dimensions; give those of a full transform "
+            "with a bias, from accumulate_fmllr with no blocks or from accumulate_mllr"
+        )
+
+
+def origin_of(stats: RowStatistics) -> Float[Array, " dims"]:
+    """The point that the features were measured from."""
+    if stats.origin is None:
+        return jnp.zeros_like(stats.k[:, 0])
+    return divide(stats.origin, stats.count)
+
+
+def about(stats: RowStatistics, origin: Float[Array, " dims"]) -> RowStatistics:
+    """Full statistics, with the features measured from another point."""
+    shift = jnp.eye(len(origin) + 1, dtype=stats.k.dtype)
+    shift = shift.at[:-1, -1].set(origin_of(stats) - origin)
+    g = einsum("aj,ijb->iab", shift, einsum("ijk,bk->ijb", stats.g, shift))
+    return stats._replace(k=matmul(stats.k, shift.T), g=g, origin=stats.count * origin)
+
+
+def sharpened(stats: RowStatistics, prior: Float[ArrayLike, ""]) -> RowStatistics:
+    """With a Gaussian on each entry of S, as sharp as `prior` average frames would make it."""
+    share = divide(jnp.asarray(prior, stats.g.dtype), stats.count)
+    return stats._replace(g=stats.g * (1 + share * eye_like(stats.g)))
+
+
 def with_one(x: Float[Array, "*batch dims"]) -> Float[Array, "*batch dims+1"]:
     return jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)
 
@@ -110,14 +140,13 @@ def solve_rows(
 ) -> Estimate:
     """Maximize Q over the `free` entries of each block, and refuse a loss.
 
-    The prior is a Gaussian on each entry of S, as sharp as `prior` average frames would make it.
-    The gain is that of Q alone.
+    The gain is that of Q alone, without the `prior`.
     """
     dims, (width, columns) = len(stats.k), free.shape
     k, g = stats.k.reshape(-1, width, columns), stats.g.reshape(-1, width, columns, columns)
     both = outer(free, free)[None]
-    sharpened = g * (1 + divide(jnp.asarray(prior, g.dtype), stats.count) * eye_like(g))
-    g_inverse = jnp.where(both, positive_inverse(jnp.where(both, sharpened, eye_like(g))), 0)
+    held = sharpened(stats, prior).g.reshape(g.shape)
+    g_inverse = jnp.where(both, positive_inverse(jnp.where(both, held, eye_like(g))), 0)
     step = _times(k, g_inverse)
     jacobian = jnp.zeros((), g.dtype)
     if stats.beta is not None:
@@ -127,12 +156,9 @@ def solve_rows(
         step = jnp.where(free[None], rows - identity, 0)
         jacobian = stats.beta * log_det(rows[..., :width]).sum()
     gain = jacobian + jnp.sum(step * (k - _times(step, g) / 2))
-    if stats.origin is None:
-        bias, origin = jnp.zeros((2, dims), g.dtype)
-    else:
-        bias, origin = step[..., width].ravel(), divide(stats.origin, stats.count)
+    bias = jnp.zeros(dims, g.dtype) if stats.origin is None else step[..., width].ravel()
     whole = jnp.column_stack([_block_diagonal(step[..., :width]), bias])
-    return accept_step(whole, origin, status, stats.count, gain)
+    return accept_step(whole, origin_of(stats), status, stats.count, gain)
 
 
 def accept_step(
@@ -148,10 +174,19 @@ def accept_step(
     """
     finite = jnp.isfinite(gain)
     step, gain = (jnp.where(finite & (gain >= 0), value, 0) for value in (step, gain))
-    change = step[:, :-1]
-    transform = Affine(eye_like(change) + change, step[:, -1] - matmul(change, origin))
     status = jnp.where(finite, status, Status.IDENTITY.value)
-    return Estimate(transform, status, count, divide(gain, count))
+    return Estimate(from_step(step, origin), status, count, divide(gain, count))
+
+
+def from_step(step: Float[Array, "dims dims+1"], origin: Float[Array, " dims"]) -> Affine:
+    """The transform x + step [x - origin, 1]."""
+    change = step[:, :-1]
+    return Affine(eye_like(change) + change, step[:, -1] - matmul(change, origin))
+
+
+def to_step(transform: Affine, origin: Float[Array, " dims"]) -> Float[Array, "dims dims+1"]:
+    change = transform.matrix - eye_like(transform.matrix)
+    return jnp.column_stack([change, transform.bias + matmul(change, origin)])
 
 
 def _block_diagonal(blocks: Float[Array, "blocks width width"]) -> Float[Array, "dims dims"]:

@@ -1,0 +1,68 @@
+"""Learn the normalizers' prior from training utterances."""
+
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
+from jaxnorm.errors import InputError
+from jaxnorm.gmm.fit import fit_gmm
+from jaxnorm.normalize.prior import NormalizerPrior
+
+_POINTS, _COMPONENTS, _SAMPLE = 128, 32, 2**14
+_FRAMES_PER_COMPONENT = 100
+_VARIANCE_FLOOR = 0.01  # of all the frames', so that no spike decides the offset
+
+
+def fit_normalizer_prior(
+    features: Ragged, *, speakers: Each[Hashable] | None = None
+) -> NormalizerPrior:
+    """Learn how a speaker's frames lie about their mean, for short utterances to lean on.
+
+    Args:
+        features: a list or dict of `[frames, dims]` matrices: the training data.
+        speakers: each utterance's speaker, in order or by key; by default each is its own.
+
+    Returns:
+        The prior for `with_prior` and `normalize_utterances`, with NumPy arrays.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import fit_normalizer_prior
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> prior = fit_normalizer_prior([3 * x + 50, 3 * x - 50])
+        >>> print(prior.points.std(axis=0).round())
+        [3. 3.]
+    """
+    data = CheckedFeatures(features)
+    groups = (members for _, members in data.groups(speakers, None))
+    pooled = (np.concatenate([data.matrices[i] for i in members]) for members in groups)
+    return prior_of([x - x.mean(axis=0, dtype=float).astype(x.dtype) for x in pooled if len(x)])
+
+
+def prior_of(centred: list[Float[np.ndarray, "frames dims"]]) -> NormalizerPrior:
+    """The prior of frames from which their speakers' means have been taken."""
+    if not sum(map(len, centred)):
+        raise InputError("there are no frames to learn a prior from; give at least one")
+    x = np.concatenate(centred)
+    # A sample of one size compiles once for all corpora.
+    sample = _evenly(x, _SAMPLE)
+    deviation = np.where(sample.std(axis=0) > 0, sample.std(axis=0), 1)
+    components = _COMPONENTS if len(x) >= _COMPONENTS * _FRAMES_PER_COMPONENT else 1
+    gmm = fit_gmm(sample / deviation, components, max_steps=20, min_variance=_VARIANCE_FLOOR)
+    weights, means, variances = (leaf[0] for leaf in jax.device_get(gmm))
+    fields = _points(sample), weights, means * deviation, variances * deviation**2
+    return NormalizerPrior._make(fields)
+
+
+def _evenly(x: np.ndarray, count: int) -> np.ndarray:
+    return x[np.arange(count) * len(x) // count]
+
+
+def _points(x: Float[np.ndarray, "frames dims"]) -> Float[np.ndarray, "points dims"]:
+    """Some frames, with each value replaced by the mean of its share of the column's values."""
+    shares = np.sort(x, axis=0).reshape(_POINTS, -1, x.shape[1]).mean(axis=1)
+    ranks = _evenly(x, _POINTS).argsort(axis=0, kind="stable").argsort(axis=0)
+    return np.take_along_axis(shares, ranks, axis=0)
