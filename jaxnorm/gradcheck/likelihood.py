@@ -141,7 +141,7 @@ def repeated_eigenvalues(problem: Problem) -> Check:
     def total(
         distances: Float[Array, " pairs"], maps: Float[Array, "pairs dims dims"]
     ) -> Float[Array, ""]:
-        return jnp.sum(distances) + jnp.sum(probe * maps)
+        return jnp.sum(distances) + jnp.sum(probe[None] * maps)
 
     def ours(pairs: Float[Array, "pairs 2 dims dims"]) -> Float[Array, ""]:
         a, b = pairs[:, 0], pairs[:, 1]

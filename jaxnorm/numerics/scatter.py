@@ -1,6 +1,7 @@
 """Weighted sums of outer products, in bounded memory and with each symmetric pair formed once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -40,32 +41,40 @@ def unpack(packed: Float[Array, "*batch pairs"]) -> Float[Array, "*batch dims di
 def fold_blocks(
     add: Callable[..., T], total: T, weights: Float[Array, " frames"], *arrays: Array, size: int
 ) -> T:
-    """`total = add(total, weights, *arrays)` for each block of `size` frames that has weight.
+    """`total = add(total, weights, *arrays)` for each block of `size` frames. Zeros fill the last.
 
     No array is copied whole, and a gradient computes each block again instead of keeping it.
     """
     frames = len(weights)
-    if not frames:
-        return total
-    size = min(size, frames)
+    if frames <= size:
+        return add(total, weights, *arrays) if frames else total
 
-    def step(total: T, start: Array) -> tuple[T, None]:
+    def step(total: T, block: list[Array]) -> tuple[T, None]:
+        return add(total, *block), None
+
+    def gathering_step(total: T, start: Array) -> tuple[T, None]:
         rows = start + jnp.arange(size)
-        block = [jnp.take(array, rows, axis=0, mode="clip") for array in (weights, *arrays)]
-        block[0] = jnp.where(rows < frames, block[0], 0)
-        return jax.lax.cond(jnp.any(block[0] != 0), add, lambda same, *_: same, total, *block), None
+        return step(
+            total, [jnp.take(own, rows, axis=0, fill_value=0) for own in (weights, *arrays)]
+        )
 
-    starts = jnp.arange(0, frames, size)
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, starts)[0]
+    recomputed = partial(jax.checkpoint, prevent_cse=False)
+    if frames % size:  # padding would copy the arrays
+        return jax.lax.scan(recomputed(gathering_step), total, jnp.arange(0, frames, size))[0]
+    blocks = [array.reshape(-1, size, *array.shape[1:]) for array in (weights, *arrays)]
+    return jax.lax.scan(recomputed(step), total, blocks)[0]
 
 
 def sum_blocks(
     function: Callable[..., T], weights: Float[Array, " frames"], *arrays: Array, size: int = BLOCK
 ) -> T:
-    """The sum of `function(weights, *arrays)` over blocks. The last is filled with weight 0."""
+    """The sum of `function(weights, *arrays)` over blocks of frames, skipping weightless blocks."""
 
     def add(total: T, *block: Array) -> T:
-        return jax.tree.map(jnp.add, total, function(*block))
+        def added() -> T:
+            return jax.tree.map(jnp.add, total, function(*block))
+
+        return jax.lax.cond(jnp.any(block[0] != 0), added, lambda: total)
 
     shapes = [jax.ShapeDtypeStruct((1, size, *a.shape[1:]), a.dtype) for a in (weights, *arrays)]
     nothing = _zeros_for(function, shapes, ())

@@ -154,10 +154,10 @@ def estimate_dllt(
         >>> from jaxnorm import Gmm, RegressionTree, accumulate_moments, estimate_dllt
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> moments = accumulate_moments(gmm, x + [1, 2], None, full=True)
+        >>> moments = accumulate_moments(gmm, x / 2, None, full=True)
         >>> estimate = estimate_dllt(gmm, moments, None, RegressionTree.flat([0]))
-        >>> print(np.round(estimate.transform.bias, 1))
-        [[-1. -2.]]
+        >>> print(np.round(np.exp(estimate.transform.log_det())))  # each dimension is doubled
+        [4.]
     """
     stats = dllt_statistics(gmm, numerator, denominator, tree, e, full_covariance=full_covariance)
     return jax.vmap(partial(estimate_rows, prior=prior, min_count=min_count, sweeps=sweeps))(stats)

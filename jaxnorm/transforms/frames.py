@@ -34,8 +34,8 @@ def frame_terms(gmm: Gmm, *, soft: bool) -> Callable[[Array, Array, Array], Term
 
     def hard_terms(x: Array, states: Array, weights: Array) -> Terms:
         own, z = table[states], x - means[states]
-        gamma = jax.nn.softmax(einsum("tmk,tk->tm", own, powers(z))) * weights[:, None]
-        return _terms(gamma, einsum("tm,tmk->tk", gamma, own)[:, 1:], z)
+        gamma = jax.nn.softmax(einsum("...mk,...k->...m", own, powers(z))) * weights[..., None]
+        return _terms(gamma, einsum("...m,...mk->...k", gamma, own)[..., 1:], z)
 
     return hard_terms
 

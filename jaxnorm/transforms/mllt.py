@@ -17,11 +17,13 @@ from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import (
     Frames,
 )
-from jaxnorm.numerics.scatter import packed_scatter, sum_blocks, unpack
+from jaxnorm.numerics.scatter import BLOCK, packed_scatter, sum_blocks, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Estimate
 from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows
+
+_MOST_ENTRIES = 2**21  # of the first moments of the frames that are in hand at once
 
 
 class FrameSums(NamedTuple):
@@ -53,16 +55,21 @@ def mllt_frame_sums(gmm: Gmm, frames: Labelled) -> FrameSums:
         return _recentred(gmm, frames.sum(about_centre), (means - centre[None])[:, None])
 
     def add(total: FrameSums, x: Array, states: Array, weights: Array) -> FrameSums:
-        (gamma, precision, _), z = terms(x, states, weights), x - means[states]
+        each = x, states, weights
+        gamma, precision = jax.lax.map(lambda frame: terms(*frame)[:2], each, batch_size=BLOCK)
+        z = x - means[states]
+        scatter = sum_blocks(lambda _, *block: packed_scatter(*block), weights, precision, z)
         return FrameSums(
-            total.scatter + packed_scatter(precision, z),
+            total.scatter + scatter,
             total.occupancy.at[states].add(gamma),
             total.first.at[states].add(outer(gamma, z)),
         )
 
     shapes = (dims, dims * (dims + 1) // 2), gmm.weights.shape, gmm.means.shape
     dtype = jnp.result_type(frames.x, *gmm)
-    return frames.fold(add, FrameSums(*(jnp.zeros(shape, dtype) for shape in shapes)))
+    nothing = FrameSums(*(jnp.zeros(shape, dtype) for shape in shapes))
+    blocks = max(_MOST_ENTRIES // (BLOCK * gmm.means[0].size), 1)
+    return frames.fold(add, nothing, size=blocks * BLOCK)
 
 
 def _recentred(
@@ -70,8 +77,8 @@ def _recentred(
 ) -> FrameSums:
     """The sums about points that have moved by `offsets`, at one outer product per Gaussian."""
 
-    def block_sum(used: Array, cross: Array, offset: Array, precision: Array) -> Array:
-        return einsum("mi,mjk->ijk", used[:, None] * precision, outer(cross, offset))
+    def block_sum(_used: Array, cross: Array, offset: Array, precision: Array) -> Array:
+        return einsum("mi,mjk->ijk", precision, outer(cross, offset))
 
     offsets = jnp.broadcast_to(offsets, sums.first.shape)
     first = sums.first - sums.occupancy[..., None] * offsets
