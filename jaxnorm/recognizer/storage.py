@@ -10,17 +10,21 @@ from jaxnorm.io.store import code_in, load_tree, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.user_code import code_name, is_importable, is_ours
 from jaxnorm.normalize import methods
+from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.recognizer.actions import PASSES
 from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
-from jaxnorm.recognizer.model import Density, Model
+from jaxnorm.recognizer.model import Density, MeanPrior, Model
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
 from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine, Estimate
+from jaxnorm.transforms.basis import FmllrBasis
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.lda import Lda
+from jaxnorm.transforms.prior import TransformPrior
+from jaxnorm.transforms.rows import RowStatistics
 from jaxnorm.transforms.tree import RegressionTree
 
 # The records of earlier formats, and what makes the present ones from their fields.
@@ -32,6 +36,7 @@ def stored_types() -> tuple[type, ...]:
         *(System, Vocabulary, NgramModel, Ngrams, FrontEnd, FeatureConfig, Warping, Model),
         *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
         *(Affine, Estimate, Lda, RegressionTree, GsaTree),
+        *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior),
         *get_args(Density),
         *STEPS.values(),
         *PASSES.values(),
