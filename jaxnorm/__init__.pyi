@@ -47,6 +47,9 @@ from .normalize.moments import cmn as cmn
 from .normalize.moments import fit_cmn as fit_cmn
 from .normalize.moments import fit_mvn as fit_mvn
 from .normalize.moments import mvn as mvn
+from .normalize.online import NormalizerState as NormalizerState
+from .normalize.online import RunningMoments as RunningMoments
+from .normalize.online import online_normalizer as online_normalizer
 from .normalize.prior import NormalizerPrior as NormalizerPrior
 from .normalize.prior import with_prior as with_prior
 from .normalize.quantiles import Equalizer as Equalizer
@@ -71,6 +74,7 @@ from .numerics.checks import check_gradient as check_gradient
 from .numerics.checks import check_stationary as check_stationary
 from .numerics.linalg import generalized_eigh as generalized_eigh
 from .numerics.linalg import matrix_root as matrix_root
+from .numerics.online import Online as Online
 from .recognizer.actions import Pass as Pass
 from .recognizer.actions import Stage as Stage
 from .recognizer.fit import Draft as Draft
@@ -117,6 +121,8 @@ from .transforms.mllr import estimate_full_mllr as estimate_full_mllr
 from .transforms.mllr import estimate_mllr as estimate_mllr
 from .transforms.mllt import accumulate_mllt as accumulate_mllt
 from .transforms.mllt import estimate_mllt as estimate_mllt
+from .transforms.online import FmllrState as FmllrState
+from .transforms.online import online_fmllr as online_fmllr
 from .transforms.prior import TransformPrior as TransformPrior
 from .transforms.prior import estimate_with_prior as estimate_with_prior
 from .transforms.prior import fit_transform_prior as fit_transform_prior

@@ -10,6 +10,7 @@ from jaxnorm.io.store import code_in, load_tree, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.user_code import code_name, is_importable, is_ours
 from jaxnorm.normalize import methods
+from jaxnorm.normalize.online import NormalizerState, RunningMoments
 from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.recognizer.actions import PASSES
 from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
@@ -23,6 +24,7 @@ from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.basis import FmllrBasis
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.lda import Lda
+from jaxnorm.transforms.online import FmllrState
 from jaxnorm.transforms.prior import TransformPrior
 from jaxnorm.transforms.rows import RowStatistics
 from jaxnorm.transforms.tree import RegressionTree
@@ -37,6 +39,7 @@ def stored_types() -> tuple[type, ...]:
         *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
         *(Affine, Estimate, Lda, RegressionTree, GsaTree),
         *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior),
+        *(NormalizerState, RunningMoments, FmllrState),
         *get_args(Density),
         *STEPS.values(),
         *PASSES.values(),
@@ -64,8 +67,8 @@ def save(path: PathLike, fitted: Any) -> None:
 
     Args:
         path: the file to write. It is replaced whole or not at all.
-        fitted: a normalizer, reference, transform, model or system, or a dict, list or tuple of
-            them. A class or function of your own is saved by its name, `module:name`.
+        fitted: a normalizer, reference, prior, transform, online state, model or system, or a dict,
+            list or tuple of them. A class or function of your own is saved as `module:name`.
 
     Examples:
         >>> import jaxnorm
