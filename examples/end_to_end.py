@@ -34,7 +34,7 @@ def main() -> tuple[float, float]:
     def logits(front_end: FrontEnd, x: np.ndarray) -> jax.Array:
         normalizer, transform = front_end
         features = transform.apply(normalizer.apply(x))
-        return features @ centres.T - (centres**2).sum(axis=1) / 2  # the frozen classifier
+        return features @ centres.T - (centres**2).sum(axis=1)[None] / 2  # the frozen classifier
 
     def loss(front_end: FrontEnd) -> jax.Array:
         scores = logits(front_end, train)
