@@ -22,7 +22,7 @@ from fuzz_samples import FRAMES, samples
 
 from jaxnorm.corpus.utterances import load_utterances
 from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.alignments import read_alignment
+from jaxnorm.io.alignments import read_alignment, read_posteriors
 from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams
 from jaxnorm.io.cmvn import mean_and_deviation
 from jaxnorm.io.kaldi_model import read_kaldi_model
@@ -67,6 +67,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("wav", "flac", "sphere"), read_sound),
     **dict.fromkeys(("wav.scp", "segments", "utt2spk"), lambda _: read_sound(".")),
     "alignments": read_alignments,
+    **dict.fromkeys(("posteriors", "text-posteriors"), read_posteriors),
     "cmvn": read_cmvn,
     "lexicon": read_lexicon,
     "arpa": read_grammar,
@@ -156,7 +157,7 @@ def main() -> int:
         for name in args.parsers or PARSERS:
             outcomes = fuzz(name, args.count, args.seed, keep)
             print(
-                f"{name:15}{outcomes.pop('read', 0):6} read{outcomes.pop('refused', 0):6} refused"
+                f"{name:16}{outcomes.pop('read', 0):6} read{outcomes.pop('refused', 0):6} refused"
             )
             for outcome, times in outcomes.items():
                 print(f"  FAILED {times} times: {outcome}")

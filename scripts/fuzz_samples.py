@@ -113,6 +113,9 @@ def samples() -> dict[str, bytes]:
         "matrix": b"\0B" + kaldi_array(FRAMES),
         "scp": b"a archive:3\nb archive:3[2:5]\nc archive:3[:,1:2]\nd matrix\n",
         "alignments": b"a \0B" + sized(4, 1, 1, 2, 3) + b"b 1 2 3\nc [ 4 5 ]\n",
+        "posteriors": b"a \0B%sb \0B%s"
+        % (sized(3, 1, 4, 1.0, 0, 2, 4, 0.25, 7, 0.75), sized(1, 1, 2, 1.0)),
+        "text-posteriors": b"a [ 4 1 ] [ ] [ 4 0.25 7 7.5e-01 ] \nb [ 2 1 ] \nc [ 3 1 ] [ 5 1 ] \n",
         "cmvn": b"s \0B" + kaldi_array(np.array([[1.0, 2.0, 4.0], [3.0, 9.0, 0.0]])),
         "model": kaldi_model(means, np.exp(means), text=False, split=False),
         "text-model": kaldi_model(means, np.exp(means), text=True, split=True),

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from jaxnorm.cli import files
 from jaxnorm.cli.console import counted, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
+from jaxnorm.cli.parser import Several
 from jaxnorm.errors import InputError
 from jaxnorm.progress import task
 
@@ -18,13 +19,14 @@ if TYPE_CHECKING:
     from jaxnorm.drivers.aligned import AlignedSpeakers
     from jaxnorm.gmm.diagonal import Gmm
 
-HELP = "estimate fMLLR, MLLT or LDA from a Kaldi model and alignments"
+HELP = "estimate fMLLR, MLLT or LDA from a Kaldi model and alignments or posteriors"
 
 _METHODS = {
     "fmllr": "one affine transform [A b] per speaker, as gmm-est-fmllr",
     "mllt": "one square matrix, as gmm-acc-mllt and est-mllt",
     "lda": "one projection, as acc-lda and est-lda",
 }
+_STRUCTURES = ("full", "block", "diagonal", "bias", "diag", "offset")
 _LDA_DIMS = 40
 
 # The matrices by name, and a line that sums them up.
@@ -35,19 +37,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     methods = parser.add_subparsers(dest="method", required=True)
     count, amount = files.within(int, 1, 10**6), files.within(float, 0)
     for name, text in _METHODS.items():
-        own = methods.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own = methods.add_parser(name, help=text, description=text)
         files.add_file_arguments(own, "an archive by speaker" if name == "fmllr" else "the matrix")
         add = own.add_argument
         add("--model", required=name != "lda", metavar="FILE", help="a GMM model, as final.mdl")
-        add("--alignments", required=True, metavar="ARK", help="a transition id for each frame")
-        add("--pdf-ids", action="store_true", help="the alignments hold pdf ids instead")
+        either = own.add_mutually_exclusive_group(required=True).add_argument
+        either("--alignments", action=Several, metavar="ARK...", help="a transition id per frame")
+        either("--posteriors", action=Several, metavar="ARK...", help="several, with weights")
+        add("--pdf-ids", action="store_true", help="they hold pdf ids instead")
         add("--silence-phones", type=_phones, default=[], metavar="1:2:3", help="phone numbers")
         add("--silence-weight", type=amount, metavar="W", help="for those phones (default: 0)")
         add("--text", action="store_true", help="write text, not binary")
         if name == "fmllr":
-            add("--structure", choices=("full", "block", "diagonal", "bias"), default="full")
+            add("--alignment-model", metavar="FILE", help="for a first pass, as final.alimdl")
+            add("--structure", choices=_STRUCTURES, default="full")
             add("--blocks", type=count, default=1, metavar="N", help="equal diagonal blocks")
             add("--prior", type=amount, default=0.0, metavar="FRAMES", help="pull toward identity")
+            add("--identity-up-to", type=amount, metavar="FRAMES", help="500 is Kaldi's rule")
         if name == "lda":
             add("--dims", type=count, metavar="N", help=f"to keep (default: up to {_LDA_DIMS})")
         else:
@@ -72,16 +78,19 @@ def _estimate(args: argparse.Namespace) -> None:
     import jax
 
     from jaxnorm.drivers import aligned
+    from jaxnorm.io.alignments import open_archives
     from jaxnorm.io.formats import Format
     from jaxnorm.io.kaldi_model import read_kaldi_model
-    from jaxnorm.io.reading import open_matrices
     from jaxnorm.io.writing import write_output
     from jaxnorm.parallel.processes import own_share
 
     commands, leader = {"allow_commands": args.allow_commands}, jax.process_index() == 0
-    with files.open_stream(args) as stream, open_matrices(args.alignments, **commands) as ids:
+    sources, twin = args.alignments or args.posteriors, getattr(args, "alignment_model", None)
+    with files.open_stream(args) as stream, open_archives(sources, **commands) as archives:
+        supervision = aligned.Supervision(archives, soft=bool(args.posteriors))
         default = Format.ARK if args.method == "fmllr" else Format.MATRIX
-        output = files.checked_output(args, stream, default=default, reads=[args.model, *ids.paths])
+        reads = [args.model, twin, *archives.paths]
+        output = files.checked_output(args, stream, default=default, reads=reads)
         gmm: Gmm | None = None
         if args.model:
             model = read_kaldi_model(args.model, **commands)
@@ -94,13 +103,13 @@ def _estimate(args: argparse.Namespace) -> None:
             silence = {"silence": args.silence_phones, "silence_weight": args.silence_weight or 0}
             labels = aligned.model_labels(model, pdf_ids=args.pdf_ids, **silence)
         else:
-            labels = aligned.class_labels(ids)
-        aligned.check_coverage(stream, ids, report=leader)
+            labels = aligned.class_labels(supervision)
+        aligned.check_coverage(stream, supervision, report=leader)
         groups = dict(sorted(stream.groups().items()))
         # A process with no speakers of its own still takes part, with one that has no frames.
         share = own_share(list(groups.values())) or [[]]
         with task(f"estimating {args.method}", None):
-            speakers = aligned.AlignedSpeakers(stream, ids, labels, share)
+            speakers = aligned.AlignedSpeakers(stream, supervision, labels, share)
             if args.method == "lda":
                 matrices, summary = _lda(args, speakers)
             elif gmm is None:
@@ -120,11 +129,17 @@ def _fmllr(
     import jax
 
     from jaxnorm.drivers.aligned import gather_speakers
-    from jaxnorm.drivers.estimation import estimate_speakers, warn_backed_off
+    from jaxnorm.drivers.estimation import check_twins, solve_speakers, warn_backed_off
     from jaxnorm.drivers.stream_transforms import joined
+    from jaxnorm.io.kaldi_model import read_kaldi_model
 
-    flags = ("structure", "blocks", "prior", "min_count", "sweeps")
-    own = estimate_speakers(gmm, speakers, **{flag: getattr(args, flag) for flag in flags})
+    twin = None
+    if args.alignment_model:
+        twin = read_kaldi_model(args.alignment_model, allow_commands=args.allow_commands).gmm
+        check_twins(gmm, twin, (args.model, args.alignment_model))
+    flags = ("structure", "blocks", "prior", "min_count", "identity_up_to", "sweeps")
+    options = {flag: getattr(args, flag) for flag in flags}
+    own = solve_speakers(gmm, speakers, alignment_model=twin, **options)
     estimate = gather_speakers(own, len(names))
     if jax.process_index() == 0:
         warn_backed_off(estimate, names, structure=args.structure)

@@ -19,6 +19,7 @@ from jaxnorm.io.directories import (
     require_keys,
 )
 from jaxnorm.io.formats import Format, identify
+from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.lexicon import read_lexicon
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.io.reading import Collection, open_collection
@@ -61,7 +62,9 @@ def describe(
             with survivable():
                 if speakers := find_speakers(collection.keys, collection.folder, utt2spk):
                     yield "speakers", str(len(set(speakers.values())))
-            yield from _matrices(collection, advance)
+            yield from (_posteriors if _has_posteriors(collection) else _matrices)(
+                collection, advance
+            )
             audio = collection.audio
             if collection.format is Format.DATA:
                 _check_tables(path, collection.keys)
@@ -111,7 +114,7 @@ def _matrices(collection: Collection, advance: Callable[[], None]) -> Facts:
     for key, load in collection.loaders.items():
         with survivable():
             array = load()
-            if array.ndim == 2 or array.dtype.kind == "f":
+            if isinstance(array, Posteriors) or array.ndim == 2 or array.dtype.kind == "f":
                 array = collection.finite_matrix(key)
             lengths[key] = len(array)
             if array.size:
@@ -135,6 +138,37 @@ def _matrices(collection: Collection, advance: Callable[[], None]) -> Facts:
     yield "values", f"{', '.join(sorted(types))} from {low:g} to {high:g}"
     if collection.htk:
         yield "HTK kind", some(sorted(set(map(str, collection.htk.values()))))
+
+
+def _has_posteriors(collection: Collection) -> bool:
+    """By the first entry that tells: a lone frame, or only empty ones, look like other objects."""
+    for load in collection.loaders.values():
+        with survivable():
+            if isinstance(entry := load(), Posteriors):
+                return True
+            if len(entry) > 1 and entry.any():
+                return False
+    return False
+
+
+def _posteriors(collection: Collection, advance: Callable[[], None]) -> Facts:
+    from jaxnorm.io.alignments import read_posterior  # the other formats do without JAX
+
+    lengths, entries, weight, ids = [], 0, 0.0, set[int]()
+    for key in collection.keys:
+        with survivable():
+            posteriors = read_posterior(collection, key, remedy="the file is damaged")
+            lengths.append(posteriors.length)
+            entries += len(posteriors.ids)
+            weight += posteriors.weights.sum(dtype=float)
+            ids.update(posteriors.ids.tolist())
+        advance()
+    if ids:
+        frames = sum(lengths)
+        yield "frames", f"{frames} ({min(lengths)} to {max(lengths)} for a key)"
+        yield "posteriors", f"{entries}, or {entries / frames:.2f} a frame"
+        yield "weight", f"{weight / frames:.4g} a frame"
+        yield "ids", f"{len(ids)} from {min(ids)} to {max(ids)}"
 
 
 def _check_tables(folder: Path, keys: list[str]) -> None:

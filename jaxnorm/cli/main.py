@@ -10,10 +10,10 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
 
 from jaxnorm.cli.console import plain_warnings, progress_display, say
 from jaxnorm.cli.distributed import process_id
+from jaxnorm.cli.parser import Parser
 from jaxnorm.cli.process import tune_process
 from jaxnorm.cli.signals import ending_on_signals
 from jaxnorm.errors import InputError, quoted, suggest
@@ -25,6 +25,8 @@ COMMANDS: list[str] = [
     "features",
     "estimate",
     "apply",
+    "compose",
+    "transform-means",
     "run",
     "transcribe",
     "align",
@@ -33,25 +35,15 @@ COMMANDS: list[str] = [
 ]
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help'.\n")
-
-
 def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
-    # No abbreviations: a flag added later must not change what a script means.
-    parser = _Parser(
-        prog="jaxnorm",
-        description="Feature normalization and speaker adaptation for speech.",
-        allow_abbrev=False,
+    parser = Parser(
+        prog="jaxnorm", description="Feature normalization and speaker adaptation for speech."
     )
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name in commands:
-        module = import_module(f"jaxnorm.cli.{name}")
-        command = subparsers.add_parser(
-            name, help=module.HELP, description=module.HELP, allow_abbrev=False
-        )
+        module = import_module(f"jaxnorm.cli.{name.replace('-', '_')}")
+        command = subparsers.add_parser(name, help=module.HELP, description=module.HELP)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

@@ -1,4 +1,4 @@
-"""Speakers' features beside their alignments, read when an estimator asks for them."""
+"""Speakers' features beside their alignments or posteriors, read when an estimator needs them."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from jaxnorm.drivers.chunks import Speaker
 from jaxnorm.drivers.stream import FeatureStream
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
-from jaxnorm.io import reading
-from jaxnorm.io.alignments import read_alignment
+from jaxnorm.io.alignments import Archives, read_alignment, read_posterior
 from jaxnorm.io.kaldi_model import KaldiModel
+from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.limits import MAX_CLASSES
 from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.progress import tracked
@@ -27,6 +27,21 @@ class Labels(NamedTuple):
     ids: range
     pdfs: Int[np.ndarray, " ids"]
     weights: Float[np.ndarray, " ids"]
+
+
+class Supervision(NamedTuple):
+    """Archives of alignments or, if `soft`, of posteriors."""
+
+    archives: Archives
+    soft: bool
+
+    def read(self, key: str, ids: range) -> Posteriors:
+        """An alignment is posteriors with one entry in each frame."""
+        archive = self.archives.of_key[key]
+        if self.soft:
+            return read_posterior(archive, key, ids)
+        own = read_alignment(archive, key, ids)
+        return Posteriors(np.arange(len(own)), own, np.ones(len(own), np.float32), len(own))
 
 
 def model_labels(
@@ -43,41 +58,43 @@ def model_labels(
     return Labels(ids, pdfs, np.where(silent, silence_weight, 1).astype(np.float32))
 
 
-def class_labels(alignments: reading.Collection) -> Labels:
+def class_labels(supervision: Supervision) -> Labels:
     """Labels that need no model: each id is a class."""
-    keys = tracked(alignments.keys, "reading alignments")
-    arrays = (read_alignment(alignments, key, range(MAX_CLASSES)) for key in keys)
+    keys = tracked(list(supervision.archives.of_key), "reading alignments")
+    arrays = (supervision.read(key, range(MAX_CLASSES)).ids for key in keys)
     classes = 1 + max((int(ids.max(initial=0)) for ids in arrays), default=0)
     return Labels(range(classes), np.arange(classes), np.ones(classes, np.float32))
 
 
-def check_coverage(stream: FeatureStream, alignments: reading.Collection, *, report: bool) -> None:
+def check_coverage(stream: FeatureStream, supervision: Supervision, *, report: bool) -> None:
     """Refuse alignments of other data and, if `report`, name what has no alignment."""
-    known = alignments.loaders
+    source, _, known = supervision.archives
+    kind = "posteriors" if supervision.soft else "alignment"
     missing = [key for key in stream.keys if key not in known]
     if len(missing) == len(stream.keys):
-        hint = suggest(missing[0], alignments.keys[:2000]) or "; align these same features"
-        raise InputError(
-            f"{alignments.name} has none of the keys, such as {quoted(missing[0])}{hint}"
-        )
+        hint = suggest(missing[0], list(known)[:2000]) or "; align these same features"
+        raise InputError(f"{source} has none of the keys, such as {quoted(missing[0])}{hint}")
     if missing and report:
-        warn(f"{alignments.name} has no alignment for {some(missing)}; left out")
+        warn(f"{source} has no {kind} for {some(missing)}; left out")
         speakers = stream.groups().items() if stream.speakers else ()
         if names := [name for name, keys in speakers if not any(key in known for key in keys)]:
-            warn(f"no alignment at all for speaker {some(names)}")
+            warn(f"no {kind} at all for speaker {some(names)}")
 
 
 class AlignedSpeakers(Sequence[Speaker]):
-    """The frames, pdfs and weights of each group of keys."""
+    """The frames, pdfs and weights of each group of keys.
+
+    A frame comes once for each of its posteriors, so nothing is as large as frames x pdfs.
+    """
 
     def __init__(
         self,
         stream: FeatureStream,
-        alignments: reading.Collection,
+        supervision: Supervision,
         labels: Labels,
         groups: Sequence[Sequence[str]],
     ) -> None:
-        self.stream, self.alignments, self.labels = stream, alignments, labels
+        self.stream, self.supervision, self.labels = stream, supervision, labels
         self.groups = groups
 
     def __len__(self) -> int:
@@ -87,18 +104,21 @@ class AlignedSpeakers(Sequence[Speaker]):
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
-        frames, ids = [np.zeros((0, self.stream.dims), np.float32)], [np.zeros(0, np.int32)]
-        aligned = [key for key in self.groups[index] if key in self.alignments.loaders]
-        for key, x in self.stream.read(aligned):
-            frames.append(x)
-            ids.append(read_alignment(self.alignments, key, self.labels.ids))
-            if len(ids[-1]) != len(x):
+        frames = [np.zeros((0, self.stream.dims), np.float32)]
+        ids, weights = [np.zeros(0, np.int32)], [np.zeros(0, np.float32)]
+        archive_of = self.supervision.archives.of_key
+        for key, x in self.stream.read([key for key in self.groups[index] if key in archive_of]):
+            posteriors = self.supervision.read(key, self.labels.ids)
+            if posteriors.length != len(x):
                 raise InputError(
-                    f"{quoted(key)} has {len(x)} frames in {self.stream.name} but {len(ids[-1])} "
-                    f"in {self.alignments.name}; align these same features"
+                    f"{quoted(key)} has {len(x)} frames in {self.stream.name} but "
+                    f"{posteriors.length} in {archive_of[key].name}; align these same features"
                 )
-        own = np.concatenate(ids)
-        return np.concatenate(frames, dtype="f"), self.labels.pdfs[own], self.labels.weights[own]
+            frames.append(x[posteriors.frames])
+            ids.append(posteriors.ids)
+            weights.append(posteriors.weights * self.labels.weights[posteriors.ids])
+        pdfs = self.labels.pdfs[np.concatenate(ids)]
+        return np.concatenate(frames, dtype="f"), pdfs, np.concatenate(weights)
 
 
 def gather_speakers(own: T, speakers: int) -> T:

@@ -40,7 +40,7 @@ from jaxnorm.transforms.sat import (
     update_sat_means,
     update_sat_variances,
 )
-from jaxnorm.transforms.structure import block_width, requested_status
+from jaxnorm.transforms.structure import block_width, least_count, requested_status
 from jaxnorm.transforms.tree import Classes
 
 T = TypeVar("T")
@@ -55,6 +55,7 @@ class _Settings(NamedTuple, Generic[T]):
 
     prior: T
     min_count: T | None
+    identity_up_to: T | None
 
 
 @checked
@@ -66,7 +67,9 @@ def estimate_speakers(
     blocks: Count = 1,
     prior: Annotated[_OneOrEach, NON_NEGATIVE] = 0.0,
     min_count: Annotated[_OneOrEach, between(0, np.inf)] | None = None,
+    identity_up_to: Annotated[_OneOrEach, NON_NEGATIVE] | None = None,
     sweeps: Count = 40,
+    alignment_model: Gmm | None = None,
     names: Sequence[str] | None = None,
 ) -> Estimate:
     """Each speaker's fMLLR transform. A `DataWarning` names those for whom it backs off.
@@ -74,11 +77,13 @@ def estimate_speakers(
     Args:
         gmm: the model.
         speakers: for each, the `(x, states, weights)` of `accumulate_fmllr`, of any length.
-        structure: "full", "block", "diagonal" or "bias".
+        structure: "full", "block", "diagonal" or "bias"; or Kaldi's "diag" or "offset".
         blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
         prior: as in `estimate_fmllr`, for all speakers or for each.
         min_count: likewise.
+        identity_up_to: likewise.
         sweeps: passes over the rows.
+        alignment_model: as in `accumulate_fmllr`.
         names: what the warning calls the speakers; by default their places in the list.
 
     Returns:
@@ -95,16 +100,46 @@ def estimate_speakers(
         [[-1. -1.]
          [-2. -2.]]
     """
-    states, _, dims = gmm.means.shape
     if not len(speakers):
         raise InputError("there are no speakers to estimate transforms for")
     names = [f"speaker {index}" for index in range(len(speakers))] if names is None else names
     if len(names) != len(speakers):
         raise InputError(f"there are {len(names)} names for {len(speakers)} speakers")
+    if alignment_model is not None:
+        check_twins(gmm, alignment_model)
+    estimate = solve_speakers(
+        gmm,
+        speakers,
+        structure=structure,
+        blocks=blocks,
+        prior=prior,
+        min_count=min_count,
+        identity_up_to=identity_up_to,
+        sweeps=sweeps,
+        alignment_model=alignment_model,
+    )
+    warn_backed_off(estimate, names, structure=structure, blocks=blocks)
+    return estimate
+
+
+def solve_speakers(
+    gmm: Gmm,
+    speakers: Sequence[Speaker],
+    *,
+    structure: str,
+    blocks: int,
+    prior: ArrayLike,
+    min_count: ArrayLike | None,
+    identity_up_to: ArrayLike | None,
+    sweeps: int,
+    alignment_model: Gmm | None,
+) -> Estimate:
+    """`estimate_speakers` with no warning, for one who first gathers several processes' results."""
+    states, _, dims = gmm.means.shape
     block_width(dims, blocks)
     requested = requested_status(structure, blocks)
     kept = blocks if requested <= Status.BLOCK else dims
-    stats = per_speaker(_fmllr_rows, gmm, speakers, states, dims, blocks=kept)
+    stats = per_speaker(_fmllr_rows, (gmm, alignment_model), speakers, states, dims, blocks=kept)
 
     def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
         if np.size(value) not in (1, len(speakers)):
@@ -112,7 +147,8 @@ def estimate_speakers(
         return np.broadcast_to(np.asarray(value, np.float32), len(speakers))
 
     least = None if min_count is None else for_each("min_count", min_count)
-    settings = _Settings(for_each("prior", prior), least)
+    limit = None if identity_up_to is None else for_each("identity_up_to", identity_up_to)
+    settings = _Settings(for_each("prior", prior), least, limit)
     items = (
         (own, jax.tree.map(lambda values, i=index: values[i], settings))
         for index, own in enumerate(stats)
@@ -123,9 +159,27 @@ def estimate_speakers(
     estimates = map_batches(
         _solve_rows, None, batches, structure=structure, blocks=kept, sweeps=sweeps
     )
-    estimate = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
-    warn_backed_off(estimate, names, structure=structure, blocks=blocks)
-    return estimate
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(speakers)], *estimates)
+
+
+def check_twins(
+    gmm: Gmm, alignment_model: Gmm, names: tuple[str, str] = ("gmm", "alignment_model")
+) -> None:
+    """Refuse an alignment model whose Gaussians are not those of `gmm`, one for one."""
+    remedy = "give the alignment model that was made from this model"
+    if gmm.means.shape != alignment_model.means.shape:
+        ours, theirs = (
+            "{} pdfs of up to {} Gaussians in {} dimensions".format(*model.means.shape)
+            for model in (gmm, alignment_model)
+        )
+        raise InputError(f"{names[1]} has {theirs}, but {names[0]} has {ours}; {remedy}")
+    used, aligning = (np.asarray(model.weights) > 0 for model in (gmm, alignment_model))
+    if (unmatched := (aligning & ~used).any(axis=1)).any():
+        pdf = unmatched.argmax()
+        raise InputError(
+            f"pdf {pdf} has {aligning[pdf].sum()} Gaussians in {names[1]}, of which {names[0]} "
+            f"has {(aligning & used)[pdf].sum()}; {remedy}"
+        )
 
 
 def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
@@ -260,9 +314,14 @@ def _check_adapted(
     """Its annotations do the work."""
 
 
-def _fmllr_rows(gmm: Gmm, batch: Chunk[Array], *, blocks: int) -> RowStatistics:
+def _fmllr_rows(
+    models: tuple[Gmm, Gmm | None], batch: Chunk[Array], *, blocks: int
+) -> RowStatistics:
+    gmm, alignment_model = models
+
     def of_chunk(chunk: Chunk[Array]) -> RowStatistics:
-        return fmllr_statistics(gmm, labelled(*chunk, states=len(gmm.weights)), blocks)
+        frames = labelled(*chunk, states=len(gmm.weights))
+        return fmllr_statistics(gmm, frames, blocks, alignment_model=alignment_model)
 
     return jax.lax.map(of_chunk, batch)
 
@@ -278,7 +337,8 @@ def _solve_rows(
     estimate = partial(estimate_rows, structure=structure, blocks=blocks, sweeps=sweeps)
 
     def solve(stats: RowStatistics, settings: _Settings[Array]) -> Estimate:
-        return estimate(stats, prior=settings.prior, min_count=settings.min_count)
+        least = least_count(stats.count, settings.min_count, settings.identity_up_to)
+        return estimate(stats, prior=settings.prior, min_count=least)
 
     return jax.vmap(solve)(*batch)
 

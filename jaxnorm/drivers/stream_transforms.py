@@ -1,22 +1,30 @@
-"""Apply transforms in Kaldi's layout, A or [A b], to a stream of features.
+"""Apply transforms in Kaldi's layout, A or [A b], to a stream of features or to each other.
 
 One product per utterance is quicker in NumPy than the time it takes to start JAX.
 """
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxnorm.drivers.stream import FeatureStream, Matrices
 from jaxnorm.errors import InputError, quoted
+from jaxnorm.io.directories import require_keys
 from jaxnorm.io.reading import EVERYONE, read_by_owner
 from jaxnorm.io.store import is_stored_file, load_tree
 from jaxnorm.io.streams import PathLike
 
 if TYPE_CHECKING:
     from jaxnorm.transforms.affine import Affine
+
+
+class Transforms(NamedTuple):
+    """Matrices by speaker, by utterance or for `EVERYONE`, and what messages call them."""
+
+    name: str
+    matrices: Mapping[str, np.ndarray]
 
 
 def joined(transform: "Affine") -> np.ndarray:
@@ -53,5 +61,59 @@ def transform_stream(
                 "give it features with the deltas or splicing that it was estimated on"
             )
     for key, x in stream.read(stream.keys):
-        transform = transforms[owners[key]].astype(x.dtype)
-        yield key, x @ transform[:, :dims].T + transform[:, dims:].sum(axis=1)
+        yield key, transform_rows(transforms[owners[key]], x)
+
+
+def transform_rows(transform: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A x, or A x + b if `transform` has a column to spare, for each row and in its precision."""
+    transform, dims = transform.astype(x.dtype), x.shape[1]
+    return x @ transform[:, :dims].T + transform[:, dims:].sum(axis=1)
+
+
+def compose_tables(
+    first: Transforms,
+    second: Transforms,
+    *,
+    speakers: Mapping[str, str],
+    first_is_affine: bool | None = None,
+) -> dict[str, np.ndarray]:
+    """The transforms that apply `first` and then `second`, under the keys of the finer of them."""
+    for table in (first, second):
+        if not table.matrices:
+            raise InputError(f"{table.name} is empty; check the step that wrote it")
+
+    def owner(key: str, table: Transforms) -> str:
+        names = (key, speakers.get(key, key), EVERYONE)
+        return next((name for name in names if name in table.matrices), names[1])
+
+    first_is_finer = any(
+        key not in second.matrices and owner(key, second) in second.matrices
+        for key in first.matrices
+    )
+    keys = (first if first_is_finer else second).matrices
+    remedy = "estimate one" if speakers else "to join utterances with speakers, give --utt2spk"
+    for table in (first, second):
+        owners = dict.fromkeys(owner(key, table) for key in keys)
+        require_keys(owners, table.matrices, f"{table.name}: no entry for", remedy)
+    composed = {}
+    for key in keys:
+        inner, outer = (table.matrices[owner(key, table)] for table in (first, second))
+        if not inner.size or outer.shape[1] not in (len(inner), len(inner) + 1):
+            where = f"{second.name}, key {quoted(key)}" if key else second.name
+            raise InputError(
+                f"{where}: a {len(outer)} x {outer.shape[1]} transform cannot follow the "
+                f"{len(inner)} x {inner.shape[1]} one of {first.name}; "
+                "name last the one that is applied first"
+            )
+        composed[key] = _compose(inner, outer, first_is_affine)
+    return composed
+
+
+def _compose(first: np.ndarray, second: np.ndarray, first_is_affine: bool | None) -> np.ndarray:
+    rows, columns = first.shape
+    product = second[:, :rows].astype(float) @ first
+    if second.shape[1] > rows:  # its bias joins that of the first, or else needs a column
+        if not (columns == rows + 1 if first_is_affine is None else first_is_affine):
+            product = np.pad(product, [(0, 0), (0, 1)])
+        product[:, -1] += second[:, -1]
+    return product.astype(np.result_type(first, second))

@@ -13,6 +13,12 @@ from jaxnorm.errors import InputError, quoted, shortened
 from jaxnorm.io.formats import Format, as_plain_text, identify
 from jaxnorm.io.htk import HtkHeader, read_htk
 from jaxnorm.io.kaldi import KaldiReader
+from jaxnorm.io.kaldi_posteriors import (
+    Posteriors,
+    at_posteriors,
+    decode_posteriors,
+    skip_posteriors,
+)
 from jaxnorm.io.npy import read_npy
 from jaxnorm.io.problems import survivable
 from jaxnorm.io.streams import (
@@ -28,7 +34,8 @@ from jaxnorm.io.streams import (
 )
 from jaxnorm.io.text import Row
 
-Loader = Callable[[], np.ndarray]
+Entry = np.ndarray | Posteriors
+Loader = Callable[[], Entry]
 SINGLE = (Format.MATRIX, Format.HTK, Format.NPY)
 
 _PLACE = re.compile(r"(.*?)(?::([0-9]{1,18}))?(?:\[([-0-9:, ]*)\])?")
@@ -43,11 +50,14 @@ def index_archive(reader: KaldiReader) -> Iterator[tuple[str, int]]:
         reader.key = key = reader.token()
         offset = reader.stream.tell()
         reader.begin()
-        reader.skip()
+        if at_posteriors(reader):
+            skip_posteriors(reader)
+        else:
+            reader.skip()
         yield key, offset
 
 
-def read_at(reader: KaldiReader, key: str, offset: int) -> np.ndarray:
+def read_at(reader: KaldiReader, key: str, offset: int) -> Entry:
     reader.key = key
     if offset >= reader.end:
         raise InputError(
@@ -56,7 +66,7 @@ def read_at(reader: KaldiReader, key: str, offset: int) -> np.ndarray:
         )
     reader.stream.seek(offset)
     reader.begin()
-    return reader.read()
+    return decode_posteriors(reader) if at_posteriors(reader) else reader.read()
 
 
 def read_single(stream: IO[bytes], name: str) -> tuple[np.ndarray, HtkHeader | None]:
@@ -84,7 +94,7 @@ class Files:
         self.paths: set[Path] = set()
         self.htk: dict[str, HtkHeader] = {}
         self._readers: OrderedDict[PathLike, KaldiReader] = OrderedDict()
-        self._sliced: tuple[tuple[PathLike, int | None], np.ndarray] | None = None
+        self._sliced: tuple[tuple[PathLike, int | None], Entry] | None = None
 
     def close(self) -> None:
         for reader in self._readers.values():
@@ -103,7 +113,7 @@ class Files:
             if entry:
                 yield key, entry if ranges is None else partial(self._slice, entry, ranges, row)
 
-    def load(self, key: str, place: PathLike, offset: int | None = None) -> np.ndarray:
+    def load(self, key: str, place: PathLike, offset: int | None = None) -> Entry:
         if offset is not None:
             return read_at(self._reader(place), key, offset)
         with open_input(place, allow_commands=self.allow_commands) as stream:
@@ -133,11 +143,13 @@ class Files:
         self._readers.move_to_end(place)
         return self._readers[place]
 
-    def _slice(self, entry: "partial[np.ndarray]", ranges: str, row: Row) -> np.ndarray:
+    def _slice(self, entry: "partial[Entry]", ranges: str, row: Row) -> np.ndarray:
         """Ranges include their ends. One long matrix often serves many of them in a row."""
         if self._sliced is None or self._sliced[0] != entry.args[1:]:
             self._sliced = (entry.args[1:], entry())
         matrix, parts = self._sliced[1], ranges.replace(" ", "").split(",")
+        if isinstance(matrix, Posteriors):
+            raise InputError(f"{row.where}: posteriors take no range; remove it")
         slices = []
         for part, size, slack in zip(parts, matrix.shape, (_OVERSHOOT, 0), strict=False):
             if part in ("", ":"):

@@ -44,6 +44,7 @@ _OPENINGS = {
     r"\s*\[(\s|-?\d|\])": Format.MATRIX,
     r"\s*\S+\s+\[(\s|-?\d|\])": Format.ARK,
     r"(\s*\S+[ \t]*[\r\n])*\s*\S+([ \t]+\d+)+[ \t]*([\r\n]|\Z)": Format.ARK,  # alignments
+    r"(\s*\S+[ \t]*[\r\n])+\s*\S+[ \t]+\[\s": Format.ARK,  # posteriors, the first with no frames
 }
 _SPECIFIER = re.compile(r"((?:[a-z]{1,3},)*(?:ark|scp|npy|htk)(?:,[a-z]{1,3})*):(.*)", re.DOTALL)
 # Besides the formats and t for text, Kaldi's hints about order and buffering, which do not matter.

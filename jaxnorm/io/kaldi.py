@@ -4,6 +4,7 @@ import io
 import os
 import re
 import struct
+from collections.abc import Iterable
 from typing import IO, NoReturn
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxnorm.io.limits import MAX_KEY_BYTES, MAX_TEXT_BYTES, check_shape
 from jaxnorm.io.streams import length, peek
 
 BINARY = b"\0B"
+# A token or a line break, a number, a vector or matrix, or bytes to be written as they are.
+Field = str | int | float | np.ndarray | bytes
 
 _PLAIN = {"FM": "<f4", "DM": "<f8", "FV": "<f4", "DV": "<f8"}
 _COMPRESSED = {"CM": "u1", "CM2": "<u2", "CM3": "u1"}
@@ -69,7 +72,7 @@ class KaldiReader:
 
     def integer(self) -> int:
         if self.binary:
-            return int(self._sized_integers(1)[0])
+            return int(self.sized_integers(1)[0])
         return self.parse_integer(self.token())
 
     def parse_integer(self, token: str) -> int:
@@ -77,11 +80,16 @@ class KaldiReader:
             self.fail(f"expected a whole number, found {quoted(token)}")
         return int(token)
 
-    def skip_real(self) -> None:
+    def real(self) -> float:
         if self.binary:
-            self.take("u1", int(self.take("u1", 1)[0]))
-        else:
-            self.token()
+            if (size := self.take("u1", 1)[0]) not in (4, 8):
+                self.fail("damaged: expected a real number")
+            return float(self.take(f"<f{size}", 1)[0])
+        token = self.token()
+        try:
+            return float(token)
+        except ValueError:
+            self.fail(f"expected a number, found {quoted(token)}")
 
     def take(self, dtype: np.dtype | str, count: int) -> np.ndarray:
         self._need(count * np.dtype(dtype).itemsize)
@@ -96,7 +104,7 @@ class KaldiReader:
             bracketed, text = self._text()
             return self._parse_matrix(text) if bracketed else self._parse_integers(text)
         if peek(self.stream, 1) == b"\4":
-            return np.ascontiguousarray(self._sized_integers(self.integer()))
+            return np.ascontiguousarray(self.sized_integers(self.integer()))
         form, rows, columns, span = self._header()
         if form in _PLAIN:
             return self.take(_PLAIN[form], rows * columns).reshape(rows, columns)
@@ -125,7 +133,7 @@ class KaldiReader:
         if not 0 <= size <= left:
             self.fail(f"truncated or damaged: {size} bytes should follow, and {left} do")
 
-    def _sized_integers(self, count: int) -> np.ndarray:
+    def sized_integers(self, count: int) -> np.ndarray:
         entries = self.take(_SIZED_INT, count)
         if (entries["size"] != 4).any():
             self.fail("damaged: expected 32-bit integers")
@@ -207,3 +215,35 @@ def encode_matrix(matrix: np.ndarray, *, text: bool = False) -> bytes:
     rows = io.BytesIO()
     np.savetxt(rows, matrix, "%.17g" if double else "%.9g", newline="\n  ")
     return b" [\n  " + rows.getvalue().rstrip() + b" ]\n"
+
+
+def encode_fields(fields: Iterable[Field], *, text: bool) -> bytes:
+    """One object, in single precision."""
+    encode = _text_field if text else _binary_field
+    return (b"" if text else BINARY) + b"".join(map(encode, fields))
+
+
+def _binary_field(field: Field) -> bytes:
+    if isinstance(field, bytes):
+        return field
+    if isinstance(field, str):
+        return b"" if field == "\n" else f"{field} ".encode()
+    if isinstance(field, int):
+        return struct.pack("<bi", 4, field)
+    if isinstance(field, float):
+        return b"\4" + np.array(field, "<f4").tobytes()
+    if field.ndim == 1:
+        return b"FV " + _binary_field(len(field)) + field.astype("<f4").tobytes()
+    return encode_matrix(field.astype(np.float32)).removeprefix(BINARY)
+
+
+def _text_field(field: Field) -> bytes:
+    if isinstance(field, bytes):
+        return field
+    if isinstance(field, float):
+        return f"{field:.9g} ".encode()
+    if not isinstance(field, np.ndarray):
+        return b"\n" if field == "\n" else f"{field} ".encode()
+    if field.ndim == 1:
+        return b" [ " + b"".join(map(_text_field, field.astype(np.float32).tolist())) + b"]\n"
+    return encode_matrix(field.astype(np.float32), text=True)

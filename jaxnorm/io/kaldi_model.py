@@ -1,19 +1,30 @@
 """Kaldi's GMM acoustic models (final.mdl), binary and text."""
 
+import os
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxnorm.errors import InputError, quoted
-from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.diagonal import LOG_2PI, Gmm
 from jaxnorm.io.formats import as_plain_text
-from jaxnorm.io.kaldi import KaldiReader
+from jaxnorm.io.kaldi import Field, KaldiReader, encode_fields
+from jaxnorm.io.kaldi_transitions import Transitions, read_transitions, transition_fields
 from jaxnorm.io.limits import MAX_VALUES
-from jaxnorm.io.streams import PathLike, open_input, peek, shown
+from jaxnorm.io.streams import PathLike, check_command, open_input, peek, shown
+from jaxnorm.io.writing import open_output
+from jaxnorm.numerics.validation import checked
 
-# For each phone and each of its states, the states that its transitions lead to.
-Topology = dict[int, list[list[int]]]
+
+class Mixture(NamedTuple):
+    """One pdf, unpadded. In float64, it turns back into exactly the numbers that were read."""
+
+    weights: Float[np.ndarray, " components"]
+    means: Float[np.ndarray, "components dims"]
+    variances: Float[np.ndarray, "components dims"]
 
 
 class KaldiModel(NamedTuple):
@@ -55,104 +66,104 @@ def read_kaldi_model(path: PathLike, *, allow_commands: bool = False) -> KaldiMo
         >>> print(model.gmm.means, model.pdf_of_transition)
         [[[1. 4.]]] [-1  0  0]
     """
+    transitions, mixtures = read_model_parts(path, allow_commands=allow_commands)
+    components = max(len(mixture.weights) for mixture in mixtures)
+    shape = (len(mixtures), components, mixtures[0].means.shape[1])
+    padded = (np.zeros(shape[:2], "f"), np.zeros(shape, "f"), np.ones(shape, "f"))
+    for pdf, mixture in enumerate(mixtures):
+        for into, values in zip(padded, mixture, strict=True):
+            into[pdf, : len(values)] = values
+    return KaldiModel(Gmm(*padded), *transitions.pdfs_and_phones())  # type: ignore[arg-type]
+
+
+@checked
+def write_kaldi_model(
+    path: PathLike, gmm: Gmm, *, like: PathLike, text: bool = False, allow_commands: bool = False
+) -> None:
+    """Write a Kaldi model with the mixtures of `gmm` and the transition model of another.
+
+    Args:
+        path: the file to write, gzipped if it ends in .gz, or a command that starts with "|".
+        gmm: a state for each pdf. The unused components at the end of a state are left out.
+        like: the Kaldi model whose topology and transitions are kept, such as final.mdl.
+        text: whether to write text, not binary.
+        allow_commands: whether to run a command in `path` or `like`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from jaxnorm import read_kaldi_model, write_kaldi_model
+        >>> _ = Path("old.mdl").write_text(
+        ...     "<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 </ForPhones> <State> 0 "
+        ...     "<PdfClass> 0 <Transition> 1 1 </State> <State> 1 </State> </TopologyEntry> "
+        ...     "</Topology> <Triples> 1 1 0 0 </Triples> <LogProbs> [ 0 0 ] </LogProbs> "
+        ...     "</TransitionModel> <DIMENSION> 1 <NUMPDFS> 1 <DiagGMM> <WEIGHTS> [ 1 ] "
+        ...     "<MEANS_INVVARS> [ 3 ] <INV_VARS> [ 1 ] </DiagGMM>"
+        ... )
+        >>> gmm = read_kaldi_model("old.mdl").gmm
+        >>> write_kaldi_model("new.mdl", gmm._replace(means=gmm.means + 1), like="old.mdl")
+        >>> print(read_kaldi_model("new.mdl").gmm.means)
+        [[[4.]]]
+    """
+    transitions, old = read_model_parts(like, allow_commands=allow_commands)
+    if len(gmm.weights) != len(old):
+        raise InputError(
+            f"gmm has {len(gmm.weights)} states, but {shown(like)} has {len(old)} pdfs"
+        )
+    mixtures = []
+    for weights, means, variances in zip(*(np.asarray(part, float) for part in gmm), strict=True):
+        used = len(np.trim_zeros(weights, "b"))
+        mixtures.append(Mixture(weights[:used], means[:used], variances[:used]))
+    write_model_parts(path, transitions, mixtures, text=text, allow_commands=allow_commands)
+
+
+def read_model_parts(
+    path: PathLike, *, allow_commands: bool = False
+) -> tuple[Transitions, list[Mixture]]:
+    """All that the file holds, but for the gconsts, which follow from the rest."""
     name = shown(path)
     with as_plain_text(open_input(path, allow_commands=allow_commands), name) as stream:
         if b"<TransitionModel>" not in peek(stream, 256):
             raise InputError(f"{name}: not a Kaldi GMM model; expected a file such as final.mdl")
         reader = KaldiReader(stream, name)
         reader.begin()
-        pdfs, phones = _read_transitions(reader)
-        gmm = _read_mixtures(reader)
-    if not np.all((pdfs[1:] >= 0) & (pdfs[1:] < len(gmm.weights))):
+        transitions, mixtures = read_transitions(reader), _read_mixtures(reader)
+    pdfs = transitions.pdfs_and_phones()[0, 1:]
+    if not np.all((pdfs >= 0) & (pdfs < len(mixtures))):
         raise InputError(f"{name}: damaged: its transitions name pdfs that it does not have")
-    return KaldiModel(gmm, pdfs, phones)
+    return transitions, mixtures
 
 
-def _read_transitions(reader: KaldiReader) -> tuple[np.ndarray, np.ndarray]:
-    """Ids count from 1 through the transitions of each (phone, state, pdf) in turn."""
-    reader.expect("<TransitionModel>")
-    reader.expect("<Topology>")
-    topology = _binary_topology(reader) if reader.binary else _text_topology(reader)
-    opening = reader.expect("<Triples>", "<Tuples>")
-    width = 3 if opening == "<Triples>" else 4  # a fourth entry is the self-loop's own pdf
-    entries = [[reader.integer() for _ in range(width)] for _ in range(reader.integer())]
-    reader.expect(opening.replace("<", "</"))
-    reader.expect("<LogProbs>")
-    count = reader.read().size
-    reader.expect("</LogProbs>")
-    reader.expect("</TransitionModel>")
-    if any(not 0 <= state < len(topology.get(phone, ())) for phone, state, *_ in entries):
-        reader.fail("damaged: a phone or state is not in the topology")
-    if count != 1 + sum(len(topology[phone][state]) for phone, state, *_ in entries):
-        reader.fail("damaged: the topology and the transition probabilities disagree")
-    table = [
-        (pdfs[-1] if target == state else pdfs[0], phone)
-        for phone, state, *pdfs in entries
-        for target in topology[phone][state]
-    ]
-    pdfs, phones = np.array([(-1, -1), *table], np.int32).T
-    return pdfs, phones
+def write_model_parts(
+    path: PathLike,
+    transitions: Transitions,
+    mixtures: Sequence[Mixture],
+    *,
+    text: bool = False,
+    allow_commands: bool = False,
+) -> None:
+    if (name := os.fspath(path)).startswith("|"):
+        check_command(name, allow_commands, "output")
+    fields = chain(transition_fields(transitions, text=text), _mixture_fields(mixtures))
+    with np.errstate(all="ignore"):  # a weight of 0 has a gconst of -inf
+        data = encode_fields(fields, text=text)
+    with open_output(name) as file:
+        file.write(data)
 
 
-def _binary_topology(reader: KaldiReader) -> Topology:
-    reader.take("<i4", reader.integer())  # the phones, which the next list also gives
-    entry_of_phone = reader.take("<i4", reader.integer()).tolist()
-    count, classes = reader.integer(), 1
-    if count == -1:  # self-loops have pdf classes of their own
-        count, classes = reader.integer(), 2
-
-    def transition() -> int:
-        target = reader.integer()
-        reader.skip_real()
-        return target
-
-    def state() -> list[int]:
-        for _ in range(classes):
-            reader.integer()
-        return [transition() for _ in range(reader.integer())]
-
-    entries = [[state() for _ in range(reader.integer())] for _ in range(count)]
-    reader.expect("</Topology>")
-    return {phone: entries[i] for phone, i in enumerate(entry_of_phone) if 0 <= i < len(entries)}
-
-
-def _text_topology(reader: KaldiReader) -> Topology:
-    topology: Topology = {}
-    fields = ("<PdfClass>", "<ForwardPdfClass>", "<SelfLoopPdfClass>", "<Transition>")
-    while reader.expect("<TopologyEntry>", "</Topology>") != "</Topology>":
-        reader.expect("<ForPhones>")
-        states: list[list[int]] = []
-        for phone in iter(reader.token, "</ForPhones>"):
-            topology[reader.parse_integer(phone)] = states
-        while reader.expect("<State>", "</TopologyEntry>") == "<State>":
-            reader.expect(str(len(states)))
-            states.append([])
-            while (field := reader.expect(*fields, "</State>")) != "</State>":
-                number = reader.integer()
-                if field == "<Transition>":
-                    states[-1].append(number)
-                    reader.skip_real()
-    return topology
-
-
-def _read_mixtures(reader: KaldiReader) -> Gmm:
+def _read_mixtures(reader: KaldiReader) -> list[Mixture]:
     if (found := reader.token()) != "<DIMENSION>":
         reader.fail(f"expected diagonal GMMs, found {quoted(found)}", "give a GMM system's model")
     dims = reader.integer()
     reader.expect("<NUMPDFS>")
     mixtures = [_read_mixture(reader, pdf, dims) for pdf in range(reader.integer())]
-    shape = (len(mixtures), max((len(mixture[0]) for mixture in mixtures), default=0), dims)
+    shape = (len(mixtures), max((len(mixture.weights) for mixture in mixtures), default=0), dims)
     if not 0 < shape[0] * shape[1] * dims <= MAX_VALUES:
         reader.fail(f"{shape} pdfs, Gaussians and dimensions", f"the limit is {MAX_VALUES} values")
-    padded = (np.zeros(shape[:2], "f"), np.zeros(shape, "f"), np.ones(shape, "f"))
-    for pdf, mixture in enumerate(mixtures):
-        for into, values in zip(padded, mixture, strict=True):
-            into[pdf, : len(values)] = values
-    return Gmm(*padded)  # type: ignore[arg-type]
+    return mixtures
 
 
-def _read_mixture(reader: KaldiReader, pdf: int, dims: int) -> tuple[np.ndarray, ...]:
-    """Weights, means and variances. The file has mean / variance and 1 / variance."""
+def _read_mixture(reader: KaldiReader, pdf: int, dims: int) -> Mixture:
+    """The file has mean / variance and 1 / variance."""
     reader.expect("<DiagGMM>")
     if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
         reader.skip()
@@ -166,8 +177,23 @@ def _read_mixture(reader: KaldiReader, pdf: int, dims: int) -> tuple[np.ndarray,
     if not scaled_means.shape == precisions.shape == (len(weights), dims):
         reader.fail(f"damaged: pdf {pdf} is not {len(weights)} Gaussians of {dims} dimensions")
     with np.errstate(all="ignore"):
-        mixture = tuple(x.astype("f") for x in (weights, scaled_means / precisions, 1 / precisions))
-    finite = all(np.isfinite(values).all() for values in mixture)
-    if not (finite and (mixture[2] > 0).all() and (weights >= 0).all() and weights.any()):
+        precisions = precisions.astype(float)
+        mixture = Mixture(weights.astype(float), scaled_means / precisions, 1 / precisions)
+        weights, means, variances = (values.astype("f") for values in mixture)
+    finite = all(np.isfinite(values).all() for values in (weights, means, variances))
+    if not (finite and (variances > 0).all() and (weights >= 0).all() and weights.any()):
         reader.fail(f"pdf {pdf} has a weight, mean or variance that is out of range")
     return mixture
+
+
+def _mixture_fields(mixtures: Sequence[Mixture]) -> Iterator[Field]:
+    yield from ("<DIMENSION>", mixtures[0].means.shape[1], "<NUMPDFS>", len(mixtures))
+    for pdf, (weights, means, variances) in enumerate(mixtures):
+        # A gconst is the log of a Gaussian's weight times its density at zero.
+        at_zero = -0.5 * np.sum(LOG_2PI + np.log(variances) + means**2 / variances, axis=1)
+        scaled_means, precisions = means / variances, 1 / variances
+        stored = (at_zero, scaled_means, precisions)
+        if not (weights.any() and all(np.isfinite(values.astype("f")).all() for values in stored)):
+            raise InputError(f"pdf {pdf} has no weight, or values too large for float32; repair it")
+        yield from ("<DiagGMM>", "\n", "<GCONSTS>", np.log(weights) + at_zero, "<WEIGHTS>", weights)
+        yield from ("<MEANS_INVVARS>", scaled_means, "<INV_VARS>", precisions, "</DiagGMM>", "\n")

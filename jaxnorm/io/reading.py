@@ -24,6 +24,7 @@ from jaxnorm.io.directories import (
 from jaxnorm.io.formats import Format, as_plain_text, identify, parse_specifier
 from jaxnorm.io.htk import HtkHeader, is_htk
 from jaxnorm.io.kaldi import KaldiReader
+from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.limits import MAX_DIMS
 from jaxnorm.io.npy import index_npz
 from jaxnorm.io.problems import problem, survivable
@@ -79,6 +80,11 @@ class Collection:
     def matrix(self, key: str) -> np.ndarray:
         """The key's matrix, as float64 if it is stored so and else as float32."""
         array = self.loaders[key]()
+        if isinstance(array, Posteriors):
+            raise InputError(
+                f"{self.name}, key {quoted(key)}: expected [frames, dims], found posteriors; "
+                "those go to --posteriors, or read_posteriors in Python"
+            )
         if array.ndim != 2 and array.size:
             what = "whole numbers, such as an alignment" if array.dtype.kind == "i" else "a vector"
             raise InputError(

@@ -150,7 +150,7 @@ def write_output(
     elif output.scp:
         _write_pair(output, output.scp, matrices)
     else:
-        with _open_output(output.name) as file:
+        with open_output(output.name) as file:
             if output.format is Format.ARK:
                 _write_archive(file, matrices, output.text)
             elif output.format is Format.NPZ:
@@ -193,7 +193,7 @@ def _is_pipe(name: str) -> bool:
 
 
 @contextmanager
-def _open_output(name: str) -> Iterator[IO[bytes]]:
+def open_output(name: str) -> Iterator[IO[bytes]]:
     if name == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
@@ -244,7 +244,7 @@ def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
     second = hidden_beside(archive.resolve())
 
     def write_list(place: Path) -> None:
-        with _open_output(scp) as file:
+        with open_output(scp) as file:
             file.writelines(
                 f"{key} ".encode() + b"%s:%d\n" % (bytes(place), at) for key, at in offsets.items()
             )

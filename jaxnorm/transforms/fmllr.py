@@ -1,5 +1,6 @@
 """fMLLR: the affine transform of a speaker's features that a fixed model likes best."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated
 
@@ -9,6 +10,7 @@ from jaxtyping import Array
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
+from jaxnorm.gmm.posteriors import sharing
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import einsum
@@ -19,9 +21,9 @@ from jaxnorm.numerics.rules import (
 from jaxnorm.numerics.scatter import packed_scatter, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.frames import frame_terms
+from jaxnorm.transforms.frames import Terms, frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
-from jaxnorm.transforms.structure import block_width
+from jaxnorm.transforms.structure import block_width, least_count
 
 
 @checked
@@ -34,6 +36,7 @@ def accumulate_fmllr(
     *,
     blocks: Count = 1,
     current: Annotated[Affine, Axes(stack="", outputs="dims", inputs="dims")] | None = None,
+    alignment_model: Gmm | None = None,
 ) -> RowStatistics:
     """One speaker's statistics. With zeta = [x, 1] and posteriors gamma of the Gaussians m,
 
@@ -50,6 +53,8 @@ def accumulate_fmllr(
             diagonal or bias transform needs.
         current: take the Gaussians' posteriors from the frames under this transform, which the
             next estimate then replaces. That is one step of EM.
+        alignment_model: take the Gaussians' posteriors from this twin of `gmm`, which has the same
+            Gaussians but fits unadapted frames, as Kaldi's final.alimdl does.
 
     Returns:
         The statistics for `estimate_fmllr`.
@@ -64,16 +69,24 @@ def accumulate_fmllr(
         18000.0 (2, 3, 3)
     """
     frames = labelled(x, states, weights, states=len(gmm.weights))
-    return fmllr_statistics(gmm, frames, blocks, current)
+    return fmllr_statistics(gmm, frames, blocks, current, alignment_model)
 
 
 def fmllr_statistics(
-    gmm: Gmm, frames: Labelled, blocks: int, current: Affine | None = None
+    gmm: Gmm,
+    frames: Labelled,
+    blocks: int,
+    current: Affine | None = None,
+    alignment_model: Gmm | None = None,
 ) -> RowStatistics:
     dims = gmm.means.shape[-1]
     width = block_width(dims, blocks)
     check_size(dims, width)
-    centre, terms = model_centre(gmm), frame_terms(gmm, soft=frames.soft)
+    centre = model_centre(gmm)
+    if alignment_model is None:
+        terms = frame_terms(gmm, soft=frames.soft)
+    else:
+        terms = _two_model_terms(gmm, alignment_model, soft=frames.soft)
 
     def block_sums(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
         y = x if current is None else current.apply(x)
@@ -90,6 +103,28 @@ def fmllr_statistics(
     return RowStatistics(count, count, k.reshape(dims, -1), g, count * centre)
 
 
+def _two_model_terms(
+    gmm: Gmm, alignment_model: Gmm, *, soft: bool
+) -> Callable[[Array, Array, Array], Terms]:
+    """The `frame_terms` of `gmm`, with the gamma of another model."""
+    share, centre = sharing(alignment_model, soft=soft), model_centre(gmm)
+    precisions = 1 / gmm.variances
+    scaled_means = (gmm.means - centre[None, None]) * precisions
+
+    def terms(x: Array, labels: Array, weights: Array) -> Terms:
+        gamma, _ = share(x, labels, weights)
+
+        def mixed(table: Array) -> Array:
+            if soft:
+                return einsum("smt,smd->td", gamma, table)
+            return einsum("tm,tmd->td", gamma, table[labels])
+
+        precision = mixed(precisions)
+        return gamma, precision, mixed(scaled_means) - precision * (x - centre[None])
+
+    return terms
+
+
 @checked
 def estimate_fmllr(
     stats: RowStatistics,
@@ -98,6 +133,7 @@ def estimate_fmllr(
     blocks: Count = 1,
     prior: NonNegative = 0.0,
     min_count: FrameCount | None = None,
+    identity_up_to: FrameCount | None = None,
     sweeps: Count = 40,
 ) -> Estimate:
     """The transform that maximizes sum gamma log N(A x + b; mu, sigma^2) + count log |det A|.
@@ -107,10 +143,12 @@ def estimate_fmllr(
 
     Args:
         stats: those of `accumulate_fmllr`.
-        structure: "full", "block", "diagonal" or "bias".
+        structure: "full", "block", "diagonal" or "bias"; or Kaldi's "diag" or "offset".
         blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
         prior: pulls toward the identity with the weight of this many frames.
         min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
+        identity_up_to: with no more frames than this, give the identity; `min_count` is then 0 by
+            default. 500 is Kaldi's rule.
         sweeps: passes over the rows.
 
     Returns:
@@ -128,6 +166,7 @@ def estimate_fmllr(
     """
     if stats.origin is None:
         raise InputError("stats are those of MLLT, with no bias; give those of accumulate_fmllr")
+    min_count = least_count(stats.count, min_count, identity_up_to)
     return estimate_rows(
         stats, structure=structure, blocks=blocks, prior=prior, min_count=min_count, sweeps=sweeps
     )

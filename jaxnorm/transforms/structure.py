@@ -11,11 +11,13 @@ from jaxnorm.numerics.masking import divide
 from jaxnorm.transforms.affine import Status
 
 STRUCTURES = tuple(status.name.lower() for status in Status if status != Status.IDENTITY)
+_KALDI_NAMES = {"diag": "diagonal", "offset": "bias"}
 _FRAMES_PER_PARAMETER = 12
 
 
 def requested_status(structure: str, blocks: int = 1) -> Status:
     """Several `blocks` make a full transform a block one. The poorer structures fit any blocks."""
+    structure = _KALDI_NAMES.get(structure, structure)
     if structure not in STRUCTURES:
         hint = suggest(structure, STRUCTURES) or f"; choose from {', '.join(STRUCTURES)}"
         raise InputError(f"unknown transform structure {structure!r}{hint}")
@@ -34,6 +36,17 @@ def free_entries(dims: int, block: int, *, bias: bool = True) -> Bool[np.ndarray
     offset = column == dims
     levels = [row >= 0, (row // block == column // block) | offset, (row == column) | offset]
     return np.stack([*levels, offset, row < 0])
+
+
+def least_count(
+    count: Float[Array, ""],
+    min_count: Float[ArrayLike, ""] | None,
+    identity_up_to: Float[ArrayLike, ""] | None,
+) -> Float[ArrayLike, ""] | None:
+    """The `min_count` that gives Kaldi's rule: all of the structure above a count, else nothing."""
+    if identity_up_to is None:
+        return min_count
+    return jnp.where(count > identity_up_to, 0.0 if min_count is None else min_count, jnp.inf)
 
 
 def supported_status(
