@@ -6,7 +6,7 @@ read one after another, so the sequence may load them on demand.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -139,7 +139,8 @@ def solve_speakers(
     block_width(dims, blocks)
     requested = requested_status(structure, blocks)
     kept = blocks if requested <= Status.BLOCK else dims
-    stats = per_speaker(_fmllr_rows, (gmm, alignment_model), speakers, states, dims, blocks=kept)
+    models: Any = gmm, alignment_model
+    stats = per_speaker(_fmllr_rows, models, speakers, states, dims, blocks=kept)
 
     def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
         if np.size(value) not in (1, len(speakers)):

@@ -134,7 +134,8 @@ def _binary_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
     phones = sorted(topology.shape_of_phone)
     places = [topology.shape_of_phone.get(phone, -1) for phone in range(max(phones, default=0) + 1)]
     for numbers in (phones, places):
-        yield from (len(numbers), np.array(numbers, "<i4").tobytes())
+        yield len(numbers)
+        yield np.array(numbers, "<i4").tobytes()
     yield from (-1, len(topology.shapes)) if split else (len(topology.shapes),)
     for shape in topology.shapes:
         yield len(shape)
@@ -157,6 +158,7 @@ def _text_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
             elif forward != _NO_CLASS:
                 yield from ("<PdfClass>", forward)
             for transition in transitions:
-                yield from ("<Transition>", *transition)
+                yield "<Transition>"
+                yield from transition
             yield from ("</State>", "\n")
         yield from ("</TopologyEntry>", "\n")
