@@ -125,7 +125,8 @@ def transition_fields(transitions: Transitions, *, text: bool) -> Iterator[Field
     tag = "Tuples" if entries and len(entries[0]) == 4 else "Triples"
     yield from ("</Topology>", "\n", f"<{tag}>", len(entries), "\n")
     for entry in entries:
-        yield from (*entry, "\n")
+        yield from entry
+        yield "\n"
     yield from (f"</{tag}>", "\n", "<LogProbs>", "\n", log_probabilities, "</LogProbs>", "\n")
     yield from ("</TransitionModel>", "\n")
 
@@ -149,8 +150,9 @@ def _binary_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
 def _text_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
     for place, shape in enumerate(topology.shapes):
         phones = sorted(phone for phone, own in topology.shape_of_phone.items() if own == place)
-        yield from ("<TopologyEntry>", "\n", "<ForPhones>", "\n", *phones, "\n")
-        yield from ("</ForPhones>", "\n")
+        yield from ("<TopologyEntry>", "\n", "<ForPhones>", "\n")
+        yield from phones
+        yield from ("\n", "</ForPhones>", "\n")
         for number, (forward, self_loop, transitions) in enumerate(shape):
             yield from ("<State>", number)
             if forward != _NO_CLASS and split:
