@@ -273,7 +273,7 @@ def _standardizer(training: _Training, state: NormalizerState) -> tuple[Standard
     if training.prior is not None:
         points = training.prior.points
         gap = state.offset - mean + points.mean(axis=0)
-        share = divide(training.frames, weight + training.frames)
+        share = divide(jnp.asarray(training.frames), weight + training.frames)
         squares += training.frames * points.var(axis=0) + weight * share * gap * gap
         weight, mean = weight + training.frames, mean + share * gap
     variance = divide(squares, weight)
