@@ -8,6 +8,7 @@ import pytest
 
 import jaxnorm
 from jaxnorm import Affine, FmllrBasis, Gmm, InputError, Status, TransformPrior, online_fmllr
+from tests.normalize.test_every_normalizer import quick_to_compile  # noqa: F401
 
 FRAMES, DIMS, PERIOD, CHUNK = 130, 4, 20, 7
 
