@@ -24,10 +24,13 @@ class NoSource(InputError):
 
 @dataclass(frozen=True)
 class Utterance:
+    """If it was made from another speaker's utterance, `copy_of` names that speaker."""
+
     key: str
     speaker: str
     words: tuple[str, ...] | None
     source: Source
+    copy_of: str | None = None
 
     @property
     def audio(self) -> AudioSource:

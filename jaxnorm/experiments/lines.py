@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import jax
 
 from jaxnorm.corpus.loading import Corpus
+from jaxnorm.corpus.speeds import speed_copies
 from jaxnorm.errors import InputError
 from jaxnorm.experiments.cache import Cache, Key, digest
 from jaxnorm.experiments.conditions import Noises
@@ -22,6 +23,9 @@ from jaxnorm.recognizer.speech import Speech
 from jaxnorm.recognizer.training import absorb, first_draft
 from jaxnorm.recognizer.workspace import Workspace
 
+# Fewer training speakers than this are also heard at these speeds, unless the recipe gives its own.
+_FEW_SPEAKERS, _SPEEDS = 10, (0.9, 1.1)
+
 
 class Bench(NamedTuple):
     """What all the work of one run shares. `tell` takes a line of progress."""
@@ -32,10 +36,18 @@ class Bench(NamedTuple):
     cache: Cache
     tell: Callable[[str], None]
 
-    def workspace(self, part: Part, training: tuple[Condition, ...]) -> Workspace:
-        """This process's share of `part`, as it sounds under the training conditions."""
-        seed = self.recipe.seed
-        return Workspace(Speech(self.noises.mixed(part.own, training, seed), seed=seed))
+    def workspace(
+        self, part: Part, training: tuple[Condition, ...], speeds: Sequence[float] = ()
+    ) -> Workspace:
+        """This process's share of `part` and its copies, under the training conditions."""
+        seed, utterances = self.recipe.seed, [*part.own, *speed_copies(part.own, speeds)]
+        return Workspace(Speech(self.noises.mixed(utterances, training, seed), seed=seed))
+
+    def speeds(self, part: Part) -> tuple[float, ...]:
+        """Those at which the speakers of `part` are copied, when a model is trained on them."""
+        if self.recipe.speeds is not None:
+            return self.recipe.speeds
+        return _SPEEDS if len(part.speakers) < _FEW_SPEAKERS and not self.corpus.given else ()
 
 
 class Trainer:
@@ -46,8 +58,11 @@ class Trainer:
             raise InputError(
                 f"{len(part.speakers)} training speakers are too few for every process"
             )
+        if bench.recipe.speeds and bench.corpus.given:
+            raise InputError("speeds needs audio, but the corpus is read as features; leave it out")
         self.bench, self.part, self.planned = bench, part, planned
-        self.workspace = lru_cache(maxsize=1)(partial(bench.workspace, part))
+        self.speeds = bench.speeds(part)
+        self.workspace = lru_cache(maxsize=1)(partial(bench.workspace, part, speeds=self.speeds))
 
     @cached_property
     def _data(self) -> str:
@@ -56,7 +71,8 @@ class Trainer:
         lexicon = None if recipe.whole_words else corpus.lexicon
         model = corpus.language_model and corpus.language_model.digest
         words = lexicon, model, spoken, recipe.cross_word
-        return digest(self.part.digest, words, corpus.sample_rate, corpus.given, recipe.seed)
+        sound = corpus.sample_rate, corpus.given, self.speeds
+        return digest(self.part.digest, words, sound, recipe.seed)
 
     def key(self, line: Line) -> Key:
         sounds = self.bench.noises.digest(line.training)

@@ -26,6 +26,7 @@ from jaxnorm.search.decoder import SearchSettings
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
 Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
 Beam = Annotated[float, msgspec.Meta(gt=0, le=200)]
+Speed = Annotated[float, msgspec.Meta(ge=0.5, le=2)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
 Kinds = Mapping[str, type[Action]]
@@ -119,6 +120,7 @@ class Recipe(Settings, frozen=True):
     folds: Few = 0
     whole_words: bool = False
     cross_word: bool | None = None
+    speeds: Annotated[tuple[Speed, ...], msgspec.Meta(max_length=16)] | None = None
     input: Literal["audio", "features"] | None = None
     features: FeatureConfig = FeatureConfig()
     decoding: Decoding = Decoding()

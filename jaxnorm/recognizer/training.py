@@ -28,7 +28,7 @@ from jaxnorm.search.decoder import is_small
 from jaxnorm.search.labels import Labels
 from jaxnorm.search.layout import check_limits
 from jaxnorm.search.lexical import count_spellings, estimate_weights
-from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary, build_vocabulary
+from jaxnorm.search.vocabulary import SILENCE, Vocabulary, build_vocabulary
 
 VARIANCE_FLOOR = 0.01
 _ABSORBING_STEPS = 4
@@ -68,17 +68,6 @@ def first_draft(
         vocabulary = replace(vocabulary, cross_word=True)
     check_limits(vocabulary)
     return Draft(vocabulary=vocabulary, front=front)
-
-
-def equal_alignment(draft: Draft, work: Workspace) -> Int[np.ndarray, " frames"]:
-    """The flat start: first pronunciations between two silences, spread evenly over the frames."""
-    vocabulary, spellings, parts = draft.vocabulary, draft.vocabulary.spellings, []
-    for utterance, frames in zip(work.speech.utterances, work.lengths(draft.front), strict=True):
-        firsts = np.searchsorted(spellings.word, vocabulary.indices(utterance.words or ()))
-        spoken = map(spellings.units_of, firsts.tolist())
-        units = np.concatenate([SILENCE_UNITS, *spoken, SILENCE_UNITS], dtype=np.int32)
-        parts.append(units[np.arange(frames) * len(units) // max(frames, 1)])
-    return np.concatenate(parts)
 
 
 def realign(fit: F, work: Workspace, chosen: Bool[np.ndarray, " utterances"] | None = None) -> F:

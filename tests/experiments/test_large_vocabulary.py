@@ -54,7 +54,7 @@ def run(corpus, tmp_path_factory):
 
     def run(*systems, out=None, **decoding):
         recipe = {"systems": [BASE, *systems], "decoding": DECODING | decoding, "cross_word": True}
-        return jaxnorm.run_recipe(recipe, data=corpus, out=out, cache=cache)
+        return jaxnorm.run_recipe(recipe | {"speeds": []}, data=corpus, out=out, cache=cache)
 
     return run
 

@@ -18,7 +18,8 @@ pytestmark = [
 
 STAGES = [{"do": "normalize", "method": "mvn"}, {"do": "monophones", "alignments": 4}]
 SYSTEM = {"name": "mine", "stages": STAGES, "adapt": [{"do": "fmllr"}]}
-RECIPE = {"systems": [SYSTEM], "decoding": {"held_out": 0}}
+# Only audio has copies at other speeds, so audio and features agree only without them.
+RECIPE = {"systems": [SYSTEM], "decoding": {"held_out": 0}, "speeds": []}
 SAVED = "systems/mine.safetensors"
 
 

@@ -35,7 +35,7 @@ def run(small_corpus, tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")
 
     def run(*systems, data=small_corpus, out=None, progress=None, **keys):
-        recipe = {"systems": [BASE, *systems], "decoding": FIXED, **keys}
+        recipe = {"systems": [BASE, *systems], "decoding": FIXED, "speeds": [], **keys}
         return jaxnorm.run_recipe(recipe, data=data, out=out, cache=cache, progress=progress)
 
     return run

@@ -14,13 +14,13 @@ from jaxnorm.progress import tracked
 from jaxnorm.recognizer import silence
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Aligned, Draft, Fit, Tied
+from jaxnorm.recognizer.flat_start import Ends, flat_alignment
 from jaxnorm.recognizer.model import Model
 from jaxnorm.recognizer.moments import total_moments
 from jaxnorm.recognizer.outline import ALIGNED, Outline
 from jaxnorm.recognizer.settings import Count, Few, NonNegative, Positive
 from jaxnorm.recognizer.training import (
     count_transitions,
-    equal_alignment,
     flat_mixtures,
     realign,
     reestimate,
@@ -80,16 +80,20 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
 
 @STAGES.add
 class Monophones(_Mixtures, frozen=True, tag="monophones"):
-    """Context-free phones, or whole words, from a flat start."""
+    """Context-free phones, or whole words, from a flat start.
+
+    `ends` says whether all utterances have silence at both ends, or are tightly cut.
+    """
 
     size: Positive = 0.3
     alignments: Count = 12
+    ends: Ends = "auto"
 
     def plan(self, outline: Outline) -> Outline:
         return outline.with_new_model()
 
     def run(self, fit: Draft, work: Workspace) -> Fit[Gmm]:
-        flat = fit.becomes(Aligned, units=equal_alignment(fit, work))
+        flat = fit.becomes(Aligned, units=flat_alignment(fit, work, self.ends))
         trained, wanted = self.start(flat, work, fit.vocabulary.monophones)
         short, early = _shortest(np.array(work.lengths(fit.front))), self.alignments // 2
         for _ in tracked(range(early), "starting flat"):
