@@ -32,10 +32,13 @@ from .hmm.inference import forward_score as forward_score
 from .hmm.inference import occupancies as occupancies
 from .hmm.inference import viterbi as viterbi
 from .io.alignments import read_alignments as read_alignments
+from .io.alignments import read_posteriors as read_posteriors
 from .io.audio import read_audio as read_audio
 from .io.directories import read_utt2spk as read_utt2spk
 from .io.kaldi_model import KaldiModel as KaldiModel
 from .io.kaldi_model import read_kaldi_model as read_kaldi_model
+from .io.kaldi_model import write_kaldi_model as write_kaldi_model
+from .io.kaldi_posteriors import Posteriors as Posteriors
 from .io.reading import read_features as read_features
 from .io.writing import write_features as write_features
 from .normalize.fitted import Normalizer as Normalizer

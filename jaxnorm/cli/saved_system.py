@@ -37,6 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
     )
     add("--features", metavar="FILE", help="also write the speaker-adapted features here")
     add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
+    add(
+        "--adapt-to",
+        choices=("speaker", "past", "utterance"),
+        default="speaker",
+        help="all of a speaker's speech (the default), that up to each utterance, or it alone",
+    )
     files.add_commands_argument(parser)
     files.add_imports_argument(parser)
     parser.set_defaults(default_format=default_format, text=None, n_best=0)
@@ -74,7 +80,9 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     ):
 
         def matrices() -> Matrices:
-            found = transcribe_utterances(system, utterances, forced=forced, n_best=args.n_best)
+            found = transcribe_utterances(
+                system, utterances, forced=forced, n_best=args.n_best, scope=args.adapt_to
+            )
             for transcript in found:
                 write(transcript)
                 advance()

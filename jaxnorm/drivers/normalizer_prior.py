@@ -1,6 +1,6 @@
 """Learn the normalizers' prior from training utterances."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import jax
 import numpy as np
@@ -39,14 +39,18 @@ def fit_normalizer_prior(
     data = CheckedFeatures(features)
     groups = (members for _, members in data.groups(speakers, None))
     pooled = (np.concatenate([data.matrices[i] for i in members]) for members in groups)
-    return prior_of([x - x.mean(axis=0, dtype=float).astype(x.dtype) for x in pooled if len(x)])
+    return prior_of(centred(pooled))
 
 
-def prior_of(centred: list[Float[np.ndarray, "frames dims"]]) -> NormalizerPrior:
-    """The prior of frames from which their speakers' means have been taken."""
-    if not sum(map(len, centred)):
+def centred(speakers: Iterable[np.ndarray]) -> list[np.ndarray]:
+    return [x - x.mean(axis=0, dtype=float).astype(x.dtype) for x in speakers if len(x)]
+
+
+def prior_of(speakers: list[Float[np.ndarray, "frames dims"]]) -> NormalizerPrior:
+    """The prior of frames that are `centred`."""
+    if not sum(map(len, speakers)):
         raise InputError("there are no frames to learn a prior from; give at least one")
-    x = np.concatenate(centred)
+    x = np.concatenate(speakers)
     # A sample of one size compiles once for all corpora.
     sample = _evenly(x, _SAMPLE)
     deviation = np.where(sample.std(axis=0) > 0, sample.std(axis=0), 1)

@@ -15,6 +15,7 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
 from jaxnorm.normalize.methods import METHODS, Reference, find_method, options_of
+from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, with_prior
 from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
 
 Key = TypeVar("Key", bound=Hashable)
@@ -35,6 +36,8 @@ class _Options(TypedDict, total=False):
     steps: int | Each[int]
     components: int
     window: int
+    prior: NormalizerPrior | None
+    prior_frames: float
 
 
 class _Group(NamedTuple, Generic[Value]):
@@ -42,6 +45,12 @@ class _Group(NamedTuple, Generic[Value]):
 
     x: Value
     fit_mask: Value | None
+
+
+class _Shared(NamedTuple):
+    reference: Reference | None
+    prior: NormalizerPrior | None
+    prior_frames: float
 
 
 @overload
@@ -64,6 +73,8 @@ def normalize_utterances(
     steps: int | Each[int] = 5,
     components: int = 2,
     window: int = 600,
+    prior: NormalizerPrior | None = None,
+    prior_frames: float = PRIOR_FRAMES,
 ) -> Ragged:
     """Normalize utterances of any lengths, each by itself or with the others of its speaker.
 
@@ -85,6 +96,8 @@ def normalize_utterances(
         steps: the EM steps of "double-gaussian", for all utterances or for each.
         components: the Gaussians of "double-gaussian".
         window: the frames in the window of "sliding-mvn".
+        prior: from `fit_normalizer_prior`, for short groups to lean on, as in `with_prior`.
+        prior_frames: the frames that it counts as.
 
     Returns:
         The normalized NumPy matrices, in a list or dict like `features`.
@@ -111,6 +124,8 @@ def normalize_utterances(
         raise InputError(f"{name_of(method)} is given no reference; leave it out")
     if fit_masks is not None and within_utterances:
         raise InputError(f"{method} has no fitted form; leave out fit_masks")
+    if prior is not None:
+        _check_prior(prior, prior_frames, method, data.dims)
     masks = None if fit_masks is None else data.masks(fit_masks, weights=not callable(method))
     groups = data.groups(
         speakers, "utterance" if within_utterances and per in (None, *SCOPES) else per
@@ -134,7 +149,7 @@ def normalize_utterances(
         outputs = map_padded(
             _normalize,
             items,
-            shared=_checked_reference(reference, method, data.dims),
+            shared=_Shared(_checked_reference(reference, method, data.dims), prior, prior_frames),
             settings=own_steps[[own[0] for _, own in groups]],
             least=_least_frames(method, data.dims),
             method=method,
@@ -321,7 +336,20 @@ def _checked_reference(reference: Reference | None, method: str, dims: int) -> R
     return reference
 
 
-def _check_width(fitted: Normalizer | Reference, what: str, dims: int) -> None:
+def _check_prior(
+    prior: NormalizerPrior, frames: float, method: str | OwnFunction, dims: int
+) -> None:
+    if callable(method) or not find_method(method).fit:
+        name = name_of(method) if callable(method) else method
+        raise InputError(f"{name} has no fitted form, so it takes no prior; leave it out")
+    if not isinstance(prior, NormalizerPrior):
+        raise InputError(f"prior is a {type(prior).__name__}; give that of fit_normalizer_prior")
+    if not isinstance(frames, int | float | np.number) or not 0 <= frames < np.inf:
+        raise InputError(f"prior_frames is {frames!r}; it must be 0 or more, and finite")
+    _check_width(prior, "prior", dims)
+
+
+def _check_width(fitted: Normalizer | Reference | NormalizerPrior, what: str, dims: int) -> None:
     width = jax.tree.leaves(fitted)[0].shape[-1]
     if width != dims:
         raise InputError(
@@ -369,7 +397,7 @@ def _finish(data: CheckedFeatures, results: list[np.ndarray], orders: np.ndarray
 
 
 def _normalize(
-    reference: Reference | None,
+    shared: _Shared,
     item: _Group[Array],
     mask: Array,
     steps: Array,
@@ -378,11 +406,12 @@ def _normalize(
     **sizes: int,
 ) -> Array:
     form, (x, fit_mask) = METHODS[method], item
-    options = options_of(method, reference=reference, steps=steps, **sizes)
-    if fit_mask is None or form.fit is None:
+    options = options_of(method, reference=shared.reference, steps=steps, **sizes)
+    if form.fit is None or (fit_mask is None and shared.prior is None):
         return form.normalize(x, mask, **options)
-    y = apply_masked(form.fit(x, fit_mask, **options), x, mask)
-    return jnp.where(fit_mask.any(), y, x)
+    seen = x, mask if fit_mask is None else fit_mask
+    lent = with_prior(shared.prior, *seen, frames=shared.prior_frames) if shared.prior else seen
+    return jnp.where(seen[1].any(), apply_masked(form.fit(*lent, **options), x, mask), x)
 
 
 def _apply(normalizer: Normalizer, x: Array, _mask: Array, _setting: None) -> Array:

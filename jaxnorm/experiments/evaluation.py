@@ -14,7 +14,7 @@ from jaxnorm.experiments.sweep import Point
 from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.progress import task
 from jaxnorm.recognizer.hypotheses import Heard, hear
-from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.speech import Scope, Speech
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.decoder import Weights
@@ -31,6 +31,7 @@ class Evaluation(NamedTuple):
     seed: int
     supervised: int = 0
     likelihood: bool = False
+    scope: Scope = "speaker"
 
     def run(self, system: System, utterances: Sequence[Utterance], noises: Noises) -> Hearing:
         """What was heard in the utterances of every process."""
@@ -64,7 +65,7 @@ class Evaluation(NamedTuple):
         }
         found = hear(
             system,
-            Workspace(Speech(given, seed=self.seed), overrides),
+            Workspace(Speech(given, seed=self.seed, scope=self.scope), overrides),
             list(scored),
             self.weights,
             supervised=self.supervised > 0,

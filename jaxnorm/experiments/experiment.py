@@ -80,6 +80,7 @@ class Experiment:
             tuning.candidates(decoding),
             self.recipe.seed,
             variant.system.supervised,
+            scope=variant.system.adapt_to,
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
         return tuning.choose(decoding, tuning.error_rates(held_out.utterances, heard))
@@ -102,7 +103,9 @@ class Experiment:
         weight, penalty = choice.weights
         weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
         every = points(self.recipe.conditions, variant.sweep)
-        evaluation = Evaluation(every, weights, self.recipe.seed, own.supervised, own.likelihood)
+        evaluation = Evaluation(
+            every, weights, self.recipe.seed, own.supervised, own.likelihood, own.adapt_to
+        )
         hearing = self._evaluate(self.final, variant, iteration, test, evaluation)
 
         baseline = own.baseline or next(s.name for s in self.recipe.systems if s.test)

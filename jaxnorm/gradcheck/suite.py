@@ -9,6 +9,7 @@ import jax
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.gradcheck import discriminative as mmi
 from jaxnorm.gradcheck import likelihood as ml
+from jaxnorm.gradcheck import priors
 from jaxnorm.gradcheck.problem import Problem, random_problem
 from jaxnorm.numerics.checks import Check
 
@@ -31,6 +32,9 @@ DERIVATIONS = (
     Derivation("fmllr", "row updates", ml.fmllr),
     Derivation("mllr", "diagonal covariances, per class", ml.mllr),
     Derivation("mllr", "full covariances", ml.full_mllr),
+    Derivation("prior", "fMLLR with a learned prior", partial(priors.with_prior, moved="features")),
+    Derivation("prior", "MLLR with a learned prior", partial(priors.with_prior, moved="means")),
+    Derivation("prior", "basis fMLLR", priors.with_basis),
     Derivation("sat", "means", partial(_sat, variances=False)),
     Derivation("sat", "variances", partial(_sat, variances=True)),
     Derivation("ebw", "moments as the MMI gradient", mmi.ebw_gradient),

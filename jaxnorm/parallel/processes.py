@@ -1,5 +1,6 @@
 """Work across processes. Each holds its own speakers, so only sums and results cross."""
 
+import io
 import zlib
 from collections.abc import Sequence
 from typing import TypeVar
@@ -46,6 +47,16 @@ def gather_bytes(data: bytes) -> list[bytes]:
     sizes = multihost_utils.process_allgather(np.int32(len(packed)))
     rows = multihost_utils.process_allgather(np.pad(packed, (0, sizes.max() - len(packed))))
     return [zlib.decompress(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+
+
+def gather_rows(own: T, most: int | None = None) -> T:
+    """Every process's stacked arrays as one stack, thinned evenly to about `most` rows."""
+    leaves, structure = jax.tree.flatten(own)
+    stride = int(total(len(leaves[0])) - 1) // most + 1 if most else 1
+    packed = io.BytesIO()
+    np.savez(packed, *(leaf[::stride] for leaf in leaves))
+    shares = [list(np.load(io.BytesIO(data)).values()) for data in gather_bytes(packed.getvalue())]
+    return jax.tree.unflatten(structure, map(np.concatenate, zip(*shares, strict=True)))
 
 
 def own_share(speakers: Sequence[T]) -> Sequence[T]:

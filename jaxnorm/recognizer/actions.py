@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from jaxnorm.errors import InputError
 from jaxnorm.recognizer.criteria import Criterion
 from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
-from jaxnorm.recognizer.outline import ALIGNED, SHARED, TRAINED, Outline
+from jaxnorm.recognizer.outline import ALIGNED, LEARNED, SHARED, TRAINED, Outline
 from jaxnorm.recognizer.registry import Registry
 from jaxnorm.recognizer.settings import Settings
 from jaxnorm.recognizer.workspace import Workspace
@@ -46,6 +46,8 @@ class Stage(Action, frozen=True):
 
     # Whether more maximum-likelihood EM steps would undo its work.
     undone_by_em: ClassVar[bool] = False
+    # Whether the priors of earlier stages still describe the model and features after it.
+    keeps_priors: ClassVar[bool] = False
 
     def run(self, fit: Any, work: Workspace) -> Draft:
         """`fit` is the kind of draft that `plan` has made sure of, which each stage names."""
@@ -110,6 +112,8 @@ def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:
     try:
         for number, stage in enumerate(stages, 1):
             place = f"stage {number} ({stage.name})"
+            if LEARNED in outline.facts and not stage.keeps_priors:
+                raise InputError("it would outdate the learned prior; put it before that stage")
             outline = stage.plan(outline)
         place = "testing"
         outline = outline.needs(ALIGNED, TRAINED).gives(SHARED)

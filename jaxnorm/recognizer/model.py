@@ -1,7 +1,7 @@
 """The acoustic model: how units are tied into states, and each state's density."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,11 +11,21 @@ from jaxnorm.gmm.full import ExpandedFull, FullGaussians, expand_full
 from jaxnorm.search.trellis import Topology
 from jaxnorm.transforms.class_gmm import ClassGmm, ExpandedClasses, expand_classes
 from jaxnorm.transforms.gsa import GsaTree
+from jaxnorm.transforms.prior import TransformPrior
+from jaxnorm.transforms.tree import RegressionTree
 
 Density = Gmm | ClassGmm | FullGaussians
 Prepared = Expanded | ExpandedClasses | ExpandedFull
 
 D_co = TypeVar("D_co", bound=Density, covariant=True)
+
+
+class MeanPrior(NamedTuple):
+    """MLLR's `priors`, stacked by the leaves of the `tree` that was built for so many `classes`."""
+
+    classes: int
+    tree: RegressionTree
+    priors: TransformPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,7 @@ class Model(Generic[D_co]):
     counts: Float[np.ndarray, " states"]
     smoothing: float
     similarity: GsaTree | None = None
+    mean_prior: MeanPrior | None = None
 
     @property
     def topology(self) -> Topology:

@@ -1,5 +1,6 @@
 """Settings that differ from speaker to speaker."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,8 +28,9 @@ class Overrides(NamedTuple):
 
     def usable(self, speech: Speech, features: Features) -> list[Bool[np.ndarray, " frames"]]:
         """The frames that adaptation may learn from: each speaker's first, up to "frames"."""
-        left, masks = self.each("frames", np.inf).astype(float), []
-        for speaker, x in zip(speech.speaker, features, strict=True):
-            masks.append(np.arange(len(x)) < left[speaker])
-            left[speaker] -= len(x)
+        limits, used, masks = self.each("frames", np.inf), Counter[int](), []
+        owners = speech.speaker if speech.scope == "utterance" else speech.person
+        for speaker, owner, x in zip(speech.speaker, owners, features, strict=True):
+            masks.append(used[owner] + np.arange(len(x)) < limits[speaker])
+            used[owner] += len(x)
         return masks

@@ -1,7 +1,7 @@
 """A set of utterances, grouped by speaker."""
 
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,6 +10,7 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.search.vocabulary import Vocabulary
 
+T = TypeVar("T")
 # What an utterance is adapted to: all of its speaker's speech, that up to its end, or only itself.
 Scope = Literal["speaker", "past", "utterance"]
 Features = list[Float[np.ndarray, "frames dims"]]
@@ -24,15 +25,34 @@ class Speech:
 
     `names` lists the speakers, `speaker` gives each utterance's place there, and `members` each
     speaker's utterances. `seed` is that of the dither.
+
+    Unless the `scope` is "speaker", each utterance is a speaker of its own there, as it gets its
+    own normalizer and transforms. `person` numbers those who spoke, whatever the scope.
     """
 
-    def __init__(self, utterances: Sequence[Utterance], *, seed: int = 0) -> None:
-        self.utterances, self.seed = tuple(utterances), seed
+    def __init__(
+        self, utterances: Sequence[Utterance], *, seed: int = 0, scope: Scope = "speaker"
+    ) -> None:
+        self.utterances, self.seed, self.scope = tuple(utterances), seed, scope
         self.keys = [one.key for one in self.utterances]
         self.names = list(dict.fromkeys(one.speaker for one in self.utterances))
         places = {name: place for place, name in enumerate(self.names)}
-        self.speaker = np.array([places[one.speaker] for one in self.utterances], int)
-        self.members = [np.flatnonzero(self.speaker == place) for place in places.values()]
+        self.person = self.speaker = np.array([places[u.speaker] for u in self.utterances], int)
+        if scope != "speaker":
+            self.names = [f"{one.key} of {one.speaker}" for one in self.utterances]
+            self.speaker = np.arange(len(self.keys))
+        order = np.argsort(self.speaker, kind="stable")
+        self.members = np.split(order, np.cumsum(np.bincount(self.speaker)))[:-1]
+
+    def running(self, statistics: Iterable[T]) -> Iterator[T]:
+        """Each speaker's statistics, in the scope "past" with those of its earlier utterances."""
+        if self.scope != "past":
+            yield from statistics
+            return
+        totals: dict[int, Any] = {}
+        for person, own in zip(self.person.tolist(), statistics, strict=True):
+            totals[person] = totals.get(person, 0) + own
+            yield totals[person]
 
     def waves(self, members: Iterable[int], rate: int) -> list[np.ndarray]:
         return list(threaded(lambda index: self.utterances[index].audio.read(rate), members))

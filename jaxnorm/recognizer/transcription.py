@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +16,7 @@ from jaxnorm.recognizer.adaptation import adapt
 from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.inputs import input_for
-from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.speech import Scope, Speech
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
@@ -92,6 +92,7 @@ def transcribe(
     rate: int | None = None,
     speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
+    adapt_to: Scope = "speaker",
     allow_commands: bool = False,
     allow_imports: bool = False,
     n_best: int = 0,
@@ -106,6 +107,8 @@ def transcribe(
         rate: the sample rate of a dict of samples.
         speakers: each utterance's speaker. Without any table of them, each is its own speaker.
         utt2spk: the same as a file; by default that of the data directory.
+        adapt_to: what each utterance is adapted to: all of its "speaker"'s speech, only the "past"
+            up to its own end, or the "utterance" alone. Files are in the order of their keys.
         allow_commands: run the commands in an scp list.
         allow_imports: import the code that the system names as `module:function`.
         n_best: give each transcript up to that many `alternatives`, of which it is the first.
@@ -127,7 +130,7 @@ def transcribe(
     utterances = input_for(
         system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
     )
-    return transcribe_utterances(system, utterances, n_best=n_best)
+    return transcribe_utterances(system, utterances, n_best=n_best, scope=_checked(adapt_to))
 
 
 def align(
@@ -138,6 +141,7 @@ def align(
     rate: int | None = None,
     speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
+    adapt_to: Scope = "speaker",
     allow_commands: bool = False,
     allow_imports: bool = False,
 ) -> Iterator[Transcript]:
@@ -150,6 +154,8 @@ def align(
         rate: the sample rate of a dict of samples.
         speakers: each utterance's speaker. Without any table of them, each is its own speaker.
         utt2spk: the same as a file; by default that of the data directory.
+        adapt_to: what each utterance is adapted to: all of its "speaker"'s speech, only the "past"
+            up to its own end, or the "utterance" alone. Files are in the order of their keys.
         allow_commands: run the commands in an scp list.
         allow_imports: import the code that the system names as `module:function`.
 
@@ -166,7 +172,15 @@ def align(
     utterances = input_for(
         system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
     )
-    return transcribe_utterances(system, with_text(utterances, text), forced=True)
+    return transcribe_utterances(
+        system, with_text(utterances, text), forced=True, scope=_checked(adapt_to)
+    )
+
+
+def _checked(scope: Scope) -> Scope:
+    if scope not in get_args(Scope):
+        raise InputError(f"adapt_to is {scope!r}; it must be one of {', '.join(get_args(Scope))}")
+    return scope
 
 
 def _loaded(system: System | PathLike, allow_imports: bool) -> System:
@@ -176,7 +190,12 @@ def _loaded(system: System | PathLike, allow_imports: bool) -> System:
 
 
 def transcribe_utterances(
-    system: System, utterances: Sequence[Utterance], *, forced: bool = False, n_best: int = 0
+    system: System,
+    utterances: Sequence[Utterance],
+    *,
+    forced: bool = False,
+    n_best: int = 0,
+    scope: Scope = "speaker",
 ) -> Iterator[Transcript]:
     """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
     if forced:
@@ -184,7 +203,7 @@ def transcribe_utterances(
     else:
         utterances = [replace(one, words=None) for one in utterances]
     for chunk in _whole_speakers(utterances):
-        work = Workspace(Speech(chunk))
+        work = Workspace(Speech(chunk, scope=scope))
         fit = adapt(system, work, supervised=forced)
         found = _aligned(fit, work) if forced else _recognized(system, fit, work, n_best)
         if lost := [one.key for one, path in found if len(path.units) and not path.found]:
@@ -256,7 +275,7 @@ def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transc
     features = fit.features(work)[member][:: front.repeats]
     transcript = Transcript(speech.keys[member], words, phones, duration, features)
     speaker = int(speech.speaker[member])
-    transcript.speaker = speech.names[speaker]
+    transcript.speaker = speech.utterances[member].speaker
     transcript.transforms = fit.speaker_transforms(speaker)
     transcript.warp = front.warps[speaker] if front.warps else None
     return transcript

@@ -33,12 +33,14 @@ class _Extraction(NamedTuple):
 class Workspace:
     """Stages and passes get their features and graphs here, so that each is computed once.
 
-    `overrides` lists each speaker's own settings, in the order of `speech.names`.
+    `overrides` lists each speaker's own settings, in the order in which they first speak.
     """
 
     def __init__(self, speech: Speech, overrides: Sequence[Mapping[str, float]] = ()) -> None:
         self.speech = speech
-        self.overrides = Overrides(overrides or [{}] * len(speech.names))
+        self.overrides = Overrides(
+            [overrides[speech.person[own[0]]] if overrides else {} for own in speech.members]
+        )
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
         self._cepstra: dict[_Extraction, Features] = {}
         self._recent: OrderedDict[tuple[_Extraction, tuple[Hashable, ...]], Features] = (

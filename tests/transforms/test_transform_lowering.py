@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import pytest
 
+from jaxnorm import Affine, NormalizerPrior, with_prior
 from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.full import accumulate_full, em_update_full, merge_components
 from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
-from jaxnorm.transforms import dllt, fmllr, gsa, lda, mllr, mllt, sat, vtln
+from jaxnorm.transforms import basis, dllt, fmllr, gsa, lda, mllr, mllt, prior, sat, vtln
 from jaxnorm.transforms.tree import RegressionTree
 
 TREE = RegressionTree.flat(np.arange(24) % 2)
@@ -22,6 +23,18 @@ def likelihood(gmm, x, states):
         mllt.estimate_mllt(mllt.accumulate_mllt(gmm, x, states)),
         lda.estimate_lda(lda.accumulate_lda(x, states, classes=24), 2),
         vtln.search_warp(gmm, x[None], np.ones(1, np.float32), states),
+    )
+
+
+def priors(gmm, x, states):
+    stats = fmllr.accumulate_fmllr(gmm, x, states)
+    learned = prior.fit_transform_prior(stats, Affine.identity(4, stack=(2,)), rank=1)
+    directions = basis.fit_fmllr_basis(gmm, basis.fmllr_gradient(stats)[None])
+    points = NormalizerPrior(x, gmm.weights[0], gmm.means[0], gmm.variances[0])
+    return (
+        prior.estimate_with_prior(stats, learned),
+        basis.estimate_basis_fmllr(stats, directions),
+        with_prior(points, x),
     )
 
 
@@ -54,7 +67,7 @@ def full_covariances(gmm, x, states):
     )
 
 
-@pytest.mark.parametrize("function", [likelihood, regression_classes, full_covariances])
+@pytest.mark.parametrize("function", [likelihood, priors, regression_classes, full_covariances])
 def test_lowers(function, gmm, draw):
     exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(gmm, *draw(gmm, 50))
     text = exported.mlir_module()

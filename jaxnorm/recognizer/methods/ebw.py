@@ -37,6 +37,7 @@ class _Ebw(Stage, frozen=True, kw_only=True):
     """Means, variances and weights. `tau` is the I-smoothing and `scale` the acoustic scale."""
 
     undone_by_em: ClassVar = True
+    keeps_priors: ClassVar = True
     scale: Positive = SCALE
     e: Positive = 2.0
     tau: NonNegative = 0.0

@@ -3,12 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int
 
 from jaxnorm.drivers.estimation import (
     estimate_speakers,
+    warn_backed_off,
 )
+from jaxnorm.drivers.learned import Estimator, each_estimate, each_statistics
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
@@ -21,18 +24,21 @@ from jaxnorm.recognizer.outline import (
     SHARED,
     Outline,
 )
-from jaxnorm.recognizer.settings import Count, NonNegative, Share, Structure
+from jaxnorm.recognizer.settings import Count, NonNegative, Positive, Share, Structure
 from jaxnorm.recognizer.speaker_transforms import PerSpeakerStep
 from jaxnorm.recognizer.speech import Features
 from jaxnorm.recognizer.training import realign, reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.basis import FmllrBasis
+from jaxnorm.transforms.prior import SPREAD, TransformPrior
+from jaxnorm.transforms.rows import from_step
 
 
 @STEPS.add
 @dataclass(frozen=True, eq=False)
 class FmllrStep(PerSpeakerStep):
-    """A transform for each speaker toward `gmm`."""
+    """A transform for each speaker toward `gmm`, guided by any `learned` prior or basis."""
 
     name: ClassVar = "fmllr"
     stored_name: ClassVar = "FmllrStep"
@@ -42,6 +48,7 @@ class FmllrStep(PerSpeakerStep):
     blocks: int
     prior: float
     silence_weight: float
+    learned: TransformPrior | FmllrBasis | None = None
 
     @classmethod
     def plan(cls, outline: Outline) -> Outline:
@@ -50,8 +57,44 @@ class FmllrStep(PerSpeakerStep):
     def aimed_at(self, model: Model[Gmm]) -> Self:
         return replace(self, gmm=model.density, tying=model.tying)
 
-    def estimated(self, features: Features, work: Workspace, fit: Aligned) -> Self:
+    def starting_transforms(self, speakers: int) -> Affine:
+        """The present ones or, before there are any, the prior's mean or the identity."""
+        if self.transforms:
+            return self.transforms
+        start = Affine.identity(self.gmm.means.shape[-1])
+        if isinstance(self.learned, TransformPrior):
+            start = from_step(self.learned.mean, self.learned.origin)
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (speakers, *leaf.shape)), start)
+
+    def estimated(
+        self,
+        features: Features,
+        work: Workspace,
+        fit: Aligned,
+        *,
+        spread: float = SPREAD,
+        frames: float | None = None,
+    ) -> Self:
         """One EM step from the present transforms. `features` are the step's input."""
+        if self.learned is None and work.speech.scope != "past":
+            return self._with_further_transforms(features, work, fit)
+        # A prior, like statistics of earlier utterances, is about the whole transform.
+        speech = work.speech
+        speakers = speech.labelled(
+            features, fit.alignment(work), fit.vocabulary, self.tying, self.silence_weight
+        )
+        stats = each_statistics(self.gmm, speakers, self.starting_transforms(len(speakers)))
+        estimate = each_estimate(
+            Estimator(self.learned, spread, frames),
+            speech.running(stats),
+            work.overrides.each("prior", self.prior),
+            structure=self.structure,
+            blocks=self.blocks,
+        )
+        warn_backed_off(estimate, speech.names, structure=self.structure, blocks=self.blocks)
+        return replace(self, transforms=estimate.transform)
+
+    def _with_further_transforms(self, features: Features, work: Workspace, fit: Aligned) -> Self:
         speech = work.speech
         now = self.apply(features, speech, work.overrides)
         estimate = estimate_speakers(
@@ -116,11 +159,16 @@ class Sat(_FmllrSettings, Stage, frozen=True, tag="sat"):
 
 @PASSES.add
 class SatPass(Pass, frozen=True, tag="sat"):
-    """Estimate the transforms of a system trained with a "sat" stage, in `steps` EM steps."""
+    """Estimate the transforms of a system trained with a "sat" stage, in `steps` EM steps.
+
+    `spread` and `frames` are those of `estimate_with_prior`, for a system that has learned one.
+    """
 
     stored_name: ClassVar = "SatPass"
     depth: ClassVar = 10
     steps: Count = 2
+    spread: NonNegative = SPREAD
+    frames: Positive | None = None
 
     @classmethod
     def matching(cls, trained: AnyFit) -> tuple[Pass, ...]:
@@ -137,18 +185,18 @@ class SatPass(Pass, frozen=True, tag="sat"):
     def run(self, fit: AnyFit, work: Workspace) -> AnyFit:
         front = fit.front
         for _ in range(self.steps):
-            front = _improved(front, work, fit)
+            front = self._improved(front, work, fit)
         return replace(fit, front=front)
 
-
-def _improved(front: FrontEnd, work: Workspace, fit: Aligned) -> FrontEnd:
-    """The chain with each fMLLR step improved in turn."""
-    done = front.before(0)
-    for step in front.steps:
-        if isinstance(step, FmllrStep):
-            step = step.estimated(work.features(done), work, fit)
-        done = replace(done, steps=(*done.steps, step))
-    return done
+    def _improved(self, front: FrontEnd, work: Workspace, fit: Aligned) -> FrontEnd:
+        """The chain with each fMLLR step improved in turn."""
+        done = front.before(0)
+        for step in front.steps:
+            if isinstance(step, FmllrStep):
+                features = work.features(done)
+                step = step.estimated(features, work, fit, spread=self.spread, frames=self.frames)
+            done = replace(done, steps=(*done.steps, step))
+        return done
 
 
 @PASSES.add

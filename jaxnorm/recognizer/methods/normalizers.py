@@ -1,33 +1,37 @@
 """Any normalizer, as a step of the front end."""
 
-import io
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import msgspec
 import numpy as np
 
+from jaxnorm.drivers.normalizer_prior import centred, prior_of
 from jaxnorm.drivers.normalizers import (
     apply_normalizer,
     fit_normalizer,
     fit_reference,
     normalize_utterances,
 )
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, warn
 from jaxnorm.io.user_code import UserFunction
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import Reference, find_method, options_of
-from jaxnorm.parallel.processes import gather_bytes, total
+from jaxnorm.normalize.prior import NormalizerPrior
+from jaxnorm.parallel.processes import gather_rows, total
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
 from jaxnorm.recognizer.front_end import STEPS, Step
 from jaxnorm.recognizer.outline import Outline
 from jaxnorm.recognizer.overrides import Overrides
-from jaxnorm.recognizer.settings import Count, Few
+from jaxnorm.recognizer.settings import Count, Few, NonNegative
 from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.workspace import Workspace
 
 _SAMPLE_FRAMES = 200_000
+_PAST_FRAMES, _PASTS_AT_ONCE = 3000, 64
 _OPTIONS = _STEPS, _COMPONENTS, _WINDOW = 5, 2, 600
 
 
@@ -45,6 +49,8 @@ class NormalizeStep(Step):
     window: int
     arma: int
     fitted: Normalizer | Reference | None
+    prior: float = 0.0
+    learned: NormalizerPrior | None = None
 
     def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
         arma = overrides.each("arma", self.arma).astype(int)[speech.speaker]
@@ -55,28 +61,70 @@ class NormalizeStep(Step):
         limited = pools_frames and overrides.limits_frames
         masks = overrides.usable(speech, features) if limited else None
         sizes: dict[str, Any] = {"components": self.components, "window": self.window}
+
+        def normalized(entries: Sequence[_Entry]) -> dict[int, np.ndarray]:
+            members = [entry.member for entry in entries]
+            found = normalize_utterances(
+                [features[member][part] for member, _, part, _ in entries],
+                self.method if isinstance(self.method, str) else self.method.function,
+                speakers=[speech.names[entry.speaker] for entry in entries],
+                per=self.per,
+                reference=cast(Reference | None, self.fitted),
+                fit_masks=masks and [masks[member][part] for member, _, part, _ in entries],
+                arma=arma[members],
+                prior=self.learned,
+                prior_frames=self.prior,
+                **options_of(self.method, steps=steps[members], **sizes),
+            )
+            return {one.member: y for one, y in zip(entries, found, strict=True) if one.is_own}
+
         # Empty utterances were named when their features were extracted.
         real = [index for index, x in enumerate(features) if len(x)]
-        found = normalize_utterances(
-            [features[i] for i in real],
-            self.method if isinstance(self.method, str) else self.method.function,
-            speakers=[speech.utterances[i].speaker for i in real],
-            per=self.per,
-            reference=cast(Reference | None, self.fitted),
-            fit_masks=masks and [masks[i] for i in real],
-            arma=arma[real],
-            **options_of(self.method, steps=steps[real], **sizes),
-        )
-        changed = dict(zip(real, found, strict=True))
-        dims = (found or features)[0].shape[1]  # a user's function may have changed them
-        return [
-            changed.get(index, np.zeros((0, dims), x.dtype)) for index, x in enumerate(features)
-        ]
+        if pools_frames and speech.scope == "past":
+            lengths = [len(x) for x in features] if masks is None else list(map(np.sum, masks))
+            batches = _with_pasts(real, speech, lengths)
+        else:
+            batches = iter([[_Entry(index, speech.speaker[index]) for index in real]])
+        changed = {index: y for batch in batches for index, y in normalized(batch).items()}
+        # A user's function may have changed the width.
+        dims = next(iter(changed.values()), features[0]).shape[1]
+        return [changed.get(i, np.zeros((0, dims), x.dtype)) for i, x in enumerate(features)]
+
+
+class _Entry(NamedTuple):
+    """A `part` of an utterance that a speaker's normalizer learns from, and perhaps is for."""
+
+    member: int
+    speaker: int
+    part: slice = slice(None)
+    is_own: bool = True
+
+
+def _with_pasts(
+    members: Sequence[int], speech: Speech, usable: Sequence[int]
+) -> Iterator[list[_Entry]]:
+    """Batches of utterances, each with the latest `usable` frames of its speaker's earlier ones."""
+    earlier: dict[int, list[int]] = defaultdict(list)
+    for start in range(0, len(members), _PASTS_AT_ONCE):
+        entries = []
+        for member in members[start : start + _PASTS_AT_ONCE]:
+            past, left, pieces = earlier[speech.person[member]], _PAST_FRAMES, []
+            for index in reversed(past):
+                part = slice(max(usable[index] - left, 0), usable[index])
+                pieces.append(_Entry(index, member, part, is_own=False))
+                if (left := left - usable[index]) <= 0:
+                    break
+            entries += [*reversed(pieces), _Entry(member, member)]
+            past += [member] if usable[member] else []
+        yield entries
 
 
 @STAGES.add
 class Normalize(Stage, frozen=True, kw_only=True, tag="normalize"):
-    """A reference, and a normalizer that is `per` "global", are fitted on the training set."""
+    """A reference, and a normalizer that is `per` "global", are fitted on the training set.
+
+    So is what a speaker's normalizer leans on, with the weight of `prior` frames.
+    """
 
     overridable: ClassVar = ("seconds", "steps", "arma")
     method: Any  # a name or a `UserFunction`, a union that msgspec cannot take
@@ -85,6 +133,7 @@ class Normalize(Stage, frozen=True, kw_only=True, tag="normalize"):
     components: Count = _COMPONENTS
     window: Count = _WINDOW
     arma: Few = 0
+    prior: NonNegative = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
@@ -111,13 +160,18 @@ class Normalize(Stage, frozen=True, kw_only=True, tag="normalize"):
             if self.per == "global":
                 options = {"steps": self.steps, "components": self.components}
                 fitted = fit_normalizer(sample, self.method, reference=reference, **options)
-        step = NormalizeStep(**msgspec.structs.asdict(self), fitted=fitted)
-        return fit.then(step)
+        learned = None
+        has_fitted_form = isinstance(self.method, str) and find_method(self.method).fit
+        if self.prior and (self.per == "global" or not has_fitted_form):
+            warn(f"{self.method} per {self.per} takes no prior, so that has no effect")
+        elif self.prior:
+            speakers = work.speech.pooled(fit.features(work))
+            learned = prior_of(_sample(centred(speakers)))
+        settings = msgspec.structs.asdict(self)
+        return fit.then(NormalizeStep(**settings, fitted=fitted, learned=learned))
 
 
 def _sample(features: Features) -> Features:
     """Evenly spaced frames from the utterances of every process."""
     stride = int(total(sum(map(len, features))) // _SAMPLE_FRAMES) + 1
-    own = io.BytesIO()
-    np.save(own, np.concatenate([x[::stride] for x in features]))
-    return [np.load(io.BytesIO(part)) for part in gather_bytes(own.getvalue())]
+    return [gather_rows(np.concatenate([x[::stride] for x in features]))]

@@ -105,8 +105,9 @@ def _warped(
     waves, keys = speech.waves(members, front.rate), [one.key for one in own]
     cepstra = extract_warped(waves, keys, front.rate, front.config, candidates, seed=speech.seed)
 
+    named = zip(own, (speech.names[speaker] for speaker in speech.speaker[members]), strict=True)
     copies = Speech(
-        [replace(one, speaker=f"{one.speaker} at warp {w}") for one in own for w in candidates]
+        [replace(one, speaker=f"{name} at warp {w}") for one, name in named for w in candidates]
     )
     overrides = Overrides([work.overrides.by_speaker[s] for s in speakers for _ in candidates])
     features = [x for one in cepstra for x in one]

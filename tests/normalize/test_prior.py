@@ -1,0 +1,57 @@
+"""Frames of silence and of speech, and a short utterance with the two in another proportion."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxnorm import InputError, fit_normalizer_prior, normalize_utterances
+
+random = np.random.default_rng(0)
+
+
+def frames(count, speech=0.5):
+    spoken = np.arange(count) < speech * count
+    return (8 * spoken[:, None] + random.normal(size=(count, 2))).astype(np.float32)
+
+
+@pytest.fixture(scope="module")
+def prior():
+    return fit_normalizer_prior([frames(3000) + offset for offset in (-5, 0, 5)])
+
+
+@pytest.mark.parametrize("method", ["mvn", "gaussianize", "double-gaussian"])
+def test_a_short_utterance_is_normalized_as_its_speaker_would_be(method, prior):
+    short, rest = frames(60, speech=0.85), frames(900)
+    whole, _ = normalize_utterances([short, rest], method, per="global")
+    (alone,) = normalize_utterances([short], method)
+    leaning, louder = normalize_utterances(
+        [short, short + np.float32([40, -7])], method, prior=prior
+    )
+    assert np.abs(leaning - whole).mean() < 0.7 * np.abs(alone - whole).mean()
+    assert_allclose(louder, leaning, atol=2e-3, err_msg="it must not assume a level or microphone")
+
+
+def test_it_fades_as_speech_grows(prior):
+    long = 3 * frames(1000)
+    plain, faint, none = (
+        normalize_utterances([long], "mvn", prior=own, prior_frames=weight)[0]
+        for own, weight in ((None, 300), (prior, 3), (prior, 0))
+    )
+    assert_allclose(none, plain, atol=1e-5)
+    assert 1e-4 < np.abs(faint - plain).max() < 0.02
+
+
+def test_the_double_gaussians_tails_do_not_run_away(prior):
+    x = np.concatenate([frames(100, speech=0), frames(100, speech=1)])
+    first = [np.arange(200) < 100]
+    (alone,) = normalize_utterances([x], "double-gaussian", fit_masks=first)
+    (leaning,) = normalize_utterances([x], "double-gaussian", fit_masks=first, prior=prior)
+    assert np.abs(alone).max() > 9
+    assert np.abs(leaning).max() < np.abs(alone).max()
+
+
+def test_what_cannot_lean_on_it_is_refused(prior):
+    with pytest.raises(InputError, match="sliding-mvn has no fitted form"):
+        normalize_utterances([frames(9)], "sliding-mvn", prior=prior)
+    with pytest.raises(InputError, match="prior is for 2 dimensions but the features have 3"):
+        normalize_utterances([np.ones((9, 3))], "mvn", prior=prior)
