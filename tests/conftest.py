@@ -45,6 +45,14 @@ def x64():
 
 
 @pytest.fixture
+def quick_to_compile():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """The names of the functions that are compiled, as a list that grows."""
     seen = []

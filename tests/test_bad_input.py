@@ -16,6 +16,8 @@ import pytest
 import jaxnorm
 from jaxnorm.errors import InputError
 
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
+
 PURE = ("numerics", "features", "normalize", "gmm", "hmm", "transforms")
 TABLES = [
     importlib.import_module(f"tests.calls.{path.stem}")
@@ -127,14 +129,6 @@ def each_call(having=lambda name: True):
     names = filter(having, CALLS)
     marked = [pytest.param(name, marks=pytest.mark.xdist_group(name.split()[0])) for name in names]
     return pytest.mark.parametrize("name", marked)
-
-
-@pytest.fixture(autouse=True)
-def quick_to_compile():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def test_every_public_function_of_arrays_has_a_call():

@@ -24,6 +24,7 @@ from jaxnorm.experiments.recipe import parse_recipe, read_recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
 from jaxnorm.io.arpa import read_ngrams
+from jaxnorm.recognizer.adaptation import Evidence
 from jaxnorm.recognizer.criteria import with_competitors
 from jaxnorm.recognizer.decoding import sentences
 from jaxnorm.recognizer.fit import Fit
@@ -90,6 +91,30 @@ def decode(setup: Setup) -> Workload:
     corpus, path = _trained(setup, "sat")
     system, utterances = load_system(path), list(corpus.dev[: setup.sized(len(corpus.dev))])
     return _one_pass(system, utterances, f"{len(system.vocabulary.words):,} words")
+
+
+@case("adapt-utterance")
+def adapt_utterance(setup: Setup) -> Workload:
+    """The front end after the cepstra, and every pass, all on the first pass's hypotheses."""
+    _use_one_core()
+    corpus, path = _trained(setup, "sat")
+    system, utterances = load_system(path), (corpus.dev or corpus.train)[: setup.sized(300)]
+    work = Workspace(Speech(utterances, scope="utterance"))
+    units = Evidence(work, supervised=False).units(Fit.of(system.first_pass, work))
+    cepstra = work.features(system.front.before(0))
+
+    def adapt() -> None:
+        # Steps that are new objects find nothing in the workspace.
+        steps = tuple(replace(step) for step in system.front.steps)
+        fresh = replace(system, front=replace(system.front, steps=steps))
+        fit = replace(Fit.of(fresh, work), units=units)
+        for own in system.passes:
+            fit = own.run(fit, work)
+        fit.features(work)
+
+    seconds = sum(map(len, cepstra)) * system.front.frame_seconds
+    what = f"one core, search aside: {len(utterances)} utterances, {seconds:,.0f} s, each alone"
+    return Workload(what, adapt, grows=False)
 
 
 def _with_invented_words(setup: Setup, words: int, ngrams: int) -> Workload:

@@ -11,18 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES
 
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
+
 FRAMES, DIMS = 40, 3
 ALL = np.ones(FRAMES, bool)
 FITTED = [name for name, method in METHODS.items() if method.fit]
 BY_COLUMN = [name for name in FITTED if name != "transport"]
-
-
-@pytest.fixture(autouse=True)
-def quick_to_compile():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def skewed(seed, frames=FRAMES, dtype=np.float32):

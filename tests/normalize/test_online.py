@@ -10,7 +10,8 @@ from scipy import stats
 import jaxnorm
 from jaxnorm import InputError, NormalizerPrior, online_normalizer
 from jaxnorm.normalize.methods import METHODS
-from tests.normalize.test_every_normalizer import quick_to_compile  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
 
 FRAMES, DIMS, WINDOW, PERIOD, CHUNK = 120, 3, 40, 4, 7
 

@@ -8,7 +8,8 @@ import pytest
 
 import jaxnorm
 from jaxnorm import Affine, FmllrBasis, Gmm, InputError, Status, TransformPrior, online_fmllr
-from tests.normalize.test_every_normalizer import quick_to_compile  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
 
 FRAMES, DIMS, PERIOD, CHUNK = 130, 4, 20, 7
 
