@@ -140,7 +140,12 @@ def test_other_swept_settings_equal_separate_runs(run, small_corpus, key, values
     together = run(system | {"sweep": {key: values}}, conditions=[NOISY])["rows"][1:]
     assert together[0]["speakers"] != together[1]["speakers"]
     sweep = {"sweep": {key: values[1:]}}
-    recipe = {"systems": [BASE, system | sweep], "decoding": FIXED, "conditions": [NOISY]}
+    recipe = {
+        "systems": [BASE, system | sweep],
+        "decoding": FIXED,
+        "speeds": [],
+        "conditions": [NOISY],
+    }
     assert jaxnorm.run_recipe(recipe, data=small_corpus)["rows"][1:] == together[1:]
 
 
