@@ -113,7 +113,7 @@ def _each_form(
         own_rule = next((note for note in reversed(notes) if isinstance(note, Rule)), None)
         yield from _each_form(inner, own_renames + renames, rule or own_rule)
     elif get_origin(hint) in (Union, UnionType) or isinstance(hint, TypeVar):
-        for option in hint.__constraints__ if isinstance(hint, TypeVar) else get_args(hint):
+        for option in _options(hint):
             yield from _each_form(option, renames, rule)
     elif hint is NoneType:
         yield None
@@ -128,8 +128,15 @@ def _each_form(
         yield TupleForm(hint, renames)
 
 
+def _options(hint: Any) -> tuple[Any, ...]:
+    if not isinstance(hint, TypeVar):
+        return get_args(hint)
+    return (hint.__bound__,) if hint.__bound__ else hint.__constraints__
+
+
 def _is_protocol(hint: Any) -> bool:
-    return Protocol in getattr(hint, "__bases__", ())
+    """One of ours. Others, such as that of a dtype, say nothing of arrays."""
+    return Protocol in getattr(hint, "__bases__", ()) and hint.__module__.startswith("jaxnorm.")
 
 
 @cache

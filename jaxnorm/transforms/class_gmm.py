@@ -53,7 +53,7 @@ class ExpandedClasses(NamedTuple):
 def expand_classes(model: ClassGmm) -> ExpandedClasses:
     gmm, transforms, (classes, _), tiles, places = jax.tree.map(jax.numpy.asarray, model)
     own = jax.nn.one_hot(classes, len(transforms.bias), dtype=gmm.means.dtype)
-    centres = einsum("sc,sd->cd", own / own.sum(0), state_means(gmm))
+    centres = einsum("sc,sd->cd", own / own.sum(0, keepdims=True), state_means(gmm))
     weights = coefficients(gmm, centres[classes, None])
     weights = weights.at[..., 0].add(transforms.log_det()[classes, None])
     centred = transforms._replace(bias=transforms.bias - centres)
