@@ -21,13 +21,15 @@ from typing import NoReturn
 from fuzz_samples import FRAMES, samples
 
 from jaxnorm.corpus.utterances import load_utterances
+from jaxnorm.drivers.stream_transforms import read_transforms
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.io.alignments import read_alignment, read_posteriors
 from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams
-from jaxnorm.io.cmvn import mean_and_deviation
+from jaxnorm.io.cmvn import mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.cmvn_files import read_cmvn
 from jaxnorm.io.kaldi_model import read_kaldi_model
 from jaxnorm.io.lexicon import read_lexicon
-from jaxnorm.io.reading import open_matrices, read_by_owner, read_features
+from jaxnorm.io.reading import open_matrices, read_features
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.search.grammar import Grammar
 
@@ -44,9 +46,10 @@ def read_alignments(name: str) -> None:
             read_alignment(collection, key, range(10))
 
 
-def read_cmvn(name: str) -> None:
-    for key, statistics in read_by_owner(name)[0].items():
+def read_statistics(name: str) -> None:
+    for key, statistics in read_cmvn(name)[0].items():
         mean_and_deviation(statistics, key)
+        warn_if_degenerate(statistics, key, variances=True)
 
 
 def read_grammar(name: str) -> None:
@@ -64,12 +67,16 @@ PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("archive", "text-archive", "gzip", "matrix", "scp"), read_features),
     **dict.fromkeys(("htk", "compressed-htk", "npy", "npz"), read_features),
     **dict.fromkeys(("model", "text-model"), read_kaldi_model),
-    **dict.fromkeys(("wav", "flac", "sphere"), read_sound),
-    **dict.fromkeys(("wav.scp", "segments", "utt2spk"), lambda _: read_sound(".")),
+    **dict.fromkeys(("wav", "unfinished-wav", "aiff", "flac", "sphere"), read_sound),
+    **dict.fromkeys(("waves", "waves.scp"), read_sound),
+    **dict.fromkeys(
+        ("wav.scp", "segments", "utt2spk", "spk2warp", "text"), lambda _: read_sound(".")
+    ),
     "alignments": read_alignments,
     **dict.fromkeys(("posteriors", "text-posteriors"), read_posteriors),
-    "cmvn": read_cmvn,
-    "lexicon": read_lexicon,
+    **dict.fromkeys(("cmvn", "json-cmvn", "npz-cmvn"), read_statistics),
+    "transform": read_transforms,
+    **dict.fromkeys(("lexicon", "column-lexicon"), read_lexicon),
     "arpa": read_grammar,
     "stored": lambda name: load_tree(name, types=[NgramModel, Ngrams]),
 }

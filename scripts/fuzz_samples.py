@@ -97,6 +97,11 @@ def audio(form: str) -> bytes:
     return file.getvalue()
 
 
+def named_statistics() -> bytes:
+    np.savez(file := io.BytesIO(), count=10, sum=[40, -10], sum_square=[200, 50])
+    return file.getvalue()
+
+
 def numpy_file(*, zipped: bool) -> bytes:
     file = io.BytesIO()
     np.savez_compressed(file, a=FRAMES, b=FRAMES.T) if zipped else np.save(file, FRAMES)
@@ -124,6 +129,16 @@ def samples() -> dict[str, bytes]:
         "npy": numpy_file(zipped=False),
         "npz": numpy_file(zipped=True),
         "wav": audio("WAV"),
+        "unfinished-wav": audio("WAV")[:40] + bytes(4) + audio("WAV")[44:],
+        "aiff": audio("AIFF"),
+        "waves": b"a %sb %s" % (audio("WAV"), audio("WAV")),
+        "waves.scp": b"a waves:2\nb waves:848\n",
+        "spk2warp": "José 0.9\ns2 1.1\n".encode(),
+        "text": "a <s> YES [door slam]\nb 10\xa0000\n".encode(),
+        "json-cmvn": b'{"mean_stat": [40.0, -10.0], "var_stat": [200.0, 50.0], "frame_num": 10}',
+        "npz-cmvn": named_statistics(),
+        "transform": b"s \0B" + kaldi_array(FRAMES[:2]),
+        "column-lexicon": b"GO\t0.99\t0.21\t1\t0.97\tG OW\nNO\t[no]\t1.0 N 2 #1\n",
         "flac": audio("FLAC"),
         "sphere": audio("NIST"),
         "wav.scp": b"r wav\n",

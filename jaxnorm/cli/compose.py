@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     composed = compose_tables(
         Transforms(args.b, b),
         Transforms(args.a, a),
-        speakers=read_utt2spk(table) if table else {},
+        speakers=read_utt2spk(args.utt2spk, **commands) if table else {},
         first_is_affine=args.b_is_affine and args.b_is_affine == "true",
     )
     default = Format.MATRIX if EVERYONE in composed else Format.ARK

@@ -10,7 +10,7 @@ from jaxnorm.cli import files
 from jaxnorm.cli.console import counted, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.cli.parser import Several
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, some, warn
 from jaxnorm.progress import task
 
 if TYPE_CHECKING:
@@ -118,6 +118,9 @@ def _estimate(args: argparse.Namespace) -> None:
                 matrices, summary = _mllt(args, gmm, speakers)
             else:
                 matrices, summary = _fmllr(args, gmm, speakers, list(groups))
+        stream.report_lost()
+        if speakers.silent:
+            warn(f"digital silence is left out of the statistics: {some(speakers.silent)}")
     if leader:
         write_output(output._replace(text=output.text or args.text), iter(matrices.items()))
         say(f"jaxnorm: {summary}")

@@ -11,21 +11,25 @@ from jaxnorm.corpus.loading import is_corpus, load_corpus
 from jaxnorm.errors import quoted, shortened, some, warn
 from jaxnorm.io.arpa import read_ngrams
 from jaxnorm.io.audio import AudioSource
+from jaxnorm.io.cmvn import mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.cmvn_files import named_statistics, read_cmvn
 from jaxnorm.io.directories import (
     find_speakers,
-    read_directory_audio,
-    read_spk2utt,
+    read_frame_shift,
     read_utt2spk,
+    read_warps,
     require_keys,
+    warn_of_unused,
 )
 from jaxnorm.io.formats import Format, identify
 from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.lexicon import read_lexicon
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.io.reading import Collection, open_collection
+from jaxnorm.io.recordings import Recordings
 from jaxnorm.io.store import outline_tree
 from jaxnorm.io.streams import PathLike, exists, head_of, is_command, locate
-from jaxnorm.io.text import read_lines, read_table
+from jaxnorm.io.text import read_lines, read_table, split_fields
 
 Facts = Iterator[tuple[str, str]]
 
@@ -45,6 +49,8 @@ def describe(
     found = identify(head_of(path), path.stat().st_size) if regular else None
     if exists(path) and is_corpus(path):
         yield from _corpus(path, allow_commands, advance)
+    elif found in (Format.TEXT, Format.ARK, Format.NPZ) and named_statistics(path):
+        yield from _statistics(path)
     elif found is Format.STORED:
         kind, tree = outline_tree(path)
         yield "format", f"{kind} saved by jaxnorm"
@@ -59,17 +65,22 @@ def describe(
             yield "keys", f"{len(collection.keys)} ({some(collection.keys, 3)})"
             if not collection.keys:
                 problem(f"{collection.name} has no usable entries")
+            speakers = None
             with survivable():
-                if speakers := find_speakers(collection.keys, collection.folder, utt2spk):
+                speakers = find_speakers(
+                    collection.keys, collection.folder, utt2spk, allow_commands=allow_commands
+                )
+                if speakers:
                     yield "speakers", str(len(set(speakers.values())))
             yield from (_posteriors if _has_posteriors(collection) else _matrices)(
                 collection, advance
             )
             audio = collection.audio
             if collection.format is Format.DATA:
-                _check_tables(path, collection.keys)
+                _check_tables(path, collection.keys, speakers or {})
                 if collection.loaders and (path / "wav.scp").exists():
-                    audio = read_directory_audio(path, allow_commands=allow_commands)
+                    audio = Recordings(allow_commands=allow_commands).of_directory(path)
+                    warn_of_unused(audio, collection.keys, path / "wav.scp")
             if audio:
                 yield "audio", _audio(audio, advance)
 
@@ -91,18 +102,29 @@ def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Fa
     model = corpus.language_model
     yield "lexicon", f"{len(corpus.lexicon)} words" if corpus.lexicon else "none: whole-word models"
     yield "language model", f"{len(model.words)} words" if model else "none: a word loop"
+    if corpus.train:
+        from jaxnorm.experiments.rehearsal import rehearse  # the other formats do without JAX
+
+        rehearse(corpus)
 
 
 def _audio(audio: Mapping[str, AudioSource], advance: Callable[[], None]) -> str:
-    seconds, rates, silent = 0.0, set[int](), []
+    seconds, rates, silent, gated = 0.0, set[int](), [], []
     for key, source in audio.items():
         with survivable():
             samples = source.read(rate := source.native_rate())
             seconds, rates = seconds + len(samples) / rate, rates | {rate}
-            silent += [] if samples.any() else [key]
+            block = rate // 20
+            blocks = samples[: len(samples) // block * block].reshape(-1, block)
+            if not samples.any():
+                silent.append(key)
+            elif not np.ptp(blocks, axis=1).all():
+                gated.append(key)
         advance()
     if silent:
         warn(f"empty or wholly silent audio: {some(silent)}")
+    if gated:
+        warn(f"stretches of digital silence, from which nothing is learned: {some(gated)}")
     duration = f"{seconds / 60:.1f} minutes" if seconds >= 120 else f"{seconds:.2f} s"
     return f"{duration} at {', '.join(map(str, sorted(rates))) or '?'} Hz"
 
@@ -171,15 +193,26 @@ def _posteriors(collection: Collection, advance: Callable[[], None]) -> Facts:
         yield "ids", f"{len(ids)} from {min(ids)} to {max(ids)}"
 
 
-def _check_tables(folder: Path, keys: list[str]) -> None:
+def _check_tables(folder: Path, keys: list[str], speakers: Mapping[str, str]) -> None:
     with survivable():
         if (folder / "text").exists():
-            require_keys(keys, read_table(folder / "text"), f"{folder / 'text'}: no transcript for")
+            text = read_table(folder / "text")
+            require_keys(keys, text, f"{folder / 'text'}: no transcript for")
+            warn_of_unused(text, keys, folder / "text")
     with survivable():
-        if (folder / "spk2utt").exists() and (folder / "utt2spk").exists():
-            listed, rows = read_spk2utt(folder / "spk2utt"), read_table(folder / "utt2spk")
-            if differ := [key for key, row in rows.items() if listed.get(key) != row.value]:
-                warn(f"{folder}: spk2utt and utt2spk, which is used, disagree on {some(differ)}")
+        read_warps(folder, keys, speakers)
+    with survivable():
+        read_frame_shift(folder)
+
+
+def _statistics(path: Path) -> Facts:
+    (statistics,) = read_cmvn(path)[0].values()
+    mean, deviation = mean_and_deviation(statistics, str(path))
+    warn_if_degenerate(statistics, str(path), variances=True)
+    yield "format", "CMVN statistics"
+    yield "dimensions", str(len(mean))
+    yield "means", some(f"{value:g}" for value in mean)
+    yield "variances", some(f"{value**2:g}" for value in deviation)
 
 
 def _model(path: Path) -> Facts:
@@ -210,7 +243,7 @@ def _text(path: Path) -> Facts:
         yield "format", "ARPA language model"
         for order, ngrams in enumerate(model.orders, 1):
             yield f"{order}-grams", str(len(ngrams.words))
-    elif "lexicon" in name or "dic" in name:
+    elif "lex" in name or "dic" in name:
         lexicon = read_lexicon(path)
         spellings = [phones for own in lexicon.values() for phones in own]
         yield "format", "lexicon"
@@ -223,7 +256,7 @@ def _text(path: Path) -> Facts:
         table = read_table(path)
         if name.startswith("utt2spk"):
             read_utt2spk(path)
-        fields = [field for row in table.values() for field in row.value.split()]
+        fields = [field for row in table.values() for field in split_fields(row.value)]
         yield "format", "text table"
         yield "keys", f"{len(table)} ({some(sorted(table), 3)})"
         yield "fields", f"{len(fields)}, of which {len(set(fields))} differ"

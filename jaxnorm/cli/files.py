@@ -122,7 +122,9 @@ def open_stream(args: argparse.Namespace, *, prefer_audio: bool = False) -> Iter
     with open_collection(
         args.input, prefer_audio=prefer_audio, allow_commands=args.allow_commands
     ) as collection:
-        yield FeatureStream(collection, utt2spk=args.utt2spk, **options)
+        yield FeatureStream(
+            collection, utt2spk=args.utt2spk, allow_commands=args.allow_commands, **options
+        )
 
 
 def checked_output(
@@ -160,10 +162,13 @@ def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doin
             frames, dims = frames + len(matrix), max(dims, matrix.shape[1])
             if key in headers and matrix.shape[1] != stream.dims:  # its kind no longer holds
                 headers[key] = HtkHeader(period=headers[key].period)
-            yield key, matrix
+            if key not in stream.lost:
+                yield key, matrix
             advance()
 
     with task(doing, len(stream.keys)) as advance:
         write_output(output, counting(), like=stream.collection, speakers=stream.speakers)
-    sizes = f"{counted(len(stream.keys), 'utterance')}, {counted(frames, 'frame')} x {dims}"
+    stream.report_lost()
+    utterances = len(stream.keys) - len(stream.lost)
+    sizes = f"{counted(utterances, 'utterance')}, {counted(frames, 'frame')} x {dims}"
     say(f"jaxnorm: wrote {sizes} to {'standard output' if output.name == '-' else output.name}")

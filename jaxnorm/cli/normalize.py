@@ -40,7 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--load", metavar="FILE", help="apply saved normalizers, in place of --method")
     add("--save-reference", metavar="FILE", help="save the reference, for --reference")
     add("--save-cmvn", metavar="STATS", help="write Kaldi's CMVN statistics of IN")
-    add("--load-cmvn", metavar="STATS", help="take cmn or mvn from Kaldi's CMVN statistics")
+    add(
+        "--load-cmvn", metavar="STATS", help="take cmn or mvn from CMVN statistics, such as Kaldi's"
+    )
     files.add_audio_arguments(parser)
 
 
@@ -48,8 +50,9 @@ def run(args: argparse.Namespace) -> None:
     import jax
 
     from jaxnorm.drivers import stream_normalizers
+    from jaxnorm.io.cmvn_files import read_cmvn
     from jaxnorm.io.formats import Format
-    from jaxnorm.io.reading import GLOBAL, read_by_owner
+    from jaxnorm.io.reading import GLOBAL
     from jaxnorm.io.store import save_tree
     from jaxnorm.io.writing import plan_output, write_output
 
@@ -59,8 +62,10 @@ def run(args: argparse.Namespace) -> None:
         reference, reads = _reference(args)
         fitted = stream_normalizers.load_normalizers(args.load) if args.load else None
         if args.load_cmvn:
-            statistics, reads = read_by_owner(args.load_cmvn, **commands)
-            fitted = stream_normalizers.from_cmvn(statistics, args.method, args.load_cmvn)
+            statistics, reads = read_cmvn(args.load_cmvn, **commands)
+            fitted = stream_normalizers.from_cmvn(
+                statistics, args.method, args.load_cmvn, stored=True
+            )
         form = Format.MATRIX if args.per == "global" else Format.ARK
         cmvn = plan_output(args.save_cmvn, form, **commands) if args.save_cmvn else None
         writes = [args.save, args.save_reference, *(cmvn.paths if cmvn else ())]
@@ -120,7 +125,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
     """The reference that --reference gives, if any, and the files read for it."""
     from jaxnorm.drivers.stream import FeatureStream
-    from jaxnorm.drivers.stream_normalizers import fit_stream_reference
+    from jaxnorm.drivers.stream_normalizers import check_stored, fit_stream_reference
     from jaxnorm.io.reading import open_collection
     from jaxnorm.io.store import is_stored_file, load_tree
     from jaxnorm.normalize.methods import STORED_TYPES
@@ -128,8 +133,12 @@ def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
     if not args.reference:
         return None, set()
     if is_stored_file(args.reference):
-        return load_tree(args.reference, types=STORED_TYPES), {Path(args.reference)}
+        reference = load_tree(args.reference, types=STORED_TYPES)
+        check_stored(reference, args.reference)
+        return reference, {Path(args.reference)}
     with open_collection(args.reference, allow_commands=args.allow_commands) as collection:
         options: files.AudioOptions = files.audio_options(args) if collection.audio else {}
         stream = FeatureStream(collection, **options)
-        return fit_stream_reference(stream, args.method), collection.paths
+        reference = fit_stream_reference(stream, args.method)
+        stream.report_lost()
+        return reference, collection.paths

@@ -26,6 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("audio", "features"),
         help="read wav.scp or feats.scp (default: the audio, if every set has it)",
     )
+    add(
+        "--score-tags",
+        action="store_true",
+        default=None,
+        help="score tags such as [noise] and <unk> as words (default: leave them out)",
+    )
     files.add_commands_argument(parser)
     files.add_imports_argument(parser)
     add_distributed_arguments(parser)
@@ -34,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     out = args.out or Path("runs") / Path(args.recipe).stem
-    given = {key: getattr(args, key) for key in ("seed", "folds", "input")}
+    given = {key: getattr(args, key) for key in ("seed", "folds", "input", "score_tags")}
     with distributed(args):
         import jax
 

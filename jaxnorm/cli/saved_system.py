@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 def run(args: argparse.Namespace, *, forced: bool) -> None:
     from jaxnorm.corpus.arrays import with_text
     from jaxnorm.corpus.utterances import source_files
-    from jaxnorm.io.text import read_table
+    from jaxnorm.io.directories import read_named_table
     from jaxnorm.io.writing import check_outputs, plan_output, write_output
     from jaxnorm.recognizer.inputs import input_for
     from jaxnorm.recognizer.storage import load_system
@@ -61,8 +61,9 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     utterances = input_for(
         system, args.input, utt2spk=args.utt2spk, allow_commands=args.allow_commands
     )
-    text = args.text and {key: row.value for key, row in read_table(args.text).items()}
-    utterances = with_text(utterances, text)
+    if args.text:
+        table = read_named_table(args.text, allow_commands=args.allow_commands)
+        utterances = with_text(utterances, {key: row.value for key, row in table.items()})
     features = args.features and plan_output(args.features, allow_commands=args.allow_commands)
     if features and features.name == args.output == "-":
         raise InputError("the words and the features cannot both go to standard output; name OUT")
@@ -74,6 +75,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     check_outputs(outputs, filter(None, inputs))
     if args.n_best < 0:
         raise InputError(f"--n-best is {args.n_best}; it must be 1 or more")
+    written: list[str] = []
     with (
         _writer(args, len(utterances)) as write,
         task("aligning" if forced else "transcribing", len(utterances)) as advance,
@@ -85,6 +87,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
             )
             for transcript in found:
                 write(transcript)
+                written.append(transcript.key)
                 advance()
                 yield transcript.key, transcript.features
 
@@ -94,13 +97,13 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
             for _ in matrices():
                 pass
     if args.output != "-":
-        say(f"jaxnorm: wrote {counted(len(utterances), 'utterance')} to {args.output}")
+        say(f"jaxnorm: wrote {counted(len(written), 'utterance')} to {args.output}")
 
 
 @contextmanager
 def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Transcript], object]]:
     from jaxnorm.io.atomic import atomic_directory, atomic_write
-    from jaxnorm.io.directories import file_name
+    from jaxnorm.io.folders import file_name
     from jaxnorm.io.timings import format_ctm, format_textgrid
 
     path = Path(args.output)

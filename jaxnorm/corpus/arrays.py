@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.corpus.utterances import Source, Utterance, spoken_words
+from jaxnorm.corpus.utterances import Source, Utterance
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.audio import MemoryAudio
-from jaxnorm.io.directories import require_keys
+from jaxnorm.io.directories import require_keys, warn_of_unused
 from jaxnorm.io.given_features import FeatureSource
 from jaxnorm.io.limits import MAX_RATE, MIN_RATE
-from jaxnorm.io.text import split_words
+from jaxnorm.io.tags import spoken_words
 
 Arrays = Mapping[str, ArrayLike]
 Text = Mapping[str, str | Sequence[str]]
@@ -61,6 +61,7 @@ def with_text(utterances: Sequence[Utterance], text: Text | None) -> list[Uttera
         return list(utterances)
     _check_table(text, "text")
     words = {key: _words(line, key) for key, line in text.items()}
+    warn_of_unused(words, [one.key for one in utterances], "the text")
     return [replace(one, words=words.get(one.key)) for one in utterances]
 
 
@@ -69,7 +70,7 @@ def _words(line: str | Sequence[str], key: str) -> tuple[str, ...]:
         line = " ".join(line)
     if not isinstance(line, str):
         raise InputError(f"the text of {key!r} is a {type(line).__name__}; give a line of words")
-    return spoken_words(split_words(line))
+    return spoken_words(line)
 
 
 def _utterances(sources: Mapping[str, Source]) -> list[Utterance]:

@@ -1,31 +1,39 @@
 """A corpus: its sets of utterances, its lexicon and its language model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from jaxnorm.corpus.utterances import (
-    Utterance,
-    common_rate,
-    common_width,
-    load_utterances,
-    spoken_words,
+from jaxnorm.corpus.coverage import (
+    compare_with_model,
+    trainable,
+    warn_of_unknown,
+    with_known_spaces,
 )
-from jaxnorm.errors import InputError, quoted, some, suggest, warn
+from jaxnorm.corpus.utterances import Utterance, common_rate, common_width, load_utterances
+from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.arpa import NgramModel, read_ngrams
 from jaxnorm.io.audio import FileAudio
-from jaxnorm.io.directories import require_keys
-from jaxnorm.io.given_features import GivenFeatures, read_frame_shift
-from jaxnorm.io.lexicon import Lexicon, is_noise, read_lexicon
-from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.directories import is_data_directory, missing_keys
+from jaxnorm.io.given_features import GivenFeatures, stated_frame_shift
+from jaxnorm.io.lexicon import Lexicon, read_lexicon
+from jaxnorm.io.problems import lose, survivable
 from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import numbered_lines, read_lines, read_table, read_text, split_words
+from jaxnorm.io.tags import spoken_words
+from jaxnorm.io.text import numbered_lines, read_lines, read_table, read_text
 
 SETS = ("train", "dev", "test")
 Sets = Mapping[str, tuple[Utterance, ...]]
 
 _USUAL_SHIFT_MS = 10.0
+_LEXICONS, _MODELS = ("lexicon.txt", "lexicon.txt.gz", "lexiconp.txt"), ("lm.arpa", "lm.arpa.gz")
+_WORD_FILE = re.compile(
+    r"lexicon.*|dict(ionary)?(\.txt)?|lang|lm\..*|.*\.(dict?|lex|arpa|lm|fst)(\.\w+)?",
+    re.IGNORECASE,
+)
+_SCORING_FILES = ("stm", "glm")
 
 
 @dataclass(frozen=True)
@@ -101,8 +109,11 @@ def load_corpus(
         features = reading.uses_features(has, ("wav.scp", "feats.scp"))
         sets = {own.name: _load_transcribed(own, allow_commands, features) for own in folders}
         if features:
-            stated = {str(own): read_frame_shift(own) for own in folders}
-            shift = reading.frame_shift({place: ms for place, ms in stated.items() if ms})
+            stated = {
+                own: stated_frame_shift(own, allow_commands=allow_commands) for own in folders
+            }
+            shift = reading.frame_shift({str(own): ms for own, ms in stated.items() if ms})
+        _warn_of_unread(root, [*folders, *word_files(root)])
     else:
         raise InputError(
             f"{root}: {'not a corpus' if root.exists() else 'no such folder'}; expected an AN4 "
@@ -120,7 +131,7 @@ def word_files(root: Path) -> tuple[Path | None, Path | None]:
 
     if _is_an4(root):
         return first("etc/an4.dic"), first("etc/an4.lm")
-    return first("lexicon.txt"), first("lm.arpa", "lm.arpa.gz")
+    return first(*_LEXICONS), first(*_MODELS)
 
 
 def assemble(
@@ -135,11 +146,11 @@ def assemble(
     words = ngrams = given = None
     with survivable():
         ngrams = read_ngrams(model) if model else None
-    if lexicon is not None:
-        with survivable():
-            words = read_lexicon(lexicon) if isinstance(lexicon, Path) else lexicon
-            place = str(lexicon) if isinstance(lexicon, Path) else "the lexicon"
-            sets = {own: _check_words(sets[own], words, place, own) for own in sets}
+    with survivable():
+        words = read_lexicon(lexicon) if isinstance(lexicon, Path) else lexicon
+    if words or lexicon is None:
+        places = str(lexicon) if isinstance(lexicon, Path) else "the lexicon", str(model)
+        sets = _checked_words(sets, words, ngrams, places)
     everyone = {f"{own}/{one.key}": one for own in sets for one in sets[own]}
     if frame_shift_ms:
         rate, given = 0, GivenFeatures(common_width(everyone.values()), frame_shift_ms)
@@ -159,42 +170,54 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
     utterances: tuple[Utterance, ...] = ()
     with survivable():
         utterances = load_utterances(folder, allow_commands=allow_commands, features=features)
-        keys = dict.fromkeys(item.key for item in utterances)
-        text = read_table(folder / "text")
-        require_keys(keys, text, f"{folder / 'text'}: no transcript for")
-        if unheard := [key for key in text if key not in keys]:
-            kind = "features" if features else "audio"
-            warn(f"{folder / 'text'}: no {kind} for {some(map(repr, unheard))}; left out")
+        utterances = transcribed(utterances, read_table(folder / "text"), str(folder / "text"))
         if not any((folder / name).exists() for name in ("utt2spk", "spk2utt")):
             warn(f"{folder} has no utt2spk, so each utterance counts as a speaker")
+        if unread := [name for name in _SCORING_FILES if (folder / name).exists()]:
+            warn(f"{folder}: {some(unread)} is not read; words are scored against its text")
     return utterances
 
 
-def _check_words(
-    utterances: Sequence[Utterance], lexicon: Lexicon, place: str, name: str
+def transcribed(
+    utterances: Sequence[Utterance], text: Collection[str], place: str
 ) -> tuple[Utterance, ...]:
-    """Training words need a pronunciation, if only that of <unk>. Other sets are only scored.
+    """Those that have a key in `text`. The others can be neither trained on nor scored."""
+    keys = dict.fromkeys(one.key for one in utterances)
+    faults = missing_keys(keys, text, f"{place}: no transcript for")
+    lose(faults, len(keys))
+    return tuple(one for one in utterances if one.key not in faults)
 
-    Noises need none, as each can be a phone of its own.
-    """
-    missing = {word: item.key for item in utterances for word in item.words or ()}
-    missing = {w: key for w, key in missing.items() if w not in lexicon and not is_noise(w)}
-    if not missing:
-        return tuple(utterances)
-    listed = some(f"{quoted(word)} (in {key})" for word, key in missing.items())
-    complaint, hint = f"{place} lacks {name} words: {listed}", suggest(next(iter(missing)), lexicon)
-    unknown = next((word for word in lexicon if word.lower() == "<unk>"), None)
-    if name != "train":
-        warn(f"{complaint}, which will count as errors{hint}")
-    elif unknown is None:
-        problem(f"{complaint}{hint}\nAdd them to the lexicon, or add <unk> to stand for them.")
+
+def _checked_words(
+    sets: Sets, lexicon: Lexicon | None, model: NgramModel | None, places: tuple[str, str]
+) -> Sets:
+    """`places` names the lexicon and the model. Without a lexicon, the training text is one."""
+    modelled = set(model.words if model else ())
+    sets = {name: with_known_spaces(own, lexicon or modelled) for name, own in sets.items()}
+    known: Collection[str]
+    if lexicon:
+        known, place = lexicon, places[0]
+        sets = {**sets, "train": trainable(sets["train"], lexicon, place)}
     else:
-        warn(f"{complaint}, which are trained as {unknown}{hint}")
-        return tuple(
-            replace(item, words=tuple(unknown if w in missing else w for w in item.words or ()))
-            for item in utterances
+        known = {word for one in sets["train"] for word in one.words or ()}
+        place = "the training text"
+    if model and known:
+        compare_with_model(modelled, known, places[1], place)
+    for name in sets.keys() - {"train"} if known else ():
+        warn_of_unknown(sets[name], known, place, name)
+    return sets
+
+
+def _warn_of_unread(root: Path, read: Collection[Path | None]) -> None:
+    """What lies in a corpus's folder as if it were meant to be used."""
+    entries = [path for path in sorted(root.iterdir()) if path not in read]
+    if sets := [path.name for path in entries if is_data_directory(path)]:
+        warn(f"{root}: {some(sets)} is not read; the sets are named {', '.join(SETS)}")
+    if files := [path.name for path in entries if _WORD_FILE.fullmatch(path.name)]:
+        warn(
+            f"{root}: {some(files)} is not read; the lexicon is the first of "
+            f"{', '.join(_LEXICONS)}, and the language model the first of {', '.join(_MODELS)}"
         )
-    return tuple(utterances)
 
 
 def _is_an4(root: Path) -> bool:
@@ -206,13 +229,12 @@ def _load_an4_set(root: Path, name: str) -> tuple[Utterance, ...]:
     transcription = root / f"etc/an4_{name}.transcription"
     words = {}
     for _, line in numbered_lines(read_text(transcription)):
-        *spoken, key = split_words(line)
-        words[key.strip("()")] = spoken_words(spoken)
+        *spoken, key = spoken_words(line) or ("",)
+        words[key.strip("()")] = tuple(spoken)
     stems = {Path(line).name: line for line in read_lines(root / f"etc/an4_{name}.fileids")}
-    require_keys(stems, words, f"{transcription}: no transcript for")
     utterances = []
     for key, stem in sorted(stems.items()):
         files = [root / "wav" / f"{stem}.{extension}" for extension in ("wav", "sph", "flac")]
         audio = FileAudio(str(next((file for file in files if file.exists()), files[0])))
         utterances.append(Utterance(key, Path(stem).parent.name, words.get(key), audio))
-    return tuple(utterances)
+    return transcribed(utterances, words, str(transcription))

@@ -1,5 +1,6 @@
 """A corpus as a dict of tables, which users can read, change and run."""
 
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,15 @@ from jaxnorm.corpus.arrays import (
     with_text,
 )
 from jaxnorm.corpus.loading import SETS, Corpus, Reading, assemble, load_corpus, word_files
+from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, suggest, warn
 from jaxnorm.io.audio import AudioSource
-from jaxnorm.io.directories import require_keys
+from jaxnorm.io.directories import missing_keys
 from jaxnorm.io.given_features import checked_frame_shift
 from jaxnorm.io.lexicon import Lexicon
+from jaxnorm.io.problems import lose
 from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import split_words
 
 _KEYS = (*SETS, "rate", "frame_shift", "lexicon", "lm", "name")
 _SET_KEYS = ("audio", "features", "text", "speakers")
@@ -64,7 +66,9 @@ def read_corpus(
         >>> sorted(corpus["train"]), corpus["rate"]
         (['audio', 'speakers', 'text'], 16000)
     """
-    corpus = load_corpus(path, allow_commands=allow_commands, reading=Reading("audio"))
+    corpus = screened(load_corpus(path, allow_commands=allow_commands, reading=Reading("audio")))
+    if any(one.warp != 1 for name in SETS for one in getattr(corpus, name)):
+        warn(f"{path}: its warps are not kept, as the tables hold only the audio")
     rate = corpus.sample_rate if rate is None else checked_rate(rate)
     tables: dict[str, Any] = {"name": corpus.name, "rate": rate}
     for name in SETS:
@@ -128,14 +132,15 @@ def _utterances(
     else:
         found = audio_utterances(table["audio"], rate)
     found = with_text(with_speakers(found, table.get("speakers")), table["text"])
-    require_keys([one.key for one in found], table["text"], "no text for", "give it for each")
+    faults = missing_keys([one.key for one in found], table["text"], "no text for", "give it")
+    lose(faults, len(found))
     if table.get("speakers") is None:
         warn(f"data[{name!r}] has no speakers, so each utterance counts as a speaker")
-    return tuple(sorted(found, key=lambda one: one.key))
+    return tuple(sorted((one for one in found if one.key not in faults), key=lambda one: one.key))
 
 
 def _lexicon(table: Mapping[str, str | Sequence[str]]) -> Lexicon:
-    lexicon = {}
+    lexicon: Lexicon = {}
     for word, given in table.items():
         lines: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
         if not lines or not all(isinstance(line, str) and line.strip() for line in lines):
@@ -143,5 +148,7 @@ def _lexicon(table: Mapping[str, str | Sequence[str]]) -> Lexicon:
                 f"data['lexicon'][{word!r}] is {given!r}; give its phones as one string, or a "
                 "list of such strings"
             )
-        lexicon[word] = tuple(sorted({tuple(split_words(line)) for line in lines}))
+        spelling = unicodedata.normalize("NFC", word)
+        prons = {tuple(unicodedata.normalize("NFC", line).split()) for line in lines}
+        lexicon[spelling] = tuple(sorted(prons.union(lexicon.get(spelling, ()))))
     return dict(sorted(lexicon.items()))

@@ -6,16 +6,15 @@ from pathlib import Path
 
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.audio import AudioSource, FileAudio
-from jaxnorm.io.directories import find_speakers
+from jaxnorm.io.directories import find_speakers, read_warps, warn_of_unused
 from jaxnorm.io.given_features import FeatureSource, FeatureTable
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.io.reading import open_collection
-from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import read_table, split_words
+from jaxnorm.io.streams import PathLike, is_command
+from jaxnorm.io.tags import spoken_words
+from jaxnorm.io.text import read_table
 
 Source = AudioSource | FeatureSource
-
-_MARKERS = ("<s>", "</s>")
 
 
 class NoSource(InputError):
@@ -24,13 +23,17 @@ class NoSource(InputError):
 
 @dataclass(frozen=True)
 class Utterance:
-    """If it was made from another speaker's utterance, `copy_of` names that speaker."""
+    """If it was made from another speaker's utterance, `copy_of` names that speaker.
+
+    `warp` is the VTLN factor that its data directory gives it.
+    """
 
     key: str
     speaker: str
     words: tuple[str, ...] | None
     source: Source
     copy_of: str | None = None
+    warp: float = 1.0
 
     @property
     def audio(self) -> AudioSource:
@@ -67,12 +70,16 @@ def load_utterances(
         expected = "audio; expected a wav.scp, or WAV, FLAC or SPHERE"
     if not sources:
         raise NoSource(f"{path}: no usable {expected}")
-    speakers = find_speakers(sources, folder, utt2spk) or {}
-    text = read_table(folder / "text") if folder and (folder / "text").is_file() else {}
-    words = {key: spoken_words(split_words(row.value)) for key, row in text.items()}
+    speakers = find_speakers(sources, folder, utt2spk, allow_commands=allow_commands, lenient=True)
+    speakers, words, warps = speakers or {}, {}, {}
+    if folder and (folder / "text").is_file():
+        words = {key: spoken_words(row.value) for key, row in read_table(folder / "text").items()}
+        warn_of_unused(words, sources, folder / "text")
+    if folder and not features:
+        warps = read_warps(folder, sources, speakers)
     return tuple(
-        Utterance(key, speakers.get(key, key), words.get(key), sources[key])
-        for key in sorted(sources)
+        Utterance(k, speakers.get(k, k), words.get(k), sources[k], warp=warps.get(k, 1.0))
+        for k in sorted(sources)
     )
 
 
@@ -90,19 +97,23 @@ def has_both(folder: Path) -> bool:
 def common_rate(audio: Mapping[str, AudioSource]) -> int:
     """The lowest sample rate, as only that bandwidth is in every recording.
 
-    Of the commands, only the first is run to find out.
+    Of the commands, only the first is run to find out. Faults are left for whoever reads the audio.
     """
-    recordings: dict[str, str] = {}
-    for key, source in audio.items():
-        name = ("|" if source.fetch else source.name) if isinstance(source, FileAudio) else key
-        recordings.setdefault(name, key)
     rates: dict[int, list[str]] = {}
-    for key in recordings.values():
-        with survivable():
-            rate = audio[key].native_rate()
-            rates.setdefault(rate, []).append(key)
+    asked: set[object] = set()
+    faults: list[InputError] = []
+    for key, source in audio.items():
+        recording: object = key
+        if isinstance(source, FileAudio):
+            recording = "|" if is_command(source.name) else source.fetch or source.name
+        if recording not in asked:
+            try:
+                rates.setdefault(source.native_rate(), []).append(key)
+                asked.add(recording)
+            except InputError as error:
+                faults.append(error)
     if not rates:
-        raise InputError("none of the audio can be read")
+        raise faults[0] if faults else InputError("there is no usable audio")
     if len(rates) > 1:
         rate, keys = min(rates.items())
         warn(f"mixed sample rates: all audio is resampled to the {rate} Hz of {some(keys)}")
@@ -132,7 +143,3 @@ def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
     for one in utterances:
         groups.setdefault(one.speaker, []).append(one)
     return groups
-
-
-def spoken_words(words: Iterable[str]) -> tuple[str, ...]:
-    return tuple(word for word in words if word not in _MARKERS)

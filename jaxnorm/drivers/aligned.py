@@ -12,6 +12,8 @@ from jaxnorm.drivers.chunks import Speaker
 from jaxnorm.drivers.stream import FeatureStream
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io.alignments import Archives, read_alignment, read_posterior
+from jaxnorm.io.digital_silence import silent_frames
+from jaxnorm.io.directories import warn_of_unused
 from jaxnorm.io.kaldi_model import KaldiModel
 from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.limits import MAX_CLASSES
@@ -74,8 +76,11 @@ def check_coverage(stream: FeatureStream, supervision: Supervision, *, report: b
     if len(missing) == len(stream.keys):
         hint = suggest(missing[0], list(known)[:2000]) or "; align these same features"
         raise InputError(f"{source} has none of the keys, such as {quoted(missing[0])}{hint}")
+    if report:
+        warn_of_unused(known, stream.keys, source)
     if missing and report:
-        warn(f"{source} has no {kind} for {some(missing)}; left out")
+        counted = f"{len(missing)} of {len(stream.keys)} utterances"
+        warn(f"{source} has no {kind} for {some(missing)}; left out ({counted})")
         speakers = stream.groups().items() if stream.speakers else ()
         if names := [name for name, keys in speakers if not any(key in known for key in keys)]:
             warn(f"no {kind} at all for speaker {some(names)}")
@@ -96,6 +101,7 @@ class AlignedSpeakers(Sequence[Speaker]):
     ) -> None:
         self.stream, self.supervision, self.labels = stream, supervision, labels
         self.groups = groups
+        self.silent: dict[str, None] = {}  # the keys read so far that have digital silence
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -108,6 +114,8 @@ class AlignedSpeakers(Sequence[Speaker]):
         ids, weights = [np.zeros(0, np.int32)], [np.zeros(0, np.float32)]
         archive_of = self.supervision.archives.of_key
         for key, x in self.stream.read([key for key in self.groups[index] if key in archive_of]):
+            if key in self.stream.lost:
+                continue
             posteriors = self.supervision.read(key, self.labels.ids)
             if posteriors.length != len(x):
                 raise InputError(
@@ -116,7 +124,11 @@ class AlignedSpeakers(Sequence[Speaker]):
                 )
             frames.append(x[posteriors.frames])
             ids.append(posteriors.ids)
-            weights.append(posteriors.weights * self.labels.weights[posteriors.ids])
+            heard = ~silent_frames(x, transformed=True)
+            if not heard.all():
+                self.silent[key] = None
+            own = posteriors.weights * self.labels.weights[posteriors.ids]
+            weights.append(own * heard[posteriors.frames])
         pdfs = self.labels.pdfs[np.concatenate(ids)]
         return np.concatenate(frames, dtype="f"), pdfs, np.concatenate(weights)
 

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.labels import NO_LABEL, States, check_labels
+from jaxnorm.io.digital_silence import floor_frames
 from jaxnorm.numerics.rules import (
     Frames,
     Weights,
@@ -63,7 +64,7 @@ def naming(speaker: int) -> Iterator[None]:
 
 
 def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarray, ...]:
-    """The frames that have weight, checked."""
+    """The frames that have weight and are not digital silence, checked."""
     if len(speaker) != 3:
         raise InputError(f"expected (x, states, weights), not {len(speaker)} items")
     arrays: list[Any] = [None if part is None else np.asarray(part) for part in speaker]
@@ -75,6 +76,7 @@ def _weighted_frames(speaker: Speaker, states: int, dims: int) -> tuple[np.ndarr
     weights = np.ones(len(x), x.dtype) if weights is None else weights.astype(x.dtype, copy=False)
     soft = labels.ndim == 2
     kept = (weights != 0) & (labels.any(axis=1) if soft else labels != NO_LABEL)
+    kept &= ~floor_frames(x)
     if not kept.all():
         x, labels, weights = x[kept], labels[kept], weights[kept]
     return x, labels.astype(x.dtype if soft else np.int32, copy=False), weights

@@ -18,6 +18,7 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.features.cepstra import from_spectra
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
+from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
@@ -29,7 +30,6 @@ Values = TypeVar("Values")
 
 _PIECE_FRAMES = 32
 _BATCH_PIECES = 64
-_LEAST_WARP, _MOST_WARP = 0.5, 2.0
 # Far above 32-bit audio, and low enough that powers fit in float32.
 _LOUDEST = 1e12
 
@@ -78,12 +78,12 @@ def extract_warped(
     keys: Sequence[str],
     rate: int,
     config: FeatureConfig,
-    warps: Sequence[float] | np.ndarray,
+    warps: Float[np.ndarray, "waves warps"],
     *,
     seed: int = 0,
 ) -> list[Float[np.ndarray, "warps frames dims"]]:
-    """The features of each waveform under every warp, from one spectrum."""
-    return _extract(waves, keys, rate, config, np.tile(warps, (len(waves), 1)), seed)
+    """The features of each waveform under each of its warps, from one spectrum."""
+    return _extract(waves, keys, rate, config, warps, seed)
 
 
 def _extract(
@@ -95,8 +95,8 @@ def _extract(
     seed: int,
 ) -> list[Float[np.ndarray, "warps frames dims"]]:
     config.check_rate(rate)
-    if not np.all((warps >= _LEAST_WARP) & (warps <= _MOST_WARP)):
-        raise InputError(f"warp factors must lie between {_LEAST_WARP} and {_MOST_WARP}")
+    if not np.all((warps >= LEAST_WARP) & (warps <= MOST_WARP)):
+        raise InputError(f"warp factors must lie between {LEAST_WARP} and {MOST_WARP}")
     pieces = _Pieces(waves, keys, rate, config, seed)
     if short := [key for key, frames in zip(keys, pieces.frames, strict=True) if not frames]:
         warn(f"no frames in audio shorter than {config.frame_length_ms:g} ms: {some(short)}")

@@ -37,8 +37,9 @@ def fit_normalizer_prior(
         [3. 3.]
     """
     data = CheckedFeatures(features)
+    matrices = data.heard_matrices()
     groups = (members for _, members in data.groups(speakers, None))
-    pooled = (np.concatenate([data.matrices[i] for i in members]) for members in groups)
+    pooled = (np.concatenate([matrices[i] for i in members]) for members in groups)
     return prior_of(centred(pooled))
 
 

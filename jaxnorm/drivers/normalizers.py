@@ -15,6 +15,7 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
 from jaxnorm.normalize.methods import METHODS, Reference, find_method, options_of
+from jaxnorm.normalize.moments import fit_mvn
 from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, with_prior
 from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
 
@@ -78,7 +79,8 @@ def normalize_utterances(
 ) -> Ragged:
     """Normalize utterances of any lengths, each by itself or with the others of its speaker.
 
-    An option that the method does not take gets a `DataWarning`.
+    An option that the method does not take gets a `DataWarning`. So does digital silence, whose
+    frames are normalized but not learned from.
 
     Args:
         features: a list or dict of `[frames, dims]` matrices.
@@ -136,6 +138,8 @@ def normalize_utterances(
         return data.like_input(data.matrices)
     if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
         raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
+    if heard := data.heard(own for _, own in groups):
+        masks = list(map(np.multiply, masks, heard)) if masks else heard
     items = [
         _Group(_pool(data.matrices, own), _pool(masks, own) if masks else None) for _, own in groups
     ]
@@ -375,11 +379,12 @@ def _split(pooled: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _pooled_frames(data: CheckedFeatures) -> tuple[np.ndarray, np.ndarray]:
-    frames = sum(map(len, data.matrices))
+    matrices = data.heard_matrices()
+    frames = sum(map(len, matrices))
     if not frames:
         raise InputError("there are no frames to fit on; give at least one")
     length = bucket(frames, fine=True)
-    (padded,) = pad_stack([np.concatenate(data.matrices)], 1, length)
+    (padded,) = pad_stack([np.concatenate(matrices)], 1, length)
     return padded, np.arange(length) < frames
 
 
@@ -407,8 +412,12 @@ def _normalize(
 ) -> Array:
     form, (x, fit_mask) = METHODS[method], item
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
-    if form.fit is None or (fit_mask is None and shared.prior is None):
+    if fit_mask is None and shared.prior is None:
         return form.normalize(x, mask, **options)
+    if form.fit is None:
+        # A window within digital silence has nothing to fit on, so the utterance's frames serve.
+        by_window, by_all = form.normalize(x, fit_mask, **options), fit_mvn(x, fit_mask).apply(x)
+        return jnp.where(jnp.asarray(fit_mask)[:, None], by_window, by_all)
     seen = x, mask if fit_mask is None else fit_mask
     lent = with_prior(shared.prior, *seen, frames=shared.prior_frames) if shared.prior else seen
     return jnp.where(seen[1].any(), apply_masked(form.fit(*lent, **options), x, mask), x)

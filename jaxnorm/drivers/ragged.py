@@ -1,13 +1,14 @@
 """Check a user's list or dict of feature matrices, and group it by speaker."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.errors import InputError, some, suggest, warn
+from jaxnorm.io.digital_silence import silent_frames
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.rules import MASK, WEIGHTS
 
@@ -85,6 +86,23 @@ class CheckedFeatures:
                 )
         binary = all(((mask == 0) | (mask == 1)).all() for mask in checked)
         return [mask != 0 for mask in checked] if binary else checked
+
+    def heard(self, groups: Iterable[Sequence[int]]) -> list[np.ndarray] | None:
+        """Masks that leave out digital silence, if there is any, but in groups of nothing else."""
+        masks = [~silent_frames(x) for x in self.matrices]
+        for members in groups:
+            if not any(masks[index].any() for index in members):
+                for index in members:
+                    masks[index][:] = True
+        names = [name for name, mask in zip(self.names, masks, strict=True) if not mask.all()]
+        if names:
+            warn(f"digital silence is left out of the statistics: {some(names)}")
+        return masks if names else None
+
+    def heard_matrices(self) -> list[np.ndarray]:
+        masks = self.heard([range(len(self.matrices))])
+        pairs = zip(self.matrices, masks or (), strict=False)
+        return [x[mask] for x, mask in pairs] if masks else self.matrices
 
     def groups(
         self, speakers: Each[Hashable] | None, per: str | None

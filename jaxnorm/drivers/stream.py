@@ -10,8 +10,10 @@ from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import common_rate
 from jaxnorm.errors import InputError, quoted
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.directories import find_speakers, require_keys
+from jaxnorm.io.digital_silence import heard_frames
+from jaxnorm.io.directories import find_speakers, read_frame_shift, read_warps, require_keys
 from jaxnorm.io.htk import HtkHeader
+from jaxnorm.io.problems import lose
 from jaxnorm.io.reading import EVERYONE, Collection
 from jaxnorm.io.streams import PathLike
 from jaxnorm.progress import tracked
@@ -37,17 +39,26 @@ class FeatureStream:
         config: FeatureConfig | None = None,
         rate: int | None = None,
         seed: int = 0,
+        allow_commands: bool = False,
     ) -> None:
         self.collection, self.keys, self.name = collection, collection.keys, collection.name
         self.config, self.seed = config or FeatureConfig(), seed
         if not self.keys:
             raise InputError(f"{self.name} is empty; check the step that wrote it")
-        self.speakers = find_speakers(self.keys, collection.folder, utt2spk)
+        self.speakers = find_speakers(
+            self.keys, collection.folder, utt2spk, allow_commands=allow_commands
+        )
+        # The cause for each key whose audio could not be read. It has no frames.
+        self.lost: dict[str, str] = {}
+        folder = collection.folder
         if collection.audio:
             collection.plain_htk = HtkHeader(period=round(self.config.frame_shift_ms * 1e4))
             self.rate = rate or common_rate(collection.audio)
+            self.warps = read_warps(folder, self.keys, self.speakers or {}) if folder else {}
             self.first, self.dims, self.dtype = "", self.config.dims, np.dtype(np.float32)
             return
+        if folder and (shift := read_frame_shift(folder)):
+            collection.plain_htk = HtkHeader(period=round(shift * 1e4))
         if config or rate:
             raise InputError(f"{self.name} holds features already; leave out the audio options")
         self.first = next((key for key in self.keys if collection.matrix(key).size), self.keys[0])
@@ -109,18 +120,20 @@ class FeatureStream:
         return all(total <= self.sample_size for total in totals)
 
     def sample(self) -> np.ndarray:
-        """All frames, or an even sample of them that does not depend on their order.
+        """All heard frames, or an even sample of them that does not depend on their order.
 
         Each frame draws a number, seeded by its key, and the lowest draws stay.
         """
         frames, draws = np.zeros((0, self.dims), self.dtype), np.zeros(0)
-        for chunk in merged({key: x} for key, x in self.read_all("sampling frames")):
+        for chunk in merged({key: heard_frames(x)} for key, x in self.read_all("sampling frames")):
             bar = draws[-1] if len(draws) == self.sample_size else 1
             own = [generator(0, "sample", key).random(len(x)) for key, x in chunk.items()]
             low = [x[draw < bar] for x, draw in zip(chunk.values(), own, strict=True)]
             draws = np.concatenate([draws, *(draw[draw < bar] for draw in own)])
             kept = np.argsort(draws, kind="stable")[: self.sample_size]
             frames, draws = np.concatenate([frames, *low])[kept], draws[kept]
+        if not len(frames):  # nothing but digital silence
+            return np.concatenate([x for _, x in self.read(self.keys[:1])])
         return frames
 
     def _stored(self, key: str) -> np.ndarray:
@@ -138,18 +151,32 @@ class FeatureStream:
             extract_features,  # stored features can do without JAX
         )
 
-        audio = self.collection.audio
-        for waves in merged({key: audio[key].read(self.rate)} for key in keys):
+        for waves in merged({key: self._wave(key)} for key in keys):
             own = list(waves)
+            heard = [key for key in own if key not in self.lost]
             # Popping lets go of the samples before the features are worked on.
             features = extract_features(
-                [waves.pop(key) for key in own],
-                own,
+                [waves.pop(key) for key in heard],
+                heard,
                 rate=self.rate,
                 config=self.config,
+                warps=[self.warps.get(key, 1.0) for key in heard],
                 seed=self.seed,
             )
-            yield from zip(own, features, strict=True)
+            found, nothing = dict(zip(heard, features, strict=True)), np.zeros((0, self.dims), "f")
+            yield from ((key, found.get(key, nothing)) for key in own)
+
+    def _wave(self, key: str) -> np.ndarray:
+        try:
+            return self.collection.audio[key].read(self.rate)
+        except InputError as error:
+            self.lost[key] = str(error)
+            if 2 * len(self.lost) >= len(self.keys):
+                self.report_lost()
+            return np.zeros(0, np.float32)
+
+    def report_lost(self) -> None:
+        lose(self.lost, len(self.keys))
 
 
 def merged(parts: Iterable[Chunk], growth: int = 1) -> Iterator[Chunk]:

@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxnorm.drivers import normalizers as in_memory
 from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
-from jaxnorm.errors import InputError, quoted, warn
-from jaxnorm.io.cmvn import add_frames, mean_and_deviation
-from jaxnorm.io.reading import EVERYONE
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.io.cmvn import add_frames, mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.reading import EVERYONE, place_of
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.io.streams import PathLike
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES, Reference
 from jaxnorm.normalize.moments import Standardizer
+from jaxnorm.normalize.quantiles import QuantileMap
 from jaxnorm.progress import tracked
 
 T = TypeVar("T")
@@ -109,17 +110,20 @@ def sum_cmvn(stream: FeatureStream, per: str | None) -> dict[str, np.ndarray]:
     """Kaldi's statistics of each group."""
     owners = stream.group_names(per)
     totals = {name: np.zeros((2, stream.dims + 1)) for name in owners.values()}
-    for key, matrix in stream.read_all("summing frames"):
-        add_frames(totals, owners[key], matrix)
+    silent = [k for k, x in stream.read_all("summing frames") if add_frames(totals, owners[k], x)]
+    if silent:
+        warn(f"digital silence is left out of the statistics: {some(silent)}")
     return totals
 
 
-def from_cmvn(statistics: Mapping[str, np.ndarray], method: str, source: str) -> Normalizers:
+def from_cmvn(
+    statistics: Mapping[str, np.ndarray], method: str, source: str, *, stored: bool = False
+) -> Normalizers:
     normalizers = {}
     for name, own in statistics.items():
-        mean, deviation = mean_and_deviation(
-            own, f"{source}, key {quoted(name)}" if name else source
-        )
+        mean, deviation = mean_and_deviation(own, place_of(source, name))
+        if stored:
+            warn_if_degenerate(own, place_of(source, name), variances=method == "mvn")
         scale = deviation if method == "mvn" else np.ones_like(mean)
         normalizers[name] = Standardizer(mean, scale)  # type: ignore[arg-type]
     return normalizers
@@ -135,7 +139,23 @@ def load_normalizers(path: PathLike) -> Normalizers:
     normalizers = stored if isinstance(stored, dict) else {EVERYONE: stored}
     if not all(hasattr(one, "apply") for one in normalizers.values()):
         raise InputError(f"{path}: not a fitted normalizer; a reference goes with --reference")
+    for name, one in normalizers.items():
+        check_stored(one, place_of(path, name))
     return normalizers
+
+
+def check_stored(fitted: Normalizer | Reference, where: str) -> None:
+    """Refuse a stored normalizer or reference that is unusable, and name one that is flat."""
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted)):
+        raise InputError(f"{where}: it holds NaN or infinity; fit it again")
+    if isinstance(fitted, Standardizer) and (np.asarray(fitted.scale) <= 0).any():
+        raise InputError(
+            f"{where}: the scale of dimension {np.argmin(fitted.scale)} is not above 0"
+        )
+    for part in jax.tree.leaves(fitted, is_leaf=lambda node: isinstance(node, QuantileMap)):
+        if isinstance(part, QuantileMap) and not (spans := np.ptp(part.values, axis=0)).all():
+            flat = some(map(str, np.flatnonzero(spans == 0)))
+            warn(f"{where}: it was fitted on a constant in dimension {flat}, which it flattens")
 
 
 def _frames(chunk: Chunk) -> int:

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxnorm.drivers.stream import FeatureStream, Matrices
-from jaxnorm.errors import InputError, quoted
+from jaxnorm.errors import InputError, warn
 from jaxnorm.io.directories import require_keys
-from jaxnorm.io.reading import EVERYONE, read_by_owner
+from jaxnorm.io.reading import EVERYONE, place_of, read_by_owner
 from jaxnorm.io.store import is_stored_file, load_tree
 from jaxnorm.io.streams import PathLike
 
 if TYPE_CHECKING:
     from jaxnorm.transforms.affine import Affine
+
+_SINGULAR = 1e-7  # a share of the largest singular value
 
 
 class Transforms(NamedTuple):
@@ -36,15 +38,35 @@ def read_transforms(
     source: PathLike, *, allow_commands: bool = False
 ) -> tuple[dict[str, np.ndarray], set[Path]]:
     """Matrices, or a stored `Affine` or dict of them, and the files that they came from."""
-    if not is_stored_file(source):
-        return read_by_owner(source, allow_commands=allow_commands)
+    if is_stored_file(source):
+        transforms, paths = _stored_transforms(source), {Path(source)}
+    else:
+        transforms, paths = read_by_owner(source, allow_commands=allow_commands)
+    for name, matrix in transforms.items():
+        _check_transform(matrix, place_of(source, name))
+    return transforms, paths
+
+
+def _check_transform(matrix: np.ndarray, where: str) -> None:
+    if not matrix.size or not np.isfinite(matrix).all():
+        raise InputError(f"{where}: the transform is empty or not finite; estimate it again")
+    rows, columns = matrix.shape
+    linear = matrix[:, :rows] if columns == rows + 1 else matrix
+    # Rows of any scale are fine, as features may have any.
+    sizes = np.abs(linear).max(axis=1, keepdims=True)
+    rank = np.linalg.matrix_rank(linear / np.where(sizes > 0, sizes, 1), rtol=_SINGULAR)
+    if rank < min(linear.shape):
+        warn(f"{where}: the transform is singular, and keeps {rank} of {rows} dimensions")
+
+
+def _stored_transforms(source: PathLike) -> dict[str, np.ndarray]:
     from jaxnorm.transforms.affine import Affine
 
     stored = load_tree(source, types=[Affine])
     table = stored if isinstance(stored, dict) else {EVERYONE: stored}
     if not all(isinstance(one, Affine) and one.matrix.ndim == 2 for one in table.values()):
         raise InputError(f"{source}: expected one Affine, or a dict of them by speaker")
-    return {name: joined(one) for name, one in table.items()}, {Path(source)}
+    return {name: joined(one) for name, one in table.items()}
 
 
 def transform_stream(
@@ -54,12 +76,14 @@ def transform_stream(
     for name in dict.fromkeys(owners.values()):
         rows, columns = transforms[name].shape
         if columns not in (dims, dims + 1):
-            where = f"{source}, key {quoted(name)}" if name else source
             raise InputError(
-                f"{where}: a {rows} x {columns} transform "
+                f"{place_of(source, name)}: a {rows} x {columns} transform "
                 f"cannot take the {dims}-dimensional features of {stream.name}; "
                 "give it features with the deltas or splicing that it was estimated on"
             )
+    if len(widths := {len(transforms[name]): name for name in owners.values()}) > 1:
+        listed = " and ".join(f"{rows} for {name}" for rows, name in widths.items())
+        raise InputError(f"{source}: its transforms give different numbers of dimensions: {listed}")
     for key, x in stream.read(stream.keys):
         yield key, transform_rows(transforms[owners[key]], x)
 
@@ -99,7 +123,7 @@ def compose_tables(
     for key in keys:
         inner, outer = (table.matrices[owner(key, table)] for table in (first, second))
         if not inner.size or outer.shape[1] not in (len(inner), len(inner) + 1):
-            where = f"{second.name}, key {quoted(key)}" if key else second.name
+            where = place_of(second.name, key)
             raise InputError(
                 f"{where}: a {len(outer)} x {outer.shape[1]} transform cannot follow the "
                 f"{len(inner)} x {inner.shape[1]} one of {first.name}; "

@@ -57,7 +57,9 @@ def data_digest(own: Sequence[Utterance]) -> str:
     """A digest of the keys, speakers, words and sound of every process's utterances."""
     prints = threaded(lambda utterance: utterance.source.fingerprint(), own)
     sounds = tracked(prints, "checking the data", len(own))
-    described = [(u.key, u.speaker, u.words, sound) for u, sound in zip(own, sounds, strict=True)]
+    described = [
+        (u.key, u.speaker, u.words, u.warp, heard) for u, heard in zip(own, sounds, strict=True)
+    ]
     return digest(gather_bytes(digest(described).encode()))
 
 

@@ -83,7 +83,8 @@ class Experiment:
             scope=variant.system.adapt_to,
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
-        return tuning.choose(decoding, tuning.error_rates(held_out.utterances, heard))
+        rates = tuning.error_rates(held_out.utterances, heard, tags=self.recipe.score_tags)
+        return tuning.choose(decoding, rates)
 
     def _test_iteration(self, variant: Variant, iteration: int, choice: Choice) -> list[Entry]:
         name, criterion = variant.system.name, variant.criterion

@@ -1,11 +1,13 @@
 """Load the corpus that a recipe runs on, and refuse what the recipe cannot do with it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import msgspec
 
 from jaxnorm.corpus.loading import Corpus, Reading, load_corpus
+from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.synthesis import synthetic_corpus
 from jaxnorm.corpus.tables import corpus_from_tables
 from jaxnorm.errors import InputError, some
@@ -34,7 +36,9 @@ def corpus_for(
             f"the corpus {corpus.name} is read as features, but the recipe needs audio for "
             f"{some(needs)}; leave that out, or give the audio"
         )
-    return corpus
+    if recipe.folds:  # the test set is then not read
+        return replace(screened(replace(corpus, test=()), shared=True), test=corpus.test)
+    return screened(corpus, shared=True)
 
 
 def _needing_audio(recipe: Recipe, planned: Sequence[Variant]) -> Iterator[str]:

@@ -119,6 +119,7 @@ class Recipe(Settings, frozen=True):
     seed: Seed = 0
     folds: Few = 0
     whole_words: bool = False
+    score_tags: bool = False
     cross_word: bool | None = None
     speeds: Annotated[tuple[Speed, ...], msgspec.Meta(max_length=16)] | None = None
     input: Literal["audio", "features"] | None = None

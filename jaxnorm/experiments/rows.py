@@ -9,6 +9,7 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.word_errors import bootstrap, count_errors
+from jaxnorm.io.text import split_words
 from jaxnorm.recognizer.hypotheses import Heard
 
 # From this many speakers up, the bootstrap draws speakers. With fewer it must draw utterances.
@@ -47,14 +48,14 @@ class _Tally(NamedTuple):
     words: np.ndarray
 
 
-def make_rows(entries: Iterable[Entry]) -> list[Json]:
+def make_rows(entries: Iterable[Entry], *, tags: bool = False) -> list[Json]:
     """A row for each system, sweep point and condition or group, pooled over folds."""
     pooled: dict[tuple[str, str], dict[str, list[Entry]]] = {}
     for entry in entries:
         own = pooled.setdefault((entry.system, repr(entry.sweep)), {})
         for name in (entry.condition.label, *entry.condition.groups):
             own[name] = [*own.pop(name, []), entry]  # so a group follows its last member
-    tallies = [_tally(name, parts) for own in pooled.values() for name, parts in own.items()]
+    tallies = [_tally(name, parts, tags) for own in pooled.values() for name, parts in own.items()]
     candidates: dict[tuple[str, str], list[_Tally]] = {}
     for tally in tallies:
         candidates.setdefault((tally.row["system"], tally.row["condition"]), []).append(tally)
@@ -78,9 +79,10 @@ def _rate(errors: float, words: float) -> float:
     return round(100 * errors / max(words, 1), 4)
 
 
-def _tally(name: str, parts: Sequence[Entry]) -> _Tally:
+def _tally(name: str, parts: Sequence[Entry], tags: bool) -> _Tally:
     first, scored = parts[0], [one for part in parts for one in part.scored]
-    counts = np.array([count_errors(s.utterance.words or (), s.hypothesis.split()) for s in scored])
+    pairs = ((one.utterance.words or (), split_words(one.hypothesis)) for one in scored)
+    counts = np.array([count_errors(*pair, tags=tags) for pair in pairs])
     words, errors = counts[:, 0], counts[:, 1:].sum(1)
     insertions, deletions, substitutions = counts[:, 1:].sum(0).tolist()
     speakers, speaker = np.unique([s.utterance.speaker for s in scored], return_inverse=True)

@@ -24,7 +24,7 @@ from jaxnorm.experiments.rows import Entry, make_rows
 from jaxnorm.experiments.splits import Part, splits
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
-from jaxnorm.io.directories import file_name
+from jaxnorm.io.folders import file_name
 from jaxnorm.io.streams import PathLike
 from jaxnorm.progress import task
 from jaxnorm.recognizer.storage import save, why_unloadable
@@ -101,7 +101,7 @@ def run_recipe(
         with task("summing up", None):
             results = {
                 "format": FORMAT,
-                "rows": make_rows(entries),
+                "rows": make_rows(entries, tags=config.score_tags),
                 "recipe": Path(where).stem,
                 "systems": systems,
                 **_record(config, corpus),

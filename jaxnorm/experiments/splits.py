@@ -53,14 +53,18 @@ def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
     """The corpus's own split or, with `folds`, a cross-validation over the training speakers."""
     train, test = Part(corpus.train), Part(corpus.test)
     if not recipe.folds:
-        if both := sorted(set(train.speakers) & set(test.speakers)):
-            warn(f"speakers in both the training and the test set: {some(both)}")
+        warn_of_shared_speakers(corpus)
         return [_split(train, test, corpus, recipe)]
     if recipe.folds > len(train.speakers):
         raise InputError(f"{recipe.folds} folds need more than {len(train.speakers)} speakers")
     order = _shuffled(train, recipe.seed, "folds")
     folds = (set(order[fold :: recipe.folds]) for fold in range(recipe.folds))
     return [_split(*train.divide(fold), corpus, recipe) for fold in folds]
+
+
+def warn_of_shared_speakers(corpus: Corpus) -> None:
+    if both := sorted({one.speaker for one in corpus.train} & {one.speaker for one in corpus.test}):
+        warn(f"speakers in both the training and the test set: {some(both)}")
 
 
 def _shuffled(part: Part, seed: int, purpose: str) -> list[str]:

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.recipe import Decoding
 from jaxnorm.experiments.word_errors import count_errors
+from jaxnorm.io.text import split_words
 from jaxnorm.recognizer.hypotheses import Heard
 from jaxnorm.search.decoder import PASS_WEIGHTS, Weights
 
@@ -32,14 +33,17 @@ def candidates(decoding: Decoding) -> list[Weights]:
 
 
 def error_rates(
-    utterances: Sequence[Utterance], heard: Mapping[str, Heard]
+    utterances: Sequence[Utterance], heard: Mapping[str, Heard], *, tags: bool
 ) -> Float[np.ndarray, " candidates"]:
-    errors = [
-        [count_errors(one.words or (), own.split()).total for own in heard[one.key].hypotheses]
+    counts = [
+        [
+            count_errors(one.words or (), split_words(own), tags=tags)
+            for own in heard[one.key].hypotheses
+        ]
         for one in utterances
     ]
-    words = sum(len(one.words or ()) for one in utterances)
-    return np.sum(errors, axis=0) * (100 / max(words, 1))
+    totals = np.sum(counts, axis=0)
+    return totals[:, 1:].sum(axis=1) * (100 / np.maximum(totals[:, 0], 1))
 
 
 def choose(decoding: Decoding, rates: Float[np.ndarray, " candidates"] | None) -> Choice:

@@ -7,6 +7,8 @@ import kaldialign
 import numpy as np
 from jaxtyping import Float
 
+from jaxnorm.io.tags import is_tag
+
 _RESAMPLES = 2000
 
 
@@ -23,8 +25,17 @@ class Errors(NamedTuple):
         return self.insertions + self.deletions + self.substitutions
 
 
-def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
-    """The least edits that turn the reference's words into the hypothesis's."""
+def count_errors(
+    reference: Sequence[str], hypothesis: Sequence[str], *, tags: bool = False
+) -> Errors:
+    """The least edits that turn the reference's words into the hypothesis's.
+
+    Unless `tags` count, those such as [noise] and <unk> are taken out of both.
+    """
+    if not tags:
+        reference, hypothesis = (
+            [w for w in own if not is_tag(w)] for own in (reference, hypothesis)
+        )
     if not reference:
         return Errors(0, len(hypothesis), 0, 0)
     edits = kaldialign.edit_distance(list(reference), list(hypothesis))

@@ -5,13 +5,15 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 
 from jaxnorm.errors import InputError, quoted, shortened
+from jaxnorm.io.commands import check_command
+from jaxnorm.io.foreign import refuse_foreign
 from jaxnorm.io.formats import Format, as_plain_text, identify
-from jaxnorm.io.htk import HtkHeader, read_htk
+from jaxnorm.io.htk import HtkHeader, is_htk, read_htk
 from jaxnorm.io.kaldi import KaldiReader
 from jaxnorm.io.kaldi_posteriors import (
     Posteriors,
@@ -24,7 +26,6 @@ from jaxnorm.io.problems import survivable
 from jaxnorm.io.streams import (
     HEAD_BYTES,
     PathLike,
-    check_command,
     exists,
     is_command,
     length,
@@ -42,6 +43,7 @@ _PLACE = re.compile(r"(.*?)(?::([0-9]{1,18}))?(?:\[([-0-9:, ]*)\])?")
 _RANGE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})")
 _OVERSHOOT = 3  # rows past the end that Kaldi allows a range, as segment times are rounded
 _OPEN_FILES = 64
+_ORDERS: tuple[Literal["big", "little"], ...] = ("big", "little")
 
 
 def index_archive(reader: KaldiReader) -> Iterator[tuple[str, int]]:
@@ -66,18 +68,34 @@ def read_at(reader: KaldiReader, key: str, offset: int) -> Entry:
         )
     reader.stream.seek(offset)
     reader.begin()
+    if not reader.binary:
+        refuse_foreign(b"key " + peek(reader.stream, 16), reader.where)
     return decode_posteriors(reader) if at_posteriors(reader) else reader.read()
+
+
+def checked_format(stream: IO[bytes], name: str) -> Format:
+    """The stream's format, unless it is of a kind that is not read."""
+    head, size = peek(stream, HEAD_BYTES), length(stream)
+    if is_htk(head, size):
+        return Format.HTK
+    refuse_foreign(head, name)
+    if size > 4 and any(4 + 4 * int.from_bytes(head[:4], end) == size for end in _ORDERS):
+        raise InputError(
+            f"{name} is a Sphinx feature file, which does not state its width; give the audio, or "
+            "save the features as .npy"
+        )
+    return identify(head, size)
 
 
 def read_single(stream: IO[bytes], name: str) -> tuple[np.ndarray, HtkHeader | None]:
     """The matrix of a file that holds just one, and its header if the file is HTK's."""
-    found = identify(peek(stream, HEAD_BYTES), length(stream))
+    found = checked_format(stream, name)
     if found is Format.HTK:
         return read_htk(stream, name)
     if found is Format.NPY:
         return read_npy(stream, name), None
     if found is not Format.MATRIX:
-        raise InputError(f"{name}: expected one matrix, but this is a {found.value}")
+        raise InputError(f"{name}: expected one matrix, but this is {found.named}")
     reader = KaldiReader(as_plain_text(stream, name), name)
     reader.begin()
     matrix = reader.read()
@@ -104,6 +122,11 @@ class Files:
         """The entries of an scp list: FILE or FILE:OFFSET or a command, then perhaps a range."""
         places: dict[str, PathLike] = {}
         for key, row in table.items():
+            if not row.value and exists(locate(key.rpartition("=")[2].partition("[")[0], listing)):
+                raise InputError(
+                    f"{row.where}: this is a list of bare paths, such as HTK's script files; "
+                    "put a key before each, as KEY FILE, or give their folder"
+                )
             name, offset, ranges = _PLACE.fullmatch(row.value).groups()  # type: ignore[union-attr]
             entry = None
             with survivable():

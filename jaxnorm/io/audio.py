@@ -3,25 +3,27 @@
 import hashlib
 import io
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 import soundfile
 import soxr
 
 from jaxnorm.errors import InputError, warn
+from jaxnorm.io.audio_headers import Patches, checked_header, is_audio
+from jaxnorm.io.foreign import refuse_foreign
+from jaxnorm.io.formats import Format, identify
 from jaxnorm.io.limits import MAX_RATE, MAX_SAMPLES, MIN_RATE
-from jaxnorm.io.streams import PathLike, length, open_input, peek
+from jaxnorm.io.streams import HEAD_BYTES, PathLike, open_input
 
 _BLOCK = 2**20
 _OVERSHOOT = 0.5  # seconds by which a segment may pass the end of its recording
-# Programs that write WAV to a pipe cannot know its size, and put one about this large.
-_UNKNOWN_SIZE = 0x7FFF0000
+_PLAIN_CODINGS = (0, 1, 3, 6, 7, 0xFFFE)  # none, PCM, float, A-law, mu-law, extensible
+HEADERLESS = (".raw", ".pcm", ".ul", ".al", ".sw")
 
 
 class AudioSource(Protocol):
@@ -32,6 +34,18 @@ class AudioSource(Protocol):
 
     def fingerprint(self) -> bytes:
         """A digest of the sound itself."""
+
+
+class Survey(NamedTuple):
+    """What reading all of a recording finds."""
+
+    rate: int
+    samples: int
+    fingerprint: bytes
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +71,16 @@ class FileAudio:
     """A recording, or its stretch from `start` to `end` in seconds.
 
     Unless `channel` is given, the first is read. `fetch` gives the bytes of a `name` that is not
-    a file, such as a command.
+    a file, such as a command. Reading raises any `fault` that its list has already shown.
     """
 
     name: str
     start: float = 0.0
     end: float | None = None
     channel: int | None = None
-    fetch: Callable[[str], bytes] | None = field(default=None, compare=False, repr=False)
+    fetch: Callable[[], bytes] | None = field(default=None, compare=False, repr=False)
+    fault: str | None = None
+    _surveyed: list[Survey] = field(default_factory=list, init=False, compare=False, repr=False)
 
     def read(self, rate: int) -> np.ndarray:
         return self.load().read(rate)
@@ -74,7 +90,14 @@ class FileAudio:
             return int(sound.samplerate)
 
     def fingerprint(self) -> bytes:
-        return self.load().fingerprint()
+        return self.survey().fingerprint
+
+    def survey(self) -> Survey:
+        """It is remembered, so that checking the audio and naming it in a cache read it once."""
+        if not self._surveyed:
+            audio = self.load()
+            self._surveyed.append(Survey(audio.rate, len(audio.samples), audio.fingerprint()))
+        return self._surveyed[0]
 
     def load(self) -> MemoryAudio:
         with self._open() as sound:
@@ -107,8 +130,8 @@ class FileAudio:
             )
         if (self.channel or 0) >= sound.channels:
             raise InputError(f"{self.name} has no channel {self.channel}; they count from 0")
-        first = round(self.start * rate)
-        last = sound.frames if self.end is None else min(round(self.end * rate), sound.frames)
+        first = int(self.start * rate + 0.5)  # as Kaldi rounds
+        last = sound.frames if self.end is None else min(int(self.end * rate + 0.5), sound.frames)
         if (last - first) * sound.channels > MAX_SAMPLES:
             raise InputError(
                 f"{self.name}: its header gives no length, or one above the limit of "
@@ -118,11 +141,12 @@ class FileAudio:
 
     @contextmanager
     def _open(self) -> Iterator[soundfile.SoundFile]:
-        stream = io.BytesIO(self.fetch(self.name)) if self.fetch else open_input(Path(self.name))
-        with stream:
-            _check_header(stream, self.name)
+        if self.fault:
+            raise InputError(self.fault)
+        with io.BytesIO(self.fetch()) if self.fetch else open_input(Path(self.name)) as stream:
+            patched = _Patched(stream, checked_header(stream, self.name))
             try:
-                with soundfile.SoundFile(_Nameless(stream), "r") as sound:
+                with soundfile.SoundFile(patched, "r") as sound:
                     if not MIN_RATE <= sound.samplerate <= MAX_RATE:
                         raise InputError(
                             f"{self.name}: a sample rate of {sound.samplerate} Hz is outside "
@@ -130,10 +154,8 @@ class FileAudio:
                         )
                     yield sound
             except soundfile.LibsndfileError as error:
-                raise InputError(
-                    f"{self.name}: damaged, or not audio ({error.error_string.rstrip('.')}); "
-                    "convert it to WAV or FLAC"
-                ) from None
+                stream.seek(0)
+                _refuse(stream.read(HEAD_BYTES), self.name, error.error_string.rstrip("."))
 
 
 def read_audio(
@@ -169,11 +191,12 @@ def read_audio(
     return audio.read(wanted), wanted
 
 
-class _Nameless:
-    """A stream from which soundfile cannot take a format by its extension."""
+class _Patched:
+    """A stream with a mended header, from which soundfile cannot take a format by its name."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self.read, self.tell = stream, stream.read, stream.tell
+    def __init__(self, stream: IO[bytes], patches: Patches) -> None:
+        self.stream, self.patches, self.tell = stream, patches, stream.tell
+        self.read = self._read if patches else stream.read
 
     def seek(self, offset: int, whence: int = 0) -> int:
         try:
@@ -181,28 +204,25 @@ class _Nameless:
         except (OSError, ValueError):  # an exception cannot pass through libsndfile
             return -1
 
+    def _read(self, size: int = -1, /) -> bytes:
+        start, data = self.stream.tell(), bytearray(self.stream.read(size))
+        for offset, patch in self.patches.items():
+            for place, byte in enumerate(patch, offset - start):
+                if 0 <= place < len(data):
+                    data[place] = byte
+        return bytes(data)
 
-def is_audio(head: bytes) -> bool:
-    """Whether a file's first bytes are those of an audio format."""
-    if head[:4] in (b"RIFF", b"RIFX", b"RF64", b"FORM"):
-        return head[8:12] in (b"WAVE", b"AIFF", b"AIFC")
-    tagged = (b"fLaC\0", b"fLaC\x80", b"NIST_1A", b"OggS\0", b".snd\0", b"ID3\3", b"ID3\4")
-    return head.startswith((*tagged, b"\xff\xfb", b"\xff\xf3"))
 
-
-def _check_header(stream: IO[bytes], name: str) -> None:
-    """Catch what libsndfile reports obscurely, or passes over in silence."""
-    head, promised = peek(stream, 1024), 0
-    if head.startswith(b"NIST_1A"):
-        if b"embedded-" in head.partition(b"end_head")[0]:
-            raise InputError(
-                f"{name}: SPHERE compressed with shorten cannot be read; "
-                "convert it first with: sph2pipe -f wav IN.sph OUT.wav"
-            )
-        sizes = re.findall(rb"\n(?:sample_count|sample_n_bytes|channel_count) -i (\d{1,12})", head)
-        promised = 1024 + int(np.prod([float(size) for size in sizes[:3]]))
-    elif head.startswith(b"RIFF") and (data := head.find(b"data", 12)) > 0:
-        size = int.from_bytes(head[data + 4 : data + 8], "little")
-        promised = data + 8 + size if size < _UNKNOWN_SIZE else 0
-    if length(stream) < promised:
-        warn(f"{name}: truncated, with {length(stream)} of {promised} bytes; using what is there")
+def _refuse(head: bytes, name: str, reason: str) -> NoReturn:
+    """Say why libsndfile could not read a file. Only a damaged one is called that."""
+    refuse_foreign(head, name)
+    remedy = "convert it to WAV or FLAC"
+    form = head.find(b"fmt ") + 8
+    coding = int.from_bytes(head[form : form + 2], "little")
+    if head.startswith(b"RIFF") and form >= 8 and coding not in _PLAIN_CODINGS:
+        raise InputError(f"{name} is WAV in coding {coding:#x}, which is not read; {remedy} as PCM")
+    if head and not is_audio(head) and Path(name).suffix.lower() in HEADERLESS:
+        raise InputError(f"{name} has no header to give its sample rate; {remedy} with sox -t raw")
+    if (kind := identify(head)) not in (Format.AUDIO, Format.UNKNOWN) and head:
+        raise InputError(f"{name} is {kind.named}, not audio that can be read; {remedy}")
+    raise InputError(f"{name}: damaged, or not audio ({reason}); {remedy}")

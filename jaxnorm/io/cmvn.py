@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.io.digital_silence import heard_frames
 
 # Below this share of the mean square, a variance is the rounding error of the sums.
 _ROUNDING = 1e-13
@@ -16,9 +17,12 @@ def cmvn_statistics(x: Float[np.ndarray, "frames dims"]) -> Float[np.ndarray, "2
     return statistics
 
 
-def add_frames(totals: dict[str, np.ndarray], name: str, x: np.ndarray) -> None:
+def add_frames(totals: dict[str, np.ndarray], name: str, x: np.ndarray) -> bool:
+    """Frames of digital silence do not count. Returns whether there were any."""
+    heard = heard_frames(x)
     if len(x):
-        totals[name] = totals.get(name, 0) + cmvn_statistics(x)
+        totals[name] = totals.get(name, 0) + cmvn_statistics(heard)
+    return len(heard) < len(x)
 
 
 def mean_and_deviation(statistics: np.ndarray, where: str) -> tuple[np.ndarray, np.ndarray]:
@@ -34,3 +38,20 @@ def mean_and_deviation(statistics: np.ndarray, where: str) -> tuple[np.ndarray, 
     if not np.isfinite(variance).all():
         raise InputError(f"{where}: damaged CMVN statistics, whose variance is not finite")
     return mean, np.sqrt(np.where(variance > _ROUNDING * np.abs(square), variance, 1))
+
+
+def warn_if_degenerate(statistics: np.ndarray, where: str, *, variances: bool) -> None:
+    """Name what `mean_and_deviation` passes over in stored statistics."""
+    count = statistics[0, -1]
+    if not count:
+        warn(f"{where}: the statistics count no frames, so those features are left unchanged")
+        return
+    mean, square = statistics[:, :-1].astype(np.float64) / count
+    flat = np.flatnonzero(square - mean**2 <= _ROUNDING * np.abs(square))
+    if variances and len(flat):
+        warn(
+            f"{where}: the variance is zero or negative in dimension {some(map(str, flat))}, "
+            "which is left unscaled"
+        )
+    elif count < 1:
+        warn(f"{where}: the statistics count only {count:g} of a frame")

@@ -7,7 +7,7 @@ from enum import Enum
 from typing import IO, NamedTuple
 
 from jaxnorm.errors import InputError, quoted
-from jaxnorm.io.audio import is_audio
+from jaxnorm.io.audio_headers import is_audio
 from jaxnorm.io.htk import is_htk
 from jaxnorm.io.store import is_stored
 from jaxnorm.io.streams import HEAD_BYTES, PathLike, peek
@@ -16,6 +16,7 @@ from jaxnorm.io.text import marked_encoding, read_stream
 
 class Format(Enum):
     ARK = "Kaldi archive"
+    WAVES = "Kaldi archive of waves"
     MATRIX = "Kaldi matrix"
     MODEL = "Kaldi model"
     HTK = "HTK file"
@@ -30,6 +31,10 @@ class Format(Enum):
     FOLDER = "folder"
     DATA = "Kaldi data directory"
 
+    @property
+    def named(self) -> str:
+        return f"{'an' if self in (Format.HTK, Format.AUDIO, Format.SCP) else 'a'} {self.value}"
+
 
 _MAGIC = {
     rb"\x93NUMPY": Format.NPY,
@@ -38,6 +43,7 @@ _MAGIC = {
     rb"\0B<TransitionModel>": Format.MODEL,
     rb"\0B([FD][MV]|CM[23]?) ": Format.MATRIX,
     rb"\s*[^\s\0]+ \0B": Format.ARK,
+    rb"(?s)\s*[^\s\0]+ RIFF.{4}WAVE": Format.WAVES,
 }
 _OPENINGS = {
     r"\s*<TransitionModel>": Format.MODEL,

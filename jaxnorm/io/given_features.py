@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnorm.errors import InputError, quoted
+from jaxnorm.errors import InputError
+from jaxnorm.io.directories import read_frame_shift
 from jaxnorm.io.reading import open_collection
 from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import read_text
 
 # A phone has three states, so with longer frames than this, speech is too fast to follow.
 _LONGEST_FRAME_MS = 25.0
@@ -67,19 +67,17 @@ class FeatureTable:
             return self.collection.finite_matrix(key, np.dtype(np.float32))
 
 
-def read_frame_shift(folder: Path) -> float | None:
-    """In milliseconds, from the seconds in a data directory's `frame_shift`, if it has one."""
-    path = folder / "frame_shift"
-    if not path.is_file():
+def stated_frame_shift(source: Path, *, allow_commands: bool) -> float | None:
+    """The milliseconds in a data directory's `frame_shift`, or else in the first HTK header."""
+    if source.is_dir() and (shift := read_frame_shift(source)):
+        return shift
+    if not (source.is_dir() or source.is_file()):  # a pipe can be read only once
         return None
-    text = read_text(path).strip()
-    try:
-        return checked_frame_shift(float(text), str(path))
-    except ValueError:
-        raise InputError(
-            f"{path} holds {quoted(text)}; expected the seconds from one frame to the next, "
-            "from 0.001 to 1, such as 0.02"
-        ) from None
+    with open_collection(source, allow_commands=allow_commands) as collection:
+        for key in list(collection.loaders)[:1]:
+            collection.loaders[key]()
+        periods = [header.period for header in collection.htk.values() if header.period]
+    return periods[0] / 1e4 if periods else None
 
 
 def checked_frame_shift(seconds: float, where: str) -> float:

@@ -10,9 +10,9 @@ from jaxnorm.io.limits import check_shape
 from jaxnorm.io.streams import length
 
 _BASES = ["WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC", "MFCC", "FBANK"]
-_BASES += ["MELSPEC", "USER", "DISCRETE", "PLP"]
+_BASES += ["MELSPEC", "USER", "DISCRETE", "PLP", "ANON"]
 _QUALIFIERS = "ENDACZK0VT"  # from bit 6 up
-_BASE, _COMPRESSED, _CHECKSUM = 0o77, 0o2000, 0o10000
+_BASE, _COMPRESSED, _CHECKSUM, _QUANTIZED = 0o77, 0o2000, 0o10000, 0o40000
 _HEADER_BYTES = 12
 _MOST_DIMS = (2**15 - 1) // 4
 
@@ -72,6 +72,8 @@ def read_htk(stream: IO[bytes], name: str) -> tuple[np.ndarray, HtkHeader]:
         )
     if (base := _BASES[kind & _BASE]) in ("WAVEFORM", "IREFC", "DISCRETE"):
         raise InputError(f"{name}: HTK's {base} kind is not read; convert it with HCopy")
+    if kind & _QUANTIZED:
+        raise InputError(f"{name}: HTK's _V kinds are not read; convert it with HCopy")
     header = HtkHeader(kind & ~(_COMPRESSED | _CHECKSUM), period)
     dims = row_bytes // (2 if kind & _COMPRESSED else 4)
     check_shape((rows, dims), name)

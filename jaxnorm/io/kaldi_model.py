@@ -10,13 +10,18 @@ from jaxtyping import Float, Int
 
 from jaxnorm.errors import InputError, quoted
 from jaxnorm.gmm.diagonal import LOG_2PI, Gmm
-from jaxnorm.io.formats import as_plain_text
+from jaxnorm.io.commands import check_command
+from jaxnorm.io.foreign import refuse_foreign
+from jaxnorm.io.formats import as_plain_text, identify
 from jaxnorm.io.kaldi import Field, KaldiReader, encode_fields
 from jaxnorm.io.kaldi_transitions import Transitions, read_transitions, transition_fields
 from jaxnorm.io.limits import MAX_VALUES
-from jaxnorm.io.streams import PathLike, check_command, open_input, peek, shown
+from jaxnorm.io.streams import HEAD_BYTES, PathLike, length, open_input, peek, shown
 from jaxnorm.io.writing import open_output
 from jaxnorm.numerics.validation import checked
+
+_OTHER_MODELS = {"<Nnet3>": "an nnet3 neural network", "<Nnet>": "an nnet2 neural network"}
+_OTHER_MODELS |= {"<SGMM>": "a subspace GMM", "": "only a transition model"}
 
 
 class Mixture(NamedTuple):
@@ -123,7 +128,11 @@ def read_model_parts(
     name = shown(path)
     with as_plain_text(open_input(path, allow_commands=allow_commands), name) as stream:
         if b"<TransitionModel>" not in peek(stream, 256):
-            raise InputError(f"{name}: not a Kaldi GMM model; expected a file such as final.mdl")
+            refuse_foreign(head := peek(stream, HEAD_BYTES), name)
+            raise InputError(
+                f"{name}: not a Kaldi GMM model but {identify(head, length(stream)).named}; "
+                "expected a file such as final.mdl"
+            )
         reader = KaldiReader(stream, name)
         reader.begin()
         transitions, mixtures = read_transitions(reader), _read_mixtures(reader)
@@ -151,8 +160,10 @@ def write_model_parts(
 
 
 def _read_mixtures(reader: KaldiReader) -> list[Mixture]:
-    if (found := reader.token()) != "<DIMENSION>":
-        reader.fail(f"expected diagonal GMMs, found {quoted(found)}", "give a GMM system's model")
+    found = "" if reader.at_end() else reader.token()
+    if found != "<DIMENSION>":
+        kind = ", ".join(filter(None, (found and quoted(found), _OTHER_MODELS.get(found))))
+        reader.fail(f"expected diagonal GMMs, found {kind}", "give a GMM system's model")
     dims = reader.integer()
     reader.expect("<NUMPDFS>")
     mixtures = [_read_mixture(reader, pdf, dims) for pdf in range(reader.integer())]

@@ -1,8 +1,10 @@
-"""Pronunciation lexicons, in the styles of the CMU dictionary and of Kaldi."""
+"""Pronunciation lexicons in the styles of CMU, Kaldi, HTK and Montreal Forced Aligner."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxnorm.errors import InputError, quoted
+from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.problems import problem
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import numbered_lines, read_text, split_words
@@ -10,33 +12,138 @@ from jaxnorm.io.text import numbered_lines, read_text, split_words
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_NOISE = re.compile(r"\[.+\]|<.+>|\+\+.+\+\+")
-_PROBABILITY = re.compile(r"[01]?\.\d+|1\.?|\d(\.\d+)?e-\d+")
+_COMMENT = re.compile(r"[ \t]#[ \t].*")
+_DECIMAL = re.compile(r"[-+]?((\d+[.,]\d*|\.\d+)(e[-+]?\d+)?|\d+e[-+]\d+)", re.IGNORECASE)
+_DISAMBIGUATOR = re.compile(r"#\d+")
+_OUTPUT_SYMBOL = re.compile(r"\[.*\]")
+_HEADER = re.compile(r"word (\w+ )*(phones|phonemes|pronunciation)", re.IGNORECASE)
+_SYLLABLE_MARKS = {".", "|", "/", ",", ";", "\u02c8", "\u02cc"}
+# A pronunciation's probability, and then perhaps three numbers about silence beside it.
+_ALL_COLUMNS = 4
 
 
-def is_noise(word: str) -> bool:
-    """Whether a word is a tag such as [noise], <laugh> or ++breath++. <unk> stands for speech."""
-    return bool(_NOISE.fullmatch(word)) and word.lower() not in ("<unk>", "<s>", "</s>")
+class _Entry(NamedTuple):
+    line: int
+    word: str
+    fields: list[str]
 
 
 def read_lexicon(path: PathLike) -> Lexicon:
     """Each word's pronunciations, sorted, from lines of `WORD PHONE...`.
 
-    A word may come again, plain or as `WORD(2)`. A column of probabilities, and comments
-    that start with `;;;` or `# `, are passed over.
+    A word may come again, plain or as `WORD(2)`. What other tools write beside the phones is passed
+    over, with a warning if it could have changed a result.
     """
-    entries = [
-        (number, split_words(line.partition(" # ")[0]))
+    lines = [
+        (number, _COMMENT.sub("", line))
         for number, line in numbered_lines(read_text(path))
-        if not line.startswith((";;;", "# "))
+        if not line.startswith((";;;", "# ", "## "))
     ]
-    weighted = all(len(fields) > 2 and _PROBABILITY.fullmatch(fields[1]) for _, fields in entries)
+    entries = _entries(_without_phrases(lines, path))
+    if entries and _HEADER.fullmatch(" ".join([entries[0].word, *entries[0].fields])):
+        warn(f"{path}, line {entries.pop(0).line}: taken as a header, and passed over")
+    _refuse_other_layouts(entries, path)
     found: dict[str, set[tuple[str, ...]]] = {}
-    for number, (word, *phones) in entries:
-        if phones:
-            found.setdefault(_VARIANT.sub("", word), set()).add(tuple(phones[weighted:]))
+    for line, word, fields in _without_columns(_without_symbols(entries, path), path):
+        if stray := [field for field in fields if _DECIMAL.fullmatch(field)]:
+            problem(f"{path}, line {line}: the number {quoted(stray[0])} stands among the phones")
+        elif not fields:
+            problem(f"{path}, line {line}: {quoted(word)} has no phones; expected WORD PHONE...")
         else:
-            problem(f"{path}, line {number}: {quoted(word)} has no phones; expected WORD PHONE...")
+            found.setdefault(_VARIANT.sub("", word), set()).add(tuple(fields))
     if not found:
         raise InputError(f"{path}: the lexicon is empty; expected lines of WORD PHONE...")
+    phones = {phone for prons in found.values() for pron in prons for phone in pron}
+    if marks := sorted(phones & _SYLLABLE_MARKS):
+        warn(f"{path}: {some(map(quoted, marks))} count as phones; remove them if they are marks")
     return {word: tuple(sorted(found[word])) for word in sorted(found)}
+
+
+def _without_phrases(lines: list[tuple[int, str]], path: PathLike) -> list[tuple[int, str]]:
+    """Where a tab ends every word, one may hold a space. No transcript could match it."""
+    heads = [line.partition("\t")[0].split(" ") for _, line in lines]
+    is_phrase = [len(list(filter(None, head))) > 1 for head in heads]
+    if not all("\t" in line for _, line in lines) or 2 * sum(is_phrase) >= len(lines):
+        return lines
+    if phrases := [" ".join(head) for head, own in zip(heads, is_phrase, strict=True) if own]:
+        warn(f"{path}: entries of several words are left out: {some(map(quoted, phrases))}")
+    return [line for line, own in zip(lines, is_phrase, strict=True) if not own]
+
+
+def _entries(lines: Sequence[tuple[int, str]]) -> list[_Entry]:
+    """A space that is not ASCII belongs to the word, unless only phones follow it."""
+    split = [(number, split_words(line)) for number, line in lines]
+    phones = {phone for _, fields in split for phone in " ".join(fields[1:]).split()}
+    entries = []
+    for number, (word, *rest) in split:
+        first, *parts = word.split()
+        if parts and (not rest or phones.issuperset(parts)):
+            word, rest = first, parts + rest
+        entries.append(_Entry(number, word, " ".join(rest).split()))
+    return entries
+
+
+def _refuse_other_layouts(entries: Sequence[_Entry], path: PathLike) -> None:
+    def mostly(pattern: str, texts: Sequence[str]) -> bool:
+        return 2 * sum(bool(re.fullmatch(pattern, text)) for text in texts) > len(texts)
+
+    words, rests = [one.word for one in entries], [" ".join(one.fields) for one in entries]
+    if "\\data\\" in words:
+        cause = "it is an ARPA language model"
+    elif mostly(r".+[,;|].+|.+[,;:]", words):
+        cause = "its fields are parted by punctuation, as in CSV"
+    elif mostly(r'/.+/|".+"', rests):
+        cause = "its pronunciations stand between slashes or quotes"
+    else:
+        return
+    raise InputError(f"{path}: {cause}; expected lines of WORD PHONE..., parted by spaces or tabs")
+
+
+def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
+    """Less HTK's [OUTPUT], Kaldi's #1, and the second word of Kaldi's align_lexicon.txt."""
+    twice = all(len(fields) > 1 and fields[0] == word for _, word, fields in entries)
+    twice = twice and any(len(word) > 2 for _, word, _ in entries)
+    kept, renamed = [], []
+    for line, word, fields in entries:
+        has_output = len(fields) > 1 and bool(_OUTPUT_SYMBOL.fullmatch(fields[0]))
+        if has_output and fields[0] != f"[{word}]":
+            renamed.append(word)
+        end = -1 if len(fields) > 1 and _DISAMBIGUATOR.fullmatch(fields[-1]) else None
+        kept.append(_Entry(line, word, fields[twice or has_output : end]))
+    if renamed:
+        warn(f"{path}: HTK's output symbols are not used, so these stay as spelt: {some(renamed)}")
+    return kept
+
+
+def _without_columns(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
+    """Less the probabilities. A whole number may be one of them, or a phone such as SAMPA's 2."""
+    numbers = [_leading_numbers(one.fields) for one in entries]
+    decimals = [_up_to_last_decimal(own) for own in numbers]
+    all_ones = all(own[:1] == ["1"] for own in numbers)
+    widest = max(decimals, default=0)
+    width = _ALL_COLUMNS if widest > 1 else int(bool(widest) or all_ones)
+    is_uniform = all(len(own) >= width for own in numbers)
+    phones = {p for one, own in zip(entries, numbers, strict=True) for p in one.fields[len(own) :]}
+    kept, values = [], set[str]()
+    for (line, word, fields), own, count in zip(entries, numbers, decimals, strict=True):
+        while count < min(width, len(own)) and (is_uniform or own[count] in {"0", "1"} - phones):
+            count += 1
+        end = len(fields) - (len(fields) > count + 1 and bool(_DECIMAL.fullmatch(fields[-1])))
+        values.update(fields[:count], fields[end:])
+        kept.append(_Entry(line, word, fields[count:end]))
+    if any(float(value.replace(",", ".")) != 1 for value in values):
+        warn(f"{path}: its probabilities are not used; those of the training speech are")
+    return kept
+
+
+def _leading_numbers(fields: Sequence[str]) -> list[str]:
+    numbers = []
+    for field in fields[:-1][:_ALL_COLUMNS]:
+        if not (field.isdecimal() or _DECIMAL.fullmatch(field)):
+            break
+        numbers.append(field)
+    return numbers
+
+
+def _up_to_last_decimal(numbers: Sequence[str]) -> int:
+    return max((place for place, own in enumerate(numbers, 1) if not own.isdecimal()), default=0)

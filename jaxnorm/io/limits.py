@@ -7,6 +7,7 @@ MAX_FRAMES = 2**26  # 186 hours at 100 frames a second
 MAX_VALUES = 2**30  # in one matrix or model: 4 GiB of float32
 MAX_SAMPLES = 2**31  # in one utterance, over its channels: 37 hours at 16 kHz
 MIN_RATE, MAX_RATE = 1_000, 768_000
+LEAST_WARP, MOST_WARP = 0.5, 2.0
 MAX_KEY_BYTES = 4096
 MAX_TEXT_BYTES = 2**30  # a table, lexicon or language model, once decompressed
 MAX_CLASSES = 2**20  # pdfs or labels

@@ -22,8 +22,8 @@ _BLOCK = 2**24
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 
 
-def read_npy(stream: IO[bytes], name: str) -> np.ndarray:
-    """A matrix or a vector of real numbers."""
+def read_npy(stream: IO[bytes], name: str, *, scalars: bool = False) -> np.ndarray:
+    """A matrix or a vector of real numbers. With `scalars`, a single one is a vector too."""
     try:
         with warnings.catch_warnings(action="ignore"):
             short = npy.read_magic(stream) == (1, 0)
@@ -37,6 +37,7 @@ def read_npy(stream: IO[bytes], name: str) -> np.ndarray:
             f"{name} holds a pickle, which is never loaded as it could run code; "
             "save plain matrices, one per key: numpy.savez(path, **matrices)"
         )
+    shape = shape or (1,) * scalars
     if dtype.kind not in "fiu" or len(shape) not in (1, 2):
         raise InputError(f"{name}: expected real [frames, dims], found {dtype} of shape {shape}")
     check_shape(shape, name)
@@ -61,18 +62,22 @@ class _Capped:
         return self.stream.read(size)
 
 
-def index_npz(stream: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], np.ndarray]]]:
+def index_npz(
+    stream: IO[bytes], name: str, *, scalars: bool = False
+) -> Iterator[tuple[str, Callable[[], np.ndarray]]]:
     """Each key, with a function that reads its array while `stream` is open."""
     with _zip_errors(name):
         archive = zipfile.ZipFile(stream)
-    size = length(stream)
+    size, names = length(stream), archive.namelist()
+    if names and not any(own.endswith(".npy") for own in names):
+        raise InputError(f"{name} is a zip file with no NumPy arrays; unpack it first")
 
     def load(member: zipfile.ZipInfo, where: str) -> np.ndarray:
         with _zip_errors(where):
             if not 0 <= member.header_offset <= size - member.compress_size:
                 raise EOFError("a member lies outside the file")
             with archive.open(member) as file:
-                return read_npy(file, where)
+                return read_npy(file, where, scalars=scalars)
 
     for member in archive.infolist():
         if not member.filename.endswith("/"):

@@ -11,16 +11,18 @@ from typing import IO
 import numpy as np
 
 from jaxnorm.errors import InputError, quoted, warn
-from jaxnorm.io.archives import SINGLE, Files, Loader, index_archive, read_at, read_single
-from jaxnorm.io.audio import FileAudio, is_audio
-from jaxnorm.io.directories import (
-    file_key,
-    is_data_directory,
-    list_audio,
-    list_files,
-    read_directory_audio,
-    read_recordings,
+from jaxnorm.io.archives import (
+    SINGLE,
+    Files,
+    Loader,
+    checked_format,
+    index_archive,
+    read_at,
+    read_single,
 )
+from jaxnorm.io.audio import FileAudio
+from jaxnorm.io.directories import is_data_directory, warn_of_settings
+from jaxnorm.io.folders import file_key, list_audio, list_files
 from jaxnorm.io.formats import Format, as_plain_text, identify, parse_specifier
 from jaxnorm.io.htk import HtkHeader, is_htk
 from jaxnorm.io.kaldi import KaldiReader
@@ -28,16 +30,13 @@ from jaxnorm.io.kaldi_posteriors import Posteriors
 from jaxnorm.io.limits import MAX_DIMS
 from jaxnorm.io.npy import index_npz
 from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.recordings import Recordings, archived_waves, find_recording
 from jaxnorm.io.streams import (
-    HEAD_BYTES,
     PathLike,
     exists,
     head_of,
     is_command,
-    length,
-    locate,
     open_input,
-    peek,
     shown,
 )
 from jaxnorm.io.text import Row, parse_table, read_stream, read_table
@@ -123,6 +122,9 @@ def open_collection(
         on_disk = name != "-" and not is_command(name) and exists(name)
         if on_disk and Path(name).is_dir():
             _add_folder(collection, Path(name), files, stack, prefer_audio)
+        elif not on_disk and _is_in_archive(name):
+            collection.format = Format.MATRIX
+            _add_list(collection, {"input": Row(str(name), str(name))}, ".", files)
         else:
             stream = stack.enter_context(open_input(name, allow_commands=allow_commands))
             collection.format = _add_file(collection, stream, name, files)
@@ -178,13 +180,29 @@ def read_by_owner(
         return {EVERYONE if bare else k: table.finite_matrix(k) for k in table.keys}, table.paths
 
 
+def place_of(source: PathLike, owner: str) -> str:
+    """What a message calls an entry of `read_by_owner`."""
+    return f"{source}, key {quoted(owner)}" if owner else str(source)
+
+
+def _is_in_archive(name: PathLike) -> bool:
+    """Whether it is ARCHIVE:OFFSET, as in a line of an scp list."""
+    path, offset = find_recording(str(name), ".")
+    return offset is not None and exists(path)
+
+
 def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files: Files) -> Format:
     name = shown(source)
-    found = identify(peek(stream, HEAD_BYTES), length(stream))
+    found = checked_format(stream, name)
     key = "input" if source == "-" or is_command(source) else file_key(Path(source))
     if found is Format.ARK:
         reader = KaldiReader(as_plain_text(stream, name), name)
         collection.add((k, partial(read_at, reader, k, at)) for k, at in index_archive(reader))
+    elif found is Format.WAVES:
+        with survivable():
+            for key, wave in archived_waves(stream, name):
+                if collection.audio.setdefault(key, wave) is not wave:
+                    problem(f"{name}: duplicate key {quoted(key)}; remove or rename one")
     elif found is Format.NPZ:
         collection.add(index_npz(stream, name))
     elif found in SINGLE:
@@ -193,7 +211,7 @@ def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files
         collection.htk.update({key: header} if header else {})
     elif found is Format.AUDIO:
         piped = None if Path(name).is_file() else stream.read()
-        collection.audio[key] = FileAudio(name, fetch=(lambda _: piped) if piped else None)
+        collection.audio[key] = FileAudio(name, fetch=(lambda: piped) if piped else None)
     elif found is Format.TEXT:
         text = read_stream(stream, name)
         if re.fullmatch(r"[-+0-9.eE,;\s]*[0-9][-+.eE,;\s]*", text[:200]):
@@ -201,34 +219,28 @@ def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files
                 f"{name} is a table of bare numbers; save it as .npy, or as a Kaldi matrix: "
                 "between [ and ], with spaces between the values"
             )
-        table = parse_table(text, name)
-        if _lists_audio(table, source, files):
-            allowed = files.allow_commands
-            collection.audio = read_recordings(table, source, allow_commands=allowed)
-        else:
-            collection.add(files.index(table, source))
+        _add_list(collection, parse_table(text, name), source, files)
         return Format.SCP
     elif found is Format.PICKLE:
         raise InputError(f"{name} is a pickle, which is never loaded; save matrices as .npz")
     else:
         raise InputError(
-            f"{name} is a {found.value}; expected a Kaldi archive, scp list or matrix, "
+            f"{name} is {found.named}; expected a Kaldi archive, scp list or matrix, "
             "HTK features, .npy, .npz or audio"
         )
     return found
 
 
-def _lists_audio(table: dict[str, Row], listing: PathLike, files: Files) -> bool:
-    """Whether the first entry that can be opened is audio."""
-    for row in table.values():
-        if is_command(row.value):
-            if not files.allow_commands:
-                return False
-            with open_input(row.value, allow_commands=True) as stream:
-                return is_audio(stream.read(HEAD_BYTES))
-        if row.value and exists(path := locate(row.value, listing)):
-            return is_audio(head_of(path))
-    return False
+def _add_list(
+    collection: Collection, table: dict[str, Row], listing: PathLike, files: Files
+) -> None:
+    recordings = Recordings(allow_commands=files.allow_commands)
+    if recordings.lists_audio(table, listing):
+        collection.audio = recordings.of_list(table, listing)
+        if Path(listing).name == "wav.scp" and Path(listing).with_name("segments").exists():
+            warn(f"{listing}: the segments beside it are not used; for that, give its folder")
+    else:
+        collection.add(files.index(table, listing))
 
 
 def _add_folder(
@@ -239,7 +251,8 @@ def _add_folder(
         collection.format, listing = Format.DATA, folder / "feats.scp"
         collection.paths.update(folder.iterdir())
         if not listing.exists() or (prefer_audio and (folder / "wav.scp").exists()):
-            collection.audio = read_directory_audio(folder, allow_commands=files.allow_commands)
+            collection.audio = Recordings(allow_commands=files.allow_commands).of_directory(folder)
+            warn_of_settings(folder)
         else:
             collection.add(files.index(read_table(listing), listing))
         return

@@ -17,7 +17,8 @@ import safetensors.numpy
 
 from jaxnorm.errors import InputError, shortened
 from jaxnorm.io.atomic import atomic_write
-from jaxnorm.io.streams import PathLike, exists, head_of, open_file
+from jaxnorm.io.foreign import refuse_foreign
+from jaxnorm.io.streams import HEAD_BYTES, PathLike, exists, head_of, open_file
 from jaxnorm.io.user_code import Imports, UserFunction, code_name, is_ours
 
 FORMAT = 2
@@ -103,7 +104,8 @@ def users_code(tree: Any) -> list[Callable[..., Any]]:
 
 def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[str, Any]:
     with open_file(path) as stream:
-        if not is_stored(stream.read(10)):
+        if not is_stored(head := stream.read(HEAD_BYTES)):
+            refuse_foreign(head, str(path))
             raise InputError(f"{path}: not a {kind or 'file'} saved by jaxnorm")
     try:
         with safetensors.safe_open(path, "np") as file:

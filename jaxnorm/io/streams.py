@@ -3,7 +3,6 @@
 import gzip
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import zlib
@@ -12,7 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
 
-from jaxnorm.errors import InputError, quoted, shortened, suggest
+from jaxnorm.errors import InputError, quoted, suggest
+from jaxnorm.io.commands import check_command, run_into
 
 PathLike = str | os.PathLike[str]
 
@@ -27,14 +27,6 @@ def is_command(name: PathLike) -> bool:
 def shown(name: PathLike) -> str:
     """What a message calls the input."""
     return "standard input" if name == "-" else os.fspath(name)
-
-
-def check_command(command: str, allow_commands: bool, where: str = "input") -> None:
-    if not allow_commands:
-        raise InputError(
-            f"{where}: {quoted(command)} is a shell command, and those are not run by default; "
-            "pass --allow-commands (allow_commands=True in Python) if you trust it"
-        )
 
 
 def open_file(path: PathLike) -> IO[bytes]:
@@ -133,12 +125,5 @@ def _spool(source: IO[bytes]) -> IO[bytes]:
 
 def _run(command: str) -> IO[bytes]:
     with _temporary() as file:
-        done = subprocess.run(
-            command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE
-        )
-        if done.returncode:
-            last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise InputError(
-                f"{quoted(command.strip())} failed with status {done.returncode}: {shortened(last)}"
-            )
+        run_into(file, command)
     return file

@@ -1,14 +1,16 @@
 """Text files as people save them: any Unicode encoding, any line ending, gzipped or not."""
 
 import codecs
+import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import IO, NamedTuple
 
 from jaxnorm.errors import InputError, quoted
+from jaxnorm.io.foreign import refuse_foreign
 from jaxnorm.io.limits import MAX_TEXT_BYTES
 from jaxnorm.io.problems import problem
-from jaxnorm.io.streams import PathLike, length, open_input, shown
+from jaxnorm.io.streams import HEAD_BYTES, PathLike, length, open_input, peek, shown
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -18,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_BLANKS = re.compile(r"[ \t\n\r\f\v]+")
 
 
 class Row(NamedTuple):
@@ -39,6 +42,14 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def read_stream(stream: IO[bytes], name: str) -> str:
+    """The decoded text, unless the file is of a kind that is not read."""
+    refuse_foreign(peek(stream, HEAD_BYTES), name)
+    text = decode(stream, name)
+    refuse_foreign(text[:HEAD_BYTES].encode(), name)
+    return text
+
+
+def decode(stream: IO[bytes], name: str) -> str:
     """The text with "\\n" line endings. Code pages are refused, as they cannot be told apart."""
     if length(stream) > MAX_TEXT_BYTES:
         raise InputError(f"{name}: text files are limited to {MAX_TEXT_BYTES} bytes; split it")
@@ -58,8 +69,8 @@ def read_stream(stream: IO[bytes], name: str) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: PathLike) -> str:
-    with open_input(path) as stream:
+def read_text(path: PathLike, *, allow_commands: bool = False) -> str:
+    with open_input(path, allow_commands=allow_commands) as stream:
         return read_stream(stream, shown(path))
 
 
@@ -79,7 +90,7 @@ def parse_table(text: str, name: str) -> dict[str, Row]:
     """Lines of `KEY VALUE`, where the value may be empty or hold spaces."""
     table: dict[str, Row] = {}
     for number, line in numbered_lines(text):
-        key, *rest = line.split(None, 1)
+        key, *rest = split_fields(line, 1)
         where = f"{name}, line {number}"
         if key in table:
             first = table[key].where.rpartition(", ")[2]
@@ -89,10 +100,35 @@ def parse_table(text: str, name: str) -> dict[str, Row]:
     return table
 
 
-def read_table(path: PathLike) -> dict[str, Row]:
-    return parse_table(read_text(path), shown(path))
+def read_table(path: PathLike, *, allow_commands: bool = False) -> dict[str, Row]:
+    return parse_table(read_text(path, allow_commands=allow_commands), shown(path))
+
+
+def quoted_row(key: str, row: Row) -> str:
+    return quoted(f"{key} {row.value}".strip())
+
+
+def split_fields(line: str, most: int = 0) -> list[str]:
+    """Fields part at ASCII spaces and tabs, as in Kaldi. Only a line with none parts at others."""
+    if line.isascii() or not _BLANKS.search(line):
+        return line.split(None, most or -1)
+    return _stripped(_BLANKS.split(line.strip(), most))
 
 
 def split_words(text: str) -> list[str]:
-    """Words in composed form, so that an accent matches however it was typed."""
-    return unicodedata.normalize("NFC", text).split()
+    """Words in composed form, so that an accent matches however it was typed.
+
+    They may hold spaces that are not ASCII, until `respaced` has seen them.
+    """
+    if text.isascii():
+        return text.split()
+    return _stripped(_BLANKS.split(unicodedata.normalize("NFC", text)))
+
+
+def respaced(words: Iterable[str], known: Container[str]) -> tuple[str, ...]:
+    """A no-break or ideographic space belongs to a `known` word, and otherwise parts two."""
+    return tuple(part for word in words for part in ([word] if word in known else word.split()))
+
+
+def _stripped(fields: Iterable[str]) -> list[str]:
+    return [bare for field in fields if (bare := field.strip())]

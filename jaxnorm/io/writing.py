@@ -2,10 +2,10 @@
 
 import gzip
 import os
-import subprocess
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple, cast
@@ -13,7 +13,7 @@ from typing import IO, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.errors import InputError, quoted, shortened
+from jaxnorm.errors import InputError, quoted, shortened, some, warn
 from jaxnorm.io.atomic import (
     atomic_directory,
     atomic_write,
@@ -22,19 +22,22 @@ from jaxnorm.io.atomic import (
     uninterrupted,
 )
 from jaxnorm.io.cmvn import add_frames
-from jaxnorm.io.directories import TABLES, copy_tables, file_name, write_table
+from jaxnorm.io.commands import check_command, feeding
+from jaxnorm.io.folders import file_name
 from jaxnorm.io.formats import Format, parse_specifier
 from jaxnorm.io.htk import HtkHeader, encode_htk
 from jaxnorm.io.kaldi import encode_matrix
 from jaxnorm.io.limits import MAX_KEY_BYTES, check_shape
 from jaxnorm.io.npy import write_npz
 from jaxnorm.io.reading import Collection
-from jaxnorm.io.streams import PathLike, check_command, exists
+from jaxnorm.io.streams import PathLike, exists
+from jaxnorm.io.table_copies import TABLES, copy_tables, write_table
 
 Matrices = Iterable[tuple[str, np.ndarray]]
 
 _SUFFIXES = {".ark": Format.ARK, ".npz": Format.NPZ, ".npy": Format.NPY, ".htk": Format.HTK}
 _SUFFIXES |= {".mat": Format.MATRIX}
+_KEY = re.compile(r"[^\x00-\x20\x7f-\x9f\ud800-\udfff]+")
 
 
 class Output(NamedTuple):
@@ -198,11 +201,8 @@ def open_output(name: str) -> Iterator[IO[bytes]]:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
     elif name.startswith("|"):
-        command = subprocess.Popen(name[1:], shell=True, stdin=subprocess.PIPE)
-        with suppress(BrokenPipeError), command:
-            yield cast(IO[bytes], command.stdin)
-        if command.wait():
-            raise InputError(f"{quoted(name)} failed with status {command.returncode}")
+        with feeding(name[1:]) as pipe:
+            yield pipe
     elif name.endswith(".gz"):
         with atomic_write(name) as file, gzip.GzipFile("", "wb", 6, file, mtime=0) as zipped:
             yield cast(IO[bytes], zipped)
@@ -224,7 +224,7 @@ def _write_archive(file: IO[bytes], matrices: Matrices, text: bool = False) -> d
     """Returns the offset of each key's matrix."""
     offsets, position = {}, 0
     for key, matrix in matrices:
-        if key.split() != [key] or not key.isprintable() or len(key.encode()) > MAX_KEY_BYTES:
+        if not _KEY.fullmatch(key) or len(key.encode()) > MAX_KEY_BYTES:
             raise InputError(
                 f"key {quoted(key)} cannot stand in a Kaldi archive, whose keys are printable and "
                 "have no spaces; rename it, or write to .npz"
@@ -266,12 +266,19 @@ def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
 def _write_data_directory(
     target: Path, matrices: Matrices, source: Collection, speakers: Mapping[str, str]
 ) -> None:
-    """The source's tables, the new features, and the tables that follow from those."""
+    """The source's tables, the new features, and the tables that follow from those.
+
+    Kaldi's validation refuses an utterance with no frames, so it is left out of them all.
+    """
+    empty: list[str] = []
     frames: dict[str, int] = {}
     statistics: dict[str, np.ndarray] = {}
 
     def counted() -> Matrices:
         for key, matrix in matrices:
+            if not len(matrix):
+                empty.append(key)
+                continue
             frames[key] = len(matrix)
             add_frames(statistics, speakers.get(key, key), matrix)
             yield key, matrix
@@ -284,10 +291,14 @@ def _write_data_directory(
         write_table(folder / f"{name}.scp", {k: f"{place}:{at}" for k, at in offsets.items()})
 
     with atomic_directory(target, drop=TABLES) as folder:
-        copy_tables(cast(Path, source.folder), folder)
+        write_listed("feats", counted())
+        if not frames:
+            raise InputError(f"no utterance of {source.name} has a frame; nothing is written")
+        if empty:
+            warn(f"no frames, so left out of every table in {target}: {some(empty)}")
+        copy_tables(cast(Path, source.folder), folder, {k: speakers.get(k, k) for k in frames})
         if source.audio:
             (folder / "frame_shift").write_text(f"{source.plain_htk.period / 1e7:g}\n")
-        write_listed("feats", counted())
         write_listed("cmvn", sorted(statistics.items()))
         utterances: dict[str, list[str]] = {}
         for key in sorted(frames):

@@ -8,7 +8,7 @@ from jaxnorm.corpus.arrays import Arrays, audio_utterances, feature_utterances, 
 from jaxnorm.corpus.utterances import NoSource, Utterance, has_both, load_utterances
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.directories import find_speakers
-from jaxnorm.io.given_features import GivenFeatures, read_frame_shift
+from jaxnorm.io.given_features import GivenFeatures, stated_frame_shift
 from jaxnorm.io.streams import PathLike, exists
 from jaxnorm.recognizer.system import System
 
@@ -31,7 +31,8 @@ def input_for(
         if given and rate is not None:
             raise InputError("the system was trained on features, so give it those, and no rate")
         utterances = feature_utterances(source) if given else audio_utterances(source, rate)
-        return with_speakers(utterances, find_speakers(source, None, utt2spk) or speakers)
+        table = find_speakers(source, None, utt2spk, allow_commands=allow_commands, lenient=True)
+        return with_speakers(utterances, table or speakers)
     if not isinstance(source, str | OsPath):
         raise InputError(
             f"the speech is a {type(source).__name__}; give a path, or a dict by utterance such "
@@ -40,7 +41,7 @@ def input_for(
     if rate is not None:
         raise InputError(f"{source} says its own sample rate; leave rate out")
     if exists(source):
-        _check_folder(Path(source), given)
+        _check_source(Path(source), given, allow_commands)
     try:
         loaded = load_utterances(
             source, utt2spk=utt2spk, allow_commands=allow_commands, features=given is not None
@@ -51,11 +52,12 @@ def input_for(
     return with_speakers(loaded, speakers)
 
 
-def _check_folder(folder: Path, given: GivenFeatures | None) -> None:
+def _check_source(folder: Path, given: GivenFeatures | None, allow_commands: bool) -> None:
     if has_both(folder):
         used = "feats.scp" if given else "wav.scp"
         warn(f"{folder} has both wav.scp and feats.scp; {used} is used, as it was in training")
-    if given and (shift := read_frame_shift(folder)) and shift != given.frame_shift_ms:
+    shift = given and stated_frame_shift(folder, allow_commands=allow_commands)
+    if given and shift and shift != given.frame_shift_ms:
         raise InputError(
             f"{folder} has a frame every {shift:g} ms, but the system was trained on one every "
             f"{given.frame_shift_ms:g} ms"

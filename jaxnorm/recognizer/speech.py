@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxnorm.corpus.utterances import Utterance
+from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.search.vocabulary import Vocabulary
 
@@ -56,6 +57,13 @@ class Speech:
 
     def waves(self, members: Iterable[int], rate: int) -> list[np.ndarray]:
         return list(threaded(lambda index: self.utterances[index].audio.read(rate), members))
+
+    def warped(
+        self, members: Iterable[int], warps: Float[np.ndarray, "#members warps"]
+    ) -> Float[np.ndarray, "members warps"]:
+        """The system's `warps`, on top of those that the utterances came with."""
+        given = np.array([self.utterances[index].warp for index in members])
+        return np.clip(given[:, None] * warps, LEAST_WARP, MOST_WARP)
 
     def pooled(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """One array for each utterance, joined into one for each speaker."""

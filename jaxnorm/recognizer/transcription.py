@@ -9,20 +9,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnorm.corpus.arrays import Arrays, Text, with_text
+from jaxnorm.corpus.screening import readable, seconds_of
 from jaxnorm.corpus.utterances import Utterance, by_speaker
-from jaxnorm.errors import InputError, some, suggest, warn
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.io.digital_silence import Mask
 from jaxnorm.io.streams import PathLike
 from jaxnorm.recognizer.adaptation import adapt
 from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.inputs import input_for
+from jaxnorm.recognizer.known_words import Labels, alignable
+from jaxnorm.recognizer.model import mixtures
 from jaxnorm.recognizer.speech import Scope, Speech
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
+from jaxnorm.recognizer.times import Stretch, timed_words
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.paths import Path
-from jaxnorm.search.vocabulary import Vocabulary
+from jaxnorm.search.vocabulary import SILENCE_UNITS
 from jaxnorm.transforms.affine import Affine
 
 _CHUNK_UTTERANCES = 256
@@ -65,7 +70,7 @@ class Transcript(_TranscriptFields):
         key: the utterance's name.
         words: each word with its times.
         phones: each phone with its times.
-        duration: the seconds that its frames cover.
+        duration: the seconds of its audio, or those that its given features cover.
         features: those that the last pass saw, adapted to the speaker.
         speaker: the speaker's name.
         transforms: the speaker's, in the order that they apply. "fmllr" moves the features where
@@ -198,22 +203,27 @@ def transcribe_utterances(
     scope: Scope = "speaker",
 ) -> Iterator[Transcript]:
     """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
+    utterances = readable(utterances, system.front.rate)
     if forced:
-        _check_words(system, utterances)
+        utterances, labels = alignable(utterances, system.vocabulary.lexicon)
     else:
         utterances = [replace(one, words=None) for one in utterances]
     for chunk in _whole_speakers(utterances):
         work = Workspace(Speech(chunk, scope=scope))
         fit = adapt(system, work, supervised=forced)
-        found = _aligned(fit, work) if forced else _recognized(system, fit, work, n_best)
+        found = _aligned(fit, work, labels) if forced else _recognized(system, fit, work, n_best)
         if lost := [one.key for one, path in found if len(path.units) and not path.found]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
         yield from (one for one, _ in found)
 
 
-def _aligned(fit: AnyFit, work: Workspace) -> list[tuple[Transcript, Path]]:
+def _aligned(fit: AnyFit, work: Workspace, labels: Labels) -> list[tuple[Transcript, Path]]:
     paths = force_align(fit, work, range(len(work.speech.keys)), work.graphs(fit.vocabulary))
-    return [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
+    found = [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
+    for one, _ in found:
+        named = zip(one.words, labels[one.key], strict=False)
+        one.words[:] = [span._replace(label=label) for span, label in named]
+    return found
 
 
 def _recognized(
@@ -246,18 +256,6 @@ def _alternatives(system: System, lattice: Lattice, best: str, count: int) -> li
     return [Alternative(best, 0.0), *(one for one in ranked if one.text != best)][:count]
 
 
-def _check_words(system: System, utterances: Sequence[Utterance]) -> None:
-    lexicon = system.vocabulary.lexicon
-    if silent := [one.key for one in utterances if one.words is None]:
-        raise InputError(f"no transcript for {some(silent)}; give lines of KEY WORD WORD ...")
-    unknown = {w: one.key for one in utterances for w in one.words or () if w not in lexicon}
-    if unknown:
-        listed = some(f"{word!r} (in {key})" for word, key in unknown.items())
-        raise InputError(
-            f"the system has no model for {listed}{suggest(next(iter(unknown)), lexicon)}"
-        )
-
-
 def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
     speakers = by_speaker(utterances)
     chunk: list[Utterance] = []
@@ -269,30 +267,30 @@ def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]
 
 
 def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transcript:
-    front, speech = fit.front, work.speech
-    words, phones = _spans(fit.vocabulary, path, front.frame_seconds)
-    duration = round(len(path.units) * front.frame_seconds, 6)
-    features = fit.features(work)[member][:: front.repeats]
-    transcript = Transcript(speech.keys[member], words, phones, duration, features)
-    speaker = int(speech.speaker[member])
-    transcript.speaker = speech.utterances[member].speaker
+    front, utterance = fit.front, work.speech.utterances[member]
+    heard, step = work.heard(front)[member], front.frame_seconds
+
+    def span(own: Stretch) -> Span:
+        return Span(own.label, round(own.start * step, 6), round(own.end * step, 6))
+
+    timed = list(timed_words(fit.vocabulary, path, heard))
+    words, phones = [span(word) for word, _ in timed], [span(p) for _, own in timed for p in own]
+    duration = max(seconds_of(utterance) or 0.0, round(len(heard) * step, 6))
+    features = _with_silence(fit, fit.features(work)[member], heard)[:: front.repeats]
+    transcript = Transcript(utterance.key, words, phones, duration, features)
+    speaker = int(work.speech.speaker[member])
+    transcript.speaker = utterance.speaker
     transcript.transforms = fit.speaker_transforms(speaker)
     transcript.warp = front.warps[speaker] if front.warps else None
     return transcript
 
 
-def _spans(vocabulary: Vocabulary, path: Path, step: float) -> tuple[list[Span], list[Span]]:
-    """The words and the phones of a path whose frames are `step` seconds apart."""
-    words: list[Span] = []
-    phones: list[Span] = []
-    spans = vocabulary.names(path.spellings), path.starts.tolist(), path.ends.tolist()
-    for word, start, end in zip(*spans, strict=True):
-        words.append(Span(word, round(start * step, 6), round(end * step, 6)))
-        units = path.units[start:end]
-        state = vocabulary.units.state[units]
-        firsts = np.flatnonzero((state == 0) & (np.diff(state, prepend=-1) != 0))
-        bounds = np.append(start + firsts, end)
-        times = (bounds * step).round(6).tolist()
-        labels = [vocabulary.phones[index] for index in vocabulary.units.phone[units[firsts]]]
-        phones += map(Span, labels, times, times[1:])
-    return words, phones
+def _with_silence(fit: AnyFit, x: np.ndarray, heard: Mask) -> np.ndarray:
+    """The features, with the model's mean of silence in the frames that were cut out."""
+    if heard.all():
+        return x
+    gmm, state = mixtures(fit.density), fit.tying[SILENCE_UNITS[1]]
+    silence = np.asarray(gmm.weights[state]) @ np.asarray(gmm.means[state])
+    whole = np.tile(silence.astype(x.dtype), (len(heard), 1))
+    whole[heard] = x
+    return whole

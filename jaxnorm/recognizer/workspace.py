@@ -5,10 +5,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from jaxnorm.drivers.extraction import extract_features
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.io.digital_silence import Mask, silent_frames
 from jaxnorm.io.given_features import GivenFeatures
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.front_end import FrontEnd
@@ -43,6 +45,7 @@ class Workspace:
         )
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
         self._cepstra: dict[_Extraction, Features] = {}
+        self._heard: dict[_Extraction, list[Mask]] = {}
         self._recent: OrderedDict[tuple[_Extraction, tuple[Hashable, ...]], Features] = (
             OrderedDict()
         )
@@ -65,6 +68,11 @@ class Workspace:
         """The frames of each utterance, which no warp or step changes."""
         return [len(x) for x in self._extracted(_Extraction(front.config, front.rate, None))]
 
+    def heard(self, front: FrontEnd) -> list[Mask]:
+        """Which of each utterance's frames are kept. Digital silence is cut out before any step."""
+        self._extracted(plain := _Extraction(front.config, front.rate, None))
+        return self._heard[plain]
+
     def graphs(self, vocabulary: Vocabulary) -> list[WordGraph]:
         """The graph of each transcript."""
         if vocabulary not in self._graphs:
@@ -79,10 +87,29 @@ class Workspace:
             self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
             config, rate, warps = extraction
             if isinstance(config, GivenFeatures):
-                self._cepstra[extraction] = _read(self.speech, config)
+                whole = _read(self.speech, config)
             else:
-                self._cepstra[extraction] = _extract(self.speech, config, rate, warps)
+                whole = _extract(self.speech, config, rate, warps)
+            plain = extraction._replace(warps=None)
+            if plain not in self._heard:
+                self._heard[plain] = self._find_heard(whole, plain)
+            pairs = zip(whole, self._heard[plain], strict=True)
+            self._cepstra[extraction] = [x if kept.all() else x[kept] for x, kept in pairs]
         return self._cepstra[extraction]
+
+    def _find_heard(self, whole: Features, extraction: _Extraction) -> list[Mask]:
+        config, rate, _ = extraction
+        if isinstance(config, GivenFeatures):
+            repeats = config.repeats
+            masks = [np.repeat(~silent_frames(x[::repeats]), repeats) for x in whole]
+        else:
+            if config.dither:  # which would hide it
+                whole = _extract(self.speech, structs.replace(config, dither=0), rate, None)
+            masks = [~silent_frames(x) for x in whole]
+        pairs = zip(self.speech.keys, masks, strict=True)
+        if silent := dict.fromkeys(key for key, kept in pairs if len(kept) and not kept.any()):
+            warn(f"nothing but digital silence, so no words: {some(silent)}")
+        return masks
 
 
 def _read(speech: Speech, given: GivenFeatures) -> Features:
@@ -107,6 +134,7 @@ def _extract(
     speech: Speech, config: FeatureConfig, rate: int, warps: tuple[float, ...] | None
 ) -> Features:
     own = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
+    own = speech.warped(range(len(own)), own[:, None])[:, 0]
     # Copies of a speaker share their audio, which is then read once.
     sounds = [(id(one.source), warp) for one, warp in zip(speech.utterances, own, strict=True)]
     distinct = list({sound: index for index, sound in enumerate(sounds)}.values())

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Int
 
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.arpa import NgramModel
-from jaxnorm.io.lexicon import is_noise
+from jaxnorm.io.tags import MARKERS, UNKNOWN, is_noise
 from jaxnorm.search.grammar import Grammar
 
 Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]
@@ -30,8 +30,7 @@ SILENCE = 0
 SILENCE_UNITS = (0, 1, 2)
 PHONE_STATES = 3
 SILENCE_KINDS = 16
-_MARKS = {"<s>", "</s>"}
-_UNKNOWN = "<unk>"
+_MARKS = set(MARKERS)
 
 
 class Units(NamedTuple):
@@ -220,13 +219,10 @@ def build_vocabulary(
             "no word is in the training transcripts, the lexicon and the language model alike; "
             "check that they use the same spelling and case"
         )
-    lost = [word for word in modelled - usable.keys() - _MARKS if word.lower() != _UNKNOWN]
-    if lost:
-        warn(f"words of the language model that have no model are left out: {some(sorted(lost))}")
     fillers = {
         word: float(np.log(counts[word] / len(spoken)))
         for word in sorted(usable.keys() & counts.keys() - modelled)
-        if is_noise(word) or word.lower() == _UNKNOWN
+        if is_noise(word) or word.lower() == UNKNOWN
     }
     return Vocabulary(usable, states, language_model, fillers=fillers, silence_kinds=SILENCE_KINDS)
 

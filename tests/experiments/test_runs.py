@@ -286,3 +286,64 @@ def test_align_refuses_unknown_words_and_spares_its_input(adapted, small_corpus,
     assert not (tmp_path / "out.ctm").exists()
     assert main([*arguments, str(small_corpus / "test/text")]) == 1
     assert (small_corpus / "test/text").read_text() == text
+
+
+def test_a_bad_recording_costs_its_utterance_and_tags_cost_nothing(run, small_corpus, tmp_path):
+    corpus = shutil.copytree(small_corpus, tmp_path / "c", ignore=shutil.ignore_patterns("*.wav"))
+    listing, text = corpus / "test/wav.scp", corpus / "test/text"
+    listing.write_text(listing.read_text().replace(".wav", ".gone", 1))
+    lost = len(text.read_text().partition("\n")[0].split()) - 1
+    text.write_text(text.read_text().replace("\n", " [noise]\n"))
+    with pytest.warns(DataWarning, match="1 of 12 utterances cannot be used"):
+        (row,) = run(data=corpus)["rows"]
+    assert row["words"] == run()["rows"][0]["words"] and row["deletions"] >= lost
+    assert run(data=corpus, score_tags=True)["rows"][0]["words"] == row["words"] + 12
+
+
+@pytest.fixture(scope="module")
+def spoken(small_corpus):
+    corpus = jaxnorm.read_corpus(small_corpus)
+    tables = corpus["test"]
+    return (
+        dict(tables["audio"]),
+        tables["text"],
+        {"rate": corpus["rate"], "speakers": tables["speakers"]},
+    )
+
+
+def test_digital_silence_changes_nothing_but_the_times(adapted, spoken):
+    system, (audio, _, options) = adapted / "systems/sat.safetensors", spoken
+    half = options["rate"] // 2
+    padded = {key: np.pad(samples, half) for key, samples in audio.items()}
+    plain, gated = (list(jaxnorm.transcribe(system, own, **options)) for own in (audio, padded))
+    for one, other in zip(plain, gated, strict=True):
+        assert other.text == one.text
+        assert [w.start for w in other.words] == pytest.approx(
+            [w.start + 0.5 for w in one.words], abs=0.021
+        )
+        assert other.duration == len(padded[one.key]) / options["rate"]
+        assert len(other.features) == len(one.features) + 100
+
+
+def test_no_word_reaches_across_a_gated_pause(adapted, spoken):
+    system, (audio, text, options) = adapted / "systems/sat.safetensors", spoken
+    rate, gated, cuts = options["rate"], {}, {}
+    for one in jaxnorm.align(system, audio, text=text, **options):
+        cuts[one.key] = one.words[0].end
+        gated[one.key] = np.insert(audio[one.key], round(cuts[one.key] * rate), np.zeros(2 * rate))
+    for one in jaxnorm.align(system, gated, text=text, **options):
+        first, *rest = one.words
+        assert first.end <= cuts[one.key] + 0.03 and all(
+            w.start >= cuts[one.key] + 1.99 for w in rest
+        )
+        assert all(phone.start < phone.end for phone in one.phones)
+
+
+def test_an_unknown_word_costs_at_most_its_utterance(adapted, spoken):
+    system, (audio, text, options) = adapted / "systems/sat.safetensors", spoken
+    first, second, third, *rest = text
+    changed = {key: text[key] for key in rest}
+    changed |= {first: f"{text[first]} ZEBRA", second: f"[noise] {text[second]}"}
+    with pytest.warns(DataWarning, match=f"2 of 12 .* not aligned: {third}, {first}"):
+        found = {one.key: one.text for one in jaxnorm.align(system, audio, text=changed, **options)}
+    assert found == {key: text[key] for key in (second, *rest)}

@@ -15,3 +15,9 @@ def test_the_bootstrap_matches_the_binomial_interval():
     errors = np.arange(2000) % 10 == 0
     half = 196 * math.sqrt(0.1 * 0.9 / 2000)
     np.testing.assert_allclose(bootstrap(errors, np.ones(2000)), [10 - half, 10 + half], atol=0.15)
+
+
+def test_tags_are_not_scored_unless_asked():
+    reference = ["[noise]", "YES", "<unk>", "NO", "{cough}"]
+    assert count_errors(reference, ["YES", "++breath++", "NO"]) == (2, 0, 0, 0)
+    assert count_errors(reference, ["YES", "NO"], tags=True) == (5, 0, 3, 0)

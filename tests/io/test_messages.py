@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxnorm.errors import InputError, quoted
-from jaxnorm.io.directories import read_directory_audio
+from jaxnorm.io.recordings import Recordings
 from jaxnorm.io.writing import plan_output, write_output
 
 HUGE = "first " + "a/b c " * 5000 + "last"
@@ -34,5 +34,5 @@ def test_a_huge_key_gives_a_short_message(tmp_path, key):
 def test_a_huge_command_gives_a_short_message(tmp_path):
     (tmp_path / "wav.scp").write_text(f"key {HUGE} |\n")
     with pytest.raises(InputError, match="shell command") as caught:
-        read_directory_audio(tmp_path, allow_commands=False)
+        Recordings(allow_commands=False).of_directory(tmp_path)
     assert_short(caught.value)

@@ -103,7 +103,9 @@ def _warped(
     if not isinstance(front.config, FeatureConfig):
         raise InputError("VTLN warps the filterbank, so it needs audio")
     waves, keys = speech.waves(members, front.rate), [one.key for one in own]
-    cepstra = extract_warped(waves, keys, front.rate, front.config, candidates, seed=speech.seed)
+    warps, heard = speech.warped(members, np.array([candidates])), work.heard(front)
+    whole = extract_warped(waves, keys, front.rate, front.config, warps, seed=speech.seed)
+    cepstra = [x[:, heard[member]] for x, member in zip(whole, members, strict=True)]
 
     named = zip(own, (speech.names[speaker] for speaker in speech.speaker[members]), strict=True)
     copies = Speech(

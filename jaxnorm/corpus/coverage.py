@@ -1,0 +1,124 @@
+"""Check that the transcripts, the lexicon and the language model speak of the same words."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from jaxnorm.corpus.utterances import Utterance
+from jaxnorm.errors import quoted, some, suggest, warn
+from jaxnorm.io.problems import lose, problem
+from jaxnorm.io.tags import MARKERS, is_noise, is_tag, unknown_word
+from jaxnorm.io.text import respaced
+
+Utterances = tuple[Utterance, ...]
+
+_PIECE = re.compile("^(\u2581|##)|@@$")
+_MOST_COMPARED = 20_000
+
+
+def _without_accents(word: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", word) if not unicodedata.combining(c))
+
+
+# What two spellings of a word may differ in, and the spelling without it.
+_DIFFERENCES: dict[str, Callable[[str], str]] = {
+    "letter case": str.casefold,
+    "accents or Unicode forms": lambda word: _without_accents(word).casefold(),
+    "punctuation": lambda word: re.sub(r"\(\d+\)$|[\W_]", "", word).casefold(),
+}
+
+
+def with_known_spaces(utterances: Iterable[Utterance], known: Collection[str]) -> Utterances:
+    """With each word cut at its no-break spaces, unless it is `known` with them."""
+    return tuple(
+        replace(one, words=respaced(one.words, known)) if one.words else one for one in utterances
+    )
+
+
+def trainable(utterances: Utterances, lexicon: Collection[str], place: str) -> Utterances:
+    """Training words need a pronunciation, if only that of <unk>.
+
+    Noises need none, as each can be a phone of its own.
+    """
+    missing = _missing(utterances, lambda word: word in lexicon or is_noise(word))
+    if not missing:
+        return utterances
+    complaint, hint = f"{place} lacks train words: {_listed(missing)}", _hint(missing, lexicon)
+    if unknown := unknown_word(lexicon):
+        warn(f"{complaint}, which are trained as {unknown}{hint}")
+        return tuple(
+            replace(one, words=tuple(unknown if w in missing else w for w in one.words or ()))
+            for one in utterances
+        )
+    cause = f"{complaint}{hint}\nAdd them to the lexicon, or add <unk> to stand for them."
+    faults = {one.key: cause for one in utterances if missing.keys() & set(one.words or ())}
+    lose(faults, len(utterances), "not trained on")
+    return tuple(one for one in utterances if one.key not in faults)
+
+
+def warn_of_unknown(utterances: Utterances, known: Collection[str], place: str, name: str) -> None:
+    """Name the words of a scored set that cannot be recognized, as `place` lacks them."""
+    if missing := _missing(utterances, lambda word: word in known or is_tag(word)):
+        warn(
+            f"{place} lacks {name} words: {_listed(missing)}, which will count as errors"
+            f"{_hint(missing, known)}"
+        )
+
+
+def compare_with_model(
+    modelled: Iterable[str], spelled: Iterable[str], model: str, lexicon: str
+) -> None:
+    """Count the words that only the language model has, and those that only the lexicon has."""
+    ours, theirs = ({w for w in own if _is_word(w)} for own in (modelled, spelled))
+    unspelled, unmodelled = sorted(ours - theirs), sorted(theirs - ours)
+    if not (unspelled or unmodelled):
+        return
+    cause = _likely_cause(unspelled, theirs) or _likely_cause(unmodelled, ours)
+    if 10 * sum(bool(_PIECE.search(word)) for word in ours) > len(ours):
+        cause = "the language model is of word pieces"
+    message = (
+        f"{_count(unspelled, ours, model)} not in {lexicon}{_examples(unspelled)}, and "
+        f"{_count(unmodelled, theirs, lexicon)} not in {model}{_examples(unmodelled)}; "
+        "only words in both can be recognized. "
+        f"The likely cause: {cause or 'they were made from different texts'}"
+    )
+    (problem if ours.isdisjoint(theirs) else warn)(message)
+
+
+def _is_word(word: str) -> bool:
+    return not is_tag(word) and word not in MARKERS
+
+
+def _missing(utterances: Iterable[Utterance], is_known: Callable[[str], bool]) -> dict[str, str]:
+    """Each unknown word, with an utterance that has it."""
+    where = {word: one.key for one in utterances for word in one.words or ()}
+    return {word: key for word, key in where.items() if not is_known(word)}
+
+
+def _listed(missing: Mapping[str, str]) -> str:
+    return some(f"{quoted(word)} (in {key})" for word, key in missing.items())
+
+
+def _hint(missing: Mapping[str, str], known: Collection[str]) -> str:
+    near = suggest(next(iter(missing)), known) if len(known) <= _MOST_COMPARED else ""
+    cause = _likely_cause(list(missing), known)
+    return f"{near}{f' ({cause})' if cause else ''}"
+
+
+def _likely_cause(missing: Sequence[str], known: Collection[str]) -> str | None:
+    for difference, plain in _DIFFERENCES.items() if missing else ():
+        spellings = {plain(word): word for word in known}
+        matched = [word for word in missing if plain(word) and plain(word) in spellings]
+        if 4 * len(matched) >= len(missing):
+            pair = f"{quoted(matched[0])} and {quoted(spellings[plain(matched[0])])}"
+            return f"{len(matched)} of them differ only in {difference}, as {pair}"
+    return None
+
+
+def _count(part: Collection[str], whole: Collection[str], place: str) -> str:
+    return f"{len(part)} of the {len(whole)} words of {place} {'is' if len(part) == 1 else 'are'}"
+
+
+def _examples(words: Sequence[str]) -> str:
+    return f" ({some(map(quoted, words), 3)})" if words else ""
