@@ -11,7 +11,8 @@ from jaxnorm.io.text import numbered_lines, read_text, split_words
 
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+# CMU's number of a variant, and the backslash with which HTK guards a leading quote.
+_NOT_SPELLING = re.compile(r"(?<=.)\(\d+\)$|^\\(?=['\"])")
 _COMMENT = re.compile(r"[ \t]#[ \t].*")
 _DECIMAL = re.compile(r"[-+]?((\d+[.,]\d*|\.\d+)(e[-+]?\d+)?|\d+e[-+]\d+)", re.IGNORECASE)
 _DISAMBIGUATOR = re.compile(r"#\d+")
@@ -50,7 +51,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
         elif not fields:
             problem(f"{path}, line {line}: {quoted(word)} has no phones; expected WORD PHONE...")
         else:
-            found.setdefault(_VARIANT.sub("", word), set()).add(tuple(fields))
+            found.setdefault(_NOT_SPELLING.sub("", word), set()).add(tuple(fields))
     if not found:
         raise InputError(f"{path}: the lexicon is empty; expected lines of WORD PHONE...")
     phones = {phone for prons in found.values() for pron in prons for phone in pron}

@@ -303,6 +303,11 @@ def _write_data_directory(
         utterances: dict[str, list[str]] = {}
         for key in sorted(frames):
             utterances.setdefault(speakers.get(key, key), []).append(key)
+        if [key for name in sorted(utterances) for key in utterances[name]] != sorted(frames):
+            warn(
+                f"{target}: its keys do not sort by speaker, which Kaldi's validation asks for; "
+                "start each key with its speaker's name"
+            )
         write_table(folder / "utt2spk", {key: speakers.get(key, key) for key in frames})
         write_table(folder / "spk2utt", {name: " ".join(own) for name, own in utterances.items()})
         write_table(folder / "utt2num_frames", frames)

@@ -69,6 +69,10 @@ def test_a_word_may_hold_a_no_break_space(read):
     assert read("10\xa0000 T EH N\nNO N OW")["10\xa0000"] == (("T", "EH", "N"),)
 
 
+def test_htks_guarded_quote(read):
+    assert list(read("\\'EM AH M")) == ["'EM"]
+
+
 def test_kaldis_lexicon_for_aligning(read):
     assert read("YES YES Y EH S\nA A AH") == {"A": (("AH",),), "YES": (("Y", "EH", "S"),)}
 
