@@ -44,12 +44,14 @@ def x64():
         yield
 
 
-@pytest.fixture
-def quick_to_compile():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+@pytest.fixture(autouse=True)
+def quick_to_compile(request):
+    """Tests of small arrays spend their time compiling. Whole runs and commands stay optimized."""
+    whole = request.path.parent.name in ("cli", "experiments", "recognizer")
+    whole |= request.path.stem in ("test_docs", "test_stored_formats")
+    jax.config.update("jax_disable_most_optimizations", not whole)
     yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

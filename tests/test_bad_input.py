@@ -16,8 +16,6 @@ import pytest
 import jaxnorm
 from jaxnorm.errors import InputError
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 PURE = ("numerics", "features", "normalize", "gmm", "hmm", "transforms")
 TABLES = [
     importlib.import_module(f"tests.calls.{path.stem}")

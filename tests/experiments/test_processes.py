@@ -8,6 +8,8 @@ import pytest
 pytestmark = pytest.mark.xdist_group("processes")
 
 RECIPE = """
+speeds = []
+
 [decoding]
 lm_weights = [10, 20]
 word_penalties = [0]

@@ -39,7 +39,7 @@ def test_other_repeats_are_not_silence():
 
 
 @pytest.mark.parametrize("method", ["mvn", "sliding-mvn", "gaussianize", "transport"])
-def test_normalizers_learn_from_the_other_frames(method, quick_to_compile):
+def test_normalizers_learn_from_the_other_frames(method):
     x = features(gated())
     heard = ~silent_frames(x)
     with pytest.warns(jaxnorm.DataWarning, match="digital silence.*: a$"):

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 FRAMES, DIMS = 40, 3
 ALL = np.ones(FRAMES, bool)
 FITTED = [name for name, method in METHODS.items() if method.fit]

@@ -11,8 +11,6 @@ import jaxnorm
 from jaxnorm import InputError, NormalizerPrior, online_normalizer
 from jaxnorm.normalize.methods import METHODS
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 FRAMES, DIMS, WINDOW, PERIOD, CHUNK = 120, 3, 40, 4, 7
 
 random = np.random.default_rng(0)

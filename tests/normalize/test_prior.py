@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose
 
 from jaxnorm import InputError, fit_normalizer_prior, normalize_utterances
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 random = np.random.default_rng(0)
 
 

@@ -24,7 +24,7 @@ MONOPHONES = {"do": "monophones", "alignments": 4}
 
 def recipe(*front, **keys):
     system = {"name": "mine", "stages": [*front, MONOPHONES], **keys}
-    return {"systems": [system], "decoding": {"held_out": 0}}
+    return {"systems": [system], "decoding": {"held_out": 0}, "speeds": []}
 
 
 def errors(mine, corpus, **options):

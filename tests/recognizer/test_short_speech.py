@@ -33,7 +33,7 @@ def run(small_corpus, tmp_path_factory):
         system("both", {"do": "fmllr-prior"}, {"do": "mllr-prior"}, adapt=[SAT, MLLR, MLLR]),
         system("plain", adapt=[{"do": "fmllr"}, MLLR]),
     ]
-    recipe = {"systems": systems, "decoding": {"held_out": 0}}
+    recipe = {"systems": systems, "decoding": {"held_out": 0}, "speeds": []}
     rows = jaxnorm.run_recipe(recipe, data=small_corpus, out=out)["rows"]
     return {row["system"]: row for row in rows}, out / "systems"
 

@@ -9,8 +9,6 @@ import pytest
 import jaxnorm
 from jaxnorm import Affine, FmllrBasis, Gmm, InputError, Status, TransformPrior, online_fmllr
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 FRAMES, DIMS, PERIOD, CHUNK = 130, 4, 20, 7
 
 STEPS = np.random.default_rng(0).normal(0, 0.1, (6, DIMS, DIMS + 1)).astype("f")

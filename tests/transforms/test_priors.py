@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 import jaxnorm
 from jaxnorm import Affine, accumulate_fmllr, estimate_fmllr, estimate_with_prior
 
-pytestmark = pytest.mark.usefixtures("quick_to_compile")
-
 FRAMES = 6000
 
 
