@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
@@ -78,12 +78,13 @@ def extract_warped(
     keys: Sequence[str],
     rate: int,
     config: FeatureConfig,
-    warps: Float[np.ndarray, "waves warps"],
+    warps: Float[ArrayLike, "*waves warps"],
     *,
     seed: int = 0,
 ) -> list[Float[np.ndarray, "warps frames dims"]]:
     """The features of each waveform under each of its warps, from one spectrum."""
-    return _extract(waves, keys, rate, config, warps, seed)
+    each = np.broadcast_to(warps, (len(waves), np.shape(warps)[-1]))
+    return _extract(waves, keys, rate, config, each, seed)
 
 
 def _extract(

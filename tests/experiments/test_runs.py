@@ -277,10 +277,12 @@ def test_align_gives_ctm_and_textgrids(adapted, small_corpus, tmp_path, capsys):
     assert [entry.label for entry in grid.getTier("phones").entries] == phones
 
 
-def test_align_refuses_unknown_words_and_spares_its_input(adapted, small_corpus, tmp_path, capsys):
+def test_align_refuses_text_that_is_all_unknown_and_spares_its_input(
+    adapted, small_corpus, tmp_path, capsys
+):
     arguments = ["align", str(adapted / "systems/sat.safetensors"), str(small_corpus / "test")]
     text = (small_corpus / "test/text").read_text()
-    (tmp_path / "text").write_text(text.replace("\n", " sevenn\n", 1))
+    (tmp_path / "text").write_text(text.replace("\n", " sevenn\n"))
     assert main([*arguments, str(tmp_path / "out.ctm"), "--text", str(tmp_path / "text")]) == 1
     assert re.search("no model for 'sevenn'.*did you mean", capsys.readouterr().err)
     assert not (tmp_path / "out.ctm").exists()
