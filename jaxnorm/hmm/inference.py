@@ -5,6 +5,7 @@ that one compiled shape can serve every length.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, NamedTuple, TypedDict
 
 import chex
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxnorm.hmm.dense import dense_posteriors, dense_score, is_dense, may_be_dense
 from jaxnorm.hmm.graph import Arcs, Graph, Tensor
 from jaxnorm.numerics.masking import LOG_ZERO, masked
+from jaxnorm.numerics.precision import matmul
 from jaxnorm.numerics.rules import LOGARITHM, Mask
 from jaxnorm.numerics.validation import checked
 
@@ -149,7 +152,14 @@ def forward_score(
         0.1442
     """
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
-    return _score(graph, _forward(graph, scores, mask, _SUM)[0], _SUM)
+
+    def in_logarithms() -> Array:
+        return _score(graph, _forward(graph, scores, mask, _SUM)[0], _SUM)
+
+    if not (may_be_dense(graph) and len(mask)):
+        return in_logarithms()
+    by_scaling = partial(dense_score, graph, take(scores.T, graph.label).T, mask)
+    return lax.cond(is_dense(graph), by_scaling, in_logarithms)
 
 
 @checked
@@ -179,6 +189,21 @@ def occupancies(
         [0.95 0.93 0.95]
     """
     graph, scores, mask = _prepare(graph, log_likelihoods, mask)
+    if may_be_dense(graph) and len(mask):
+        gamma, score = lax.cond(is_dense(graph), _by_scaling, _in_logarithms, graph, scores, mask)
+    else:
+        gamma, score = _in_logarithms(graph, scores, mask)
+    return jnp.where(mask[:, None] & has_path(score), gamma, 0), score
+
+
+def _by_scaling(graph: Graph, scores: LogLikelihoods, mask: Mask) -> tuple[Array, Array]:
+    # Products with this move the columns faster than a gather and a scatter would.
+    labels = jax.nn.one_hot(graph.label, scores.shape[1], dtype=scores.dtype)
+    gamma, score = dense_posteriors(graph, matmul(scores, labels.T), mask)
+    return matmul(gamma, labels), score
+
+
+def _in_logarithms(graph: Graph, scores: LogLikelihoods, mask: Mask) -> tuple[Array, Array]:
     front, alpha = _forward(graph, scores, mask, _SUM)
     _, beta = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
     # Both directions count the frame's emission and the present visit. With frames innermost,
@@ -186,8 +211,7 @@ def occupancies(
     twice = take(scores.T, graph.label) + graph.visit[:, None]
     joint = jnp.where(has_path(twice), (alpha + beta).T - twice, LOG_ZERO)
     gamma = jax.ops.segment_sum(jax.nn.softmax(joint, axis=0), graph.label, scores.shape[1])
-    score = _score(graph, front, _SUM)
-    return jnp.where(mask[:, None] & has_path(score), gamma.T, 0), score
+    return gamma.T, _score(graph, front, _SUM)
 
 
 def advance(

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 from jaxnorm.errors import InputError
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
+from jaxnorm.hmm.dense import is_dense
 from jaxnorm.hmm.graph import dense_graph, stack_graphs
 from jaxnorm.hmm.inference import forward_score, has_path, occupancies, viterbi
 
@@ -46,6 +47,29 @@ def test_inference_agrees_with_enumeration(seed, x64):
     path, best = viterbi(graph, scores)
     np.testing.assert_array_equal(path, paths[weights.argmax()])
     np.testing.assert_allclose(best, weights.max())
+
+
+@pytest.mark.parametrize("rare", [-3, -24, -200])
+@pytest.mark.parametrize("spread", [3, 300])
+def test_a_fully_connected_hmm_is_right_at_any_range(rare, spread):
+    """In float32, whose scaling ends at 87 nats. Past a range of 25, it takes logarithms."""
+    rng = np.random.default_rng(0)
+    initial, _, final = random_hmm(0)
+    hmm = initial, np.where(rng.random((4, 4)) < 0.5, rare, 0.0), final
+    scores = spread * rng.normal(size=(FRAMES, STATES))
+    paths, weights = every_path(hmm, scores)
+    expected = np.tensordot(np.exp(weights - logsumexp(weights)), np.eye(STATES)[paths], 1)
+    mask = np.array([0, 1, 1, 0, 1, 1, 1, 0], bool)
+    padded = np.full((len(mask), STATES), np.nan, np.float32)
+    padded[mask] = scores
+    graph = dense_graph(*hmm)
+    assert is_dense(jax.tree.map(jax.numpy.asarray, graph)) == (rare > -25)
+    gamma, score = occupancies(graph, padded, mask)
+    gradient = jax.grad(forward_score, 1)(graph, padded, mask)
+    np.testing.assert_allclose(score, logsumexp(weights), rtol=1e-5)
+    np.testing.assert_allclose([gamma[mask], gradient[mask]], [expected] * 2, atol=2e-4)
+    assert not gamma[~mask].any() and not gradient[~mask].any()
+    assert not has_path(occupancies(graph, np.full_like(padded, -np.inf), mask)[1])
 
 
 def test_padded_frames_and_states_change_nothing():
