@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypedDict
 
+from jaxnorm.cli import slurm
 from jaxnorm.errors import InputError
 
 _HEARTBEAT_SECONDS = 20
@@ -22,6 +23,7 @@ class _Settings(TypedDict, total=False):
     coordinator_bind_address: str | None
     num_processes: int
     process_id: int
+    local_device_ids: list[int] | None
     cluster_detection_method: str
 
 
@@ -91,7 +93,6 @@ def _leave() -> None:
 
 
 def _settings(args: argparse.Namespace) -> _Settings:
-    """The method of detection is always named, or JAX would probe for clouds of every kind."""
     given = [flag is not None for flag in (args.coordinator, args.processes, args.process_id)]
     if args.distributed:
         if any(given) or "SLURM_STEP_NODELIST" not in os.environ:
@@ -99,23 +100,27 @@ def _settings(args: argparse.Namespace) -> _Settings:
                 "--distributed needs a launch by Slurm's srun; "
                 "elsewhere give --coordinator, --processes and --process-id in its place"
             )
-        return {"cluster_detection_method": "slurm"}
+        place = (slurm.number(os.environ, name) for name in ("SLURM_NTASKS", "SLURM_PROCID"))
+        settings = _joining(slurm.coordinator(os.environ), *place)
+        return settings | {"local_device_ids": slurm.own_devices(os.environ)}
     if not any(given):
         return {}
     if not all(given):
         raise InputError("give --coordinator, --processes and --process-id together")
-    address = re.fullmatch(r"(\S+):([0-9]{1,5})", args.coordinator)
+    return _joining(args.coordinator, args.processes, args.process_id)
+
+
+def _joining(coordinator: str, processes: int, process: int) -> _Settings:
+    address = re.fullmatch(r"(\S+):([0-9]{1,5})", coordinator)
     if not address or not 0 < int(address[2]) < 2**16:
-        raise InputError(f"--coordinator is {args.coordinator!r}; it must be HOST:PORT")
-    if not 0 <= args.process_id < args.processes:
-        raise InputError(
-            f"--process-id {args.process_id} is not below --processes {args.processes}"
-        )
+        raise InputError(f"--coordinator is {coordinator!r}; it must be HOST:PORT")
+    if not 0 <= process < processes:
+        raise InputError(f"--process-id {process} is not below --processes {processes}")
     local = address[1] in ("127.0.0.1", "localhost", "[::1]")
     return {
-        "coordinator_address": args.coordinator,
-        "coordinator_bind_address": args.coordinator if local else None,
-        "num_processes": args.processes,
-        "process_id": args.process_id,
-        "cluster_detection_method": "deactivate",
+        "coordinator_address": coordinator,
+        "coordinator_bind_address": coordinator if local else None,
+        "num_processes": processes,
+        "process_id": process,
+        "cluster_detection_method": "deactivate",  # or JAX would probe for clouds of every kind
     }
