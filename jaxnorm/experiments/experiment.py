@@ -84,7 +84,7 @@ class Experiment:
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
         rates = tuning.error_rates(held_out.utterances, heard, tags=self.recipe.score_tags)
-        return tuning.choose(decoding, rates)
+        return tuning.choose(decoding, rates, sum(len(u.words or ()) for u in held_out.utterances))
 
     def _test_iteration(self, variant: Variant, iteration: int, choice: Choice) -> list[Entry]:
         name, criterion = variant.system.name, variant.criterion

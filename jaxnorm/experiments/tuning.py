@@ -17,6 +17,8 @@ from jaxnorm.search.decoder import PASS_WEIGHTS, Weights
 
 # A few hundred held-out words give a rough error surface, so neighbours on the grid vote too.
 _SMOOTHING = 0.6
+# To be chosen, a weight so many times the usual one must win by more errors than chance would give.
+_STEP, _ERRORS_PER_STEP = 1.5, 4.0
 
 
 class Choice(NamedTuple):
@@ -46,14 +48,18 @@ def error_rates(
     return totals[:, 1:].sum(axis=1) * (100 / np.maximum(totals[:, 0], 1))
 
 
-def choose(decoding: Decoding, rates: Float[np.ndarray, " candidates"] | None) -> Choice:
-    """Without `rates`, all candidates count as equally good."""
+def choose(
+    decoding: Decoding, rates: Float[np.ndarray, " candidates"] | None = None, words: int = 1
+) -> Choice:
+    """`rates` are of that many `words`. Without them, all candidates count as equally good."""
     pairs = candidates(decoding)
     surface = np.zeros(len(pairs)) if rates is None else rates
     surface = surface.reshape(len(decoding.lm_weights), -1)
     smoothed = gaussian_filter(surface, _SMOOTHING, mode="nearest").ravel().round(6)
     # Of equally good weights, take those nearest to the ones that every first pass uses.
     distance = [abs(np.log(w / PASS_WEIGHTS[0])) + abs(p - PASS_WEIGHTS[1]) for w, p in pairs]
-    best = np.lexsort((distance, smoothed))[0]
+    steps = np.log([weight / PASS_WEIGHTS[0] for weight, _ in pairs]) / np.log(_STEP)
+    doubt = _ERRORS_PER_STEP * steps**2 * 100 / max(words, 1)
+    best = np.lexsort((distance, (smoothed + doubt).round(6)))[0]
     wer = None if rates is None else round(float(rates[best]), 4)
     return Choice(pairs[best], wer, float(smoothed[best]))
