@@ -3,6 +3,7 @@ from .corpus.tables import read_corpus as read_corpus
 from .drivers.estimation import estimate_speakers as estimate_speakers
 from .drivers.estimation import sat_update as sat_update
 from .drivers.extraction import extract_features as extract_features
+from .drivers.gsa_tree import build_gsa_tree as build_gsa_tree
 from .drivers.normalizer_prior import fit_normalizer_prior as fit_normalizer_prior
 from .drivers.normalizers import apply_normalizer as apply_normalizer
 from .drivers.normalizers import fit_normalizer as fit_normalizer
@@ -113,7 +114,6 @@ from .transforms.gradient import mllt_objective as mllt_objective
 from .transforms.gsa import GsaResult as GsaResult
 from .transforms.gsa import GsaTree as GsaTree
 from .transforms.gsa import adapt_covariances as adapt_covariances
-from .transforms.gsa_tree import build_gsa_tree as build_gsa_tree
 from .transforms.lda import Lda as Lda
 from .transforms.lda import LdaStatistics as LdaStatistics
 from .transforms.lda import accumulate_lda as accumulate_lda

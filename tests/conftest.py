@@ -18,6 +18,14 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    if "XLA_FLAGS" not in os.environ:
+        # As the package does for its own kernels. An XLA that lacks a flag would end at once.
+        quick = {
+            "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=2"
+        }
+        probe = [sys.executable, "-c", "import jax; jax.devices()"]
+        if not subprocess.run(probe, env=os.environ | quick, capture_output=True).returncode:
+            os.environ.update(quick)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # Users may forbid implicit rank promotion. The variable reaches the subprocesses.
     os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"

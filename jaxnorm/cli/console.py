@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from jaxnorm.cli.programs import mends
 from jaxnorm.errors import DataWarning
 from jaxnorm.io.messages import ProgressLines, WarningLines, printable
 from jaxnorm.progress import Listener
@@ -25,7 +26,7 @@ def counted(number: int, noun: str) -> str:
 def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = WarningLines(_say_named)  # type: ignore[assignment]
+        warnings.showwarning = WarningLines(_warn_named)  # type: ignore[assignment]
         yield
 
 
@@ -36,6 +37,11 @@ def progress_display() -> Listener:
     from jaxnorm.cli.bars import Bars
 
     return Bars()
+
+
+def _warn_named(line: str) -> None:
+    if not mends(line.removeprefix("warning: ")):
+        _say_named(line)
 
 
 def _say_named(line: str) -> None:

@@ -15,6 +15,7 @@ from jaxnorm.cli.console import plain_warnings, progress_display, say
 from jaxnorm.cli.distributed import process_id
 from jaxnorm.cli.parser import Parser
 from jaxnorm.cli.process import tune_process
+from jaxnorm.cli.programs import keep_programs
 from jaxnorm.cli.signals import ending_on_signals
 from jaxnorm.errors import InputError, quoted, suggest
 from jaxnorm.progress import Listener
@@ -32,6 +33,7 @@ COMMANDS: list[str] = [
     "align",
     "info",
     "gradcheck",
+    "check-device",
 ]
 
 
@@ -62,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     tune_process()
+    keep_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     return _run(args)

@@ -21,7 +21,8 @@ from jaxnorm.numerics.rules import (
 )
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import pad_stack, stack_items
-from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
 T = TypeVar("T")
@@ -115,7 +116,7 @@ def per_speaker(
             owners.append(index)
             yield chunk if own is None else (chunk, row_of(own, index))
 
-    batch = whole_shards(CHUNK // size)
+    batch = batch_size(CHUNK // size)
     outputs = map_batches(kernel, shared, stack_items(chunks(), batch), **static)
     rows = (row_of(output, row) for output in outputs for row in range(batch))
     # A row is drawn before its owner, which is listed by then unless the row is padding.

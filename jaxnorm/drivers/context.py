@@ -1,4 +1,4 @@
-"""Deltas and splicing over a list or a stream of features."""
+"""Deltas and splicing over a stream of features."""
 
 import jax
 import numpy as np
@@ -14,13 +14,9 @@ def add_context(stream: FeatureStream, *, deltas: int, frames: int) -> Matrices:
     growth = (1 + deltas) * (1 + 2 * frames)
     for chunk in merged(({key: x} for key, x in stream.read(stream.keys)), growth):
         with jax.enable_x64(stream.dtype == np.float64):
-            outputs = with_context(list(chunk.values()), deltas=deltas, frames=frames)
-        yield from zip(chunk, outputs, strict=True)
-
-
-def with_context(features: list[np.ndarray], *, deltas: int, frames: int) -> list[np.ndarray]:
-    padded = map_padded(_widen, features, deltas=deltas, frames=frames)
-    return [y[: len(x)].copy() for x, y in zip(features, padded, strict=True)]
+            padded = map_padded(_widen, list(chunk.values()), deltas=deltas, frames=frames)
+        for (key, x), y in zip(chunk.items(), padded, strict=True):
+            yield key, y[: len(x)].copy()
 
 
 def _widen(_shared: None, x: Array, mask: Array, _: None, *, deltas: int, frames: int) -> Array:

@@ -25,8 +25,9 @@ from jaxnorm.numerics.rules import (
 )
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import stack_items
-from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches, whole_shards
+from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches
 from jaxnorm.parallel.processes import sum_processes
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Status
 from jaxnorm.transforms.fmllr import fmllr_statistics
@@ -156,7 +157,7 @@ def solve_speakers(
     )
     entries = dims * (block_width(dims, kept) + 1) ** 2
     group = min(_GROUP, _GROUP_ENTRIES // entries)
-    batches = stack_items(items, whole_shards(group))
+    batches = stack_items(items, batch_size(group))
     estimates = map_batches(
         _solve_rows, None, batches, structure=structure, blocks=kept, sweeps=sweeps
     )
@@ -189,7 +190,7 @@ def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
     nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
     each = tracked(speakers or [nothing], SUMMING)
     chunks = (chunk for _, chunk in cut_speakers(each, states, dims))
-    sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, whole_shards(1)))
+    sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, batch_size(1)))
     return mllt_statistics(gmm, sum_processes(sums))
 
 
@@ -257,7 +258,7 @@ def sat_update(
             _check_adapted(moments, transforms, classes, gmm.means)
 
     def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
-        batches = stack_items(tracked(speakers, SUMMING), whole_shards(_GROUP))
+        batches = stack_items(tracked(speakers, SUMMING), batch_size(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
     new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)

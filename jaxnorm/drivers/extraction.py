@@ -22,7 +22,8 @@ from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
-from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
 Row = TypeVar("Row")
@@ -153,7 +154,7 @@ class _Pieces:
         rows: Int[np.ndarray, " pieces"] | None = None,
     ) -> np.ndarray:
         """`function(piece, row, rate, config)` for each piece, given its row of `table`."""
-        size, total = whole_shards(_BATCH_PIECES), len(self.owners)
+        size, total = batch_size(_BATCH_PIECES), len(self.owners)
 
         def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
             pieces = iter(self)

@@ -42,12 +42,14 @@ class Estimator(NamedTuple):
 
 
 def each_statistics(
-    gmm: Gmm, speakers: Sequence[Speaker], current: Affine
+    gmm: Gmm, speakers: Sequence[Speaker], current: Affine, frames: int
 ) -> Iterator[RowStatistics]:
-    """Each one's full statistics, with posteriors under its own of the `current` transforms."""
+    """Each one's full statistics, with posteriors under its own of the `current` transforms.
+
+    They have that many `frames` together.
+    """
     states, _, dims = gmm.means.shape
-    short = np.mean([len(x) for x, _, _ in speakers]) < CHUNK / 4
-    size = _SHORT_CHUNK if short else CHUNK
+    size = _SHORT_CHUNK if frames < len(speakers) * CHUNK / 4 else CHUNK
     return per_speaker(_statistics, gmm, speakers, states, dims, size=size, own=current)
 
 

@@ -3,16 +3,20 @@
 from collections.abc import Hashable, Iterable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.fit import fit_gmm
+from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.em import em_update
+from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
 from jaxnorm.normalize.prior import NormalizerPrior
+from jaxnorm.numerics.validation import unchecked
 
 _POINTS, _COMPONENTS, _SAMPLE = 128, 32, 2**14
-_FRAMES_PER_COMPONENT = 100
+_FRAMES_PER_COMPONENT, _STEPS = 100, 30
 _VARIANCE_FLOOR = 0.01  # of all the frames', so that no spike decides the offset
 
 
@@ -56,10 +60,27 @@ def prior_of(speakers: list[Float[np.ndarray, "frames dims"]]) -> NormalizerPrio
     sample = _evenly(x, _SAMPLE)
     deviation = np.where(sample.std(axis=0) > 0, sample.std(axis=0), 1)
     components = _COMPONENTS if len(x) >= _COMPONENTS * _FRAMES_PER_COMPONENT else 1
-    gmm = fit_gmm(sample / deviation, components, max_steps=20, min_variance=_VARIANCE_FLOOR)
+    gmm = _mixture((sample / deviation).astype(np.float32), components)
     weights, means, variances = (leaf[0] for leaf in jax.device_get(gmm))
     fields = _points(sample), weights, means * deviation, variances * deviation**2
     return NormalizerPrior._make(fields)
+
+
+def _mixture(z: Float[np.ndarray, "frames dims"], components: int) -> Gmm:
+    """Plain EM from some of the frames, as `fit_gmm` would take seconds to compile."""
+    means = _evenly(z[np.argsort(z[:, 0], kind="stable")], 2 * components)[None, 1::2]
+    gmm = Gmm._make((np.full((1, components), 1 / components, "f"), means, np.ones_like(means)))
+    for _ in range(_STEPS):
+        gmm = _improved(gmm, z.reshape(_POINTS, -1, z.shape[1]))
+    return gmm
+
+
+@jax.jit
+def _improved(gmm: Gmm, runs: Float[Array, "runs frames dims"]) -> Gmm:
+    nothing = Moments._make(jnp.zeros(own, runs.dtype) for own in moment_shapes(gmm, full=False))
+    moments = add_runs(nothing, gmm, runs, jnp.zeros(len(runs), int), jnp.ones_like(runs[..., 0]))
+    better = unchecked(em_update)(gmm, moments)
+    return better._replace(variances=jnp.maximum(better.variances, _VARIANCE_FLOOR))
 
 
 def _evenly(x: np.ndarray, count: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree, users_code
 from jaxnorm.parallel.processes import gather_bytes, total
+from jaxnorm.parallel.sizes import batch_scale
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.fit import DRAFT_TYPES
@@ -50,7 +51,7 @@ def _code_digest() -> str:
     """Any change to the package, or to how it runs, may change a result."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     runtime = jax.__version__, jax.default_backend(), jax.device_count(), jax.process_count()
-    return digest(sources, runtime)
+    return digest(sources, runtime, batch_scale())
 
 
 def data_digest(own: Sequence[Utterance]) -> str:

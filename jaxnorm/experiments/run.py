@@ -29,6 +29,7 @@ from jaxnorm.io.streams import PathLike
 from jaxnorm.progress import task
 from jaxnorm.recognizer.storage import save, why_unloadable
 from jaxnorm.recognizer.system import System
+from jaxnorm.search.memory import remembering
 
 FORMAT = 1
 
@@ -132,7 +133,7 @@ def _run_systems(
     folds = splits(bench.corpus, config)
     entries: list[Entry] = []
     systems: list[Json] = []
-    with task("run", len(folds) * len(planned)) as advance:
+    with task("run", len(folds) * len(planned)) as advance, remembering():
         for fold, split in enumerate(folds):
             experiment = Experiment(bench, planned, split)
             of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""

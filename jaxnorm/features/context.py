@@ -44,14 +44,18 @@ def add_deltas(
         [[1.  2.  4.  9. ]
          [0.5 1.5 3.5 2.5]]
     """
+    taps, near = delta_taps(order, window), _neighbours(x, mask, order * window)
+    deltas = einsum("on,tnd->tod", taps.astype(near.dtype), near)
+    return deltas.reshape(len(x), (order + 1) * x.shape[1])
+
+
+def delta_taps(order: int, window: int) -> Float[np.ndarray, "order+1 near"]:
+    """The weights of the neighbouring frames in each derivative, from the zeroth."""
     ramp = np.arange(-window, window + 1)
     filters = [np.ones(1)]
     for _ in range(order):
         filters.append(np.convolve(filters[-1], ramp / (ramp @ ramp)))
-    taps = np.stack([np.pad(one, order * window - len(one) // 2) for one in filters])
-    near = _neighbours(x, mask, order * window)
-    deltas = einsum("on,tnd->tod", taps.astype(near.dtype), near)
-    return deltas.reshape(len(x), (order + 1) * x.shape[1])
+    return np.stack([np.pad(one, order * window - len(one) // 2) for one in filters])
 
 
 @checked

@@ -20,6 +20,7 @@ from jaxnorm.gmm.diagonal import (
     model_centre,
     powers,
     state_means,
+    sum_components,
 )
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.posteriors import hard_sharing, soft_sharing
@@ -112,7 +113,7 @@ def _hard_moments(gmm: Gmm, frames: Labelled, full: bool) -> Moments:
             total.log_likelihood + log_likelihood,
         )
 
-    shapes = gmm.weights.shape, gmm.means.shape, gmm.means.shape + (dims,) * full, ()
+    shapes = moment_shapes(gmm, full=full)
     nothing = Moments(*(jnp.zeros(shape, jnp.result_type(frames.x, *gmm)) for shape in shapes))
     per_frame = components * dims * (dims if full else 1)
     return frames.fold(add, nothing, size=min(max(_BLOCK_ENTRIES // per_frame, 1), _MOST_FRAMES))
@@ -167,31 +168,42 @@ def residual_sums(
     return tuple(own.reshape(means.shape[:2] + own.shape[1:]) for own in sums)
 
 
-@partial(jax.jit, static_argnames="full")
-def accumulate_runs(
+def add_runs(
+    total: Moments,
     gmm: Gmm,
     x: Float[Array, "runs frames dims"],
     states: Int[Array, " runs"],
     weights: Float[Array, "runs frames"],
-    *,
-    full: bool = False,
 ) -> Moments:
-    """`accumulate_moments` for frames sorted into runs of one state, as two matrix products."""
+    """`total` plus the moments of frames that are sorted into runs of one state.
+
+    A run takes two matrix products, and touches no other state. A full `total` gets full moments.
+    """
     chex.assert_shape(x, (*weights.shape, gmm.means.shape[-1]))
-    dims = x.shape[-1]
-    centre = state_means(gmm)[:, None]
-    z = jnp.where(weights[..., None] != 0, x - centre[states], 0)
+    dims, own = x.shape[-1], Gmm(*(jnp.asarray(leaf)[states] for leaf in gmm))
+    centre = state_means(own)[:, None]
+    z = jnp.where(weights[..., None] != 0, x - centre, 0)
     terms = powers(z)
-    joint = einsum("rmk,rtk->rmt", coefficients(gmm, centre)[states], terms)
-    log_likelihoods = jax.nn.logsumexp(joint, axis=1)
+    joint = einsum("rmk,rtk->rmt", coefficients(own, centre), terms)
+    log_likelihoods = sum_components(joint)
     gamma = jnp.exp(joint - log_likelihoods[:, None]) * weights[:, None]
-    total = partial(jax.ops.segment_sum, segment_ids=states, num_segments=len(gmm.weights))
-    sums = total(einsum("rmt,rtk->rmk", gamma, terms))
+    sums = einsum("rmt,rtk->rmk", gamma, terms)
     count, first, second = sums[..., 0], sums[..., 1 : dims + 1], sums[..., dims + 1 :]
-    if full:
-        second = total(einsum("rmtd,rte->rmde", gamma[..., None] * z[:, None], z))
+    if total.second.ndim > total.first.ndim:
+        second = einsum("rmtd,rte->rmde", gamma[..., None] * z[:, None], z)
     about_centre = Moments(count, first, second, jnp.sum(weights * log_likelihoods))
-    return recentre(about_centre, gmm.means - centre)
+    added = recentre(about_centre, own.means - centre)
+    return Moments(
+        total.count.at[states].add(added.count),
+        total.first.at[states].add(added.first),
+        total.second.at[states].add(added.second),
+        total.log_likelihood + added.log_likelihood,
+    )
+
+
+def moment_shapes(gmm: Gmm, *, full: bool) -> list[tuple[int, ...]]:
+    shape = gmm.means.shape
+    return [shape[:2], shape, shape + shape[-1:] * full, ()]
 
 
 def recentre(moments: Moments, shift: Float[Array, "states components dims"]) -> Moments:

@@ -88,6 +88,11 @@ def checked(function: Function) -> Function:
     return cast(Function, _CheckedJit(wrapper) if is_jitted else wrapper)
 
 
+def unchecked(function: Function) -> Function:
+    """The plain function, for the package's own loops under `jit`, whose arguments are sound."""
+    return inspect.unwrap(function)
+
+
 class _CheckedJit:
     """A checked function with the methods of a jitted one, whose traces include the checks.
 

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxnorm.parallel.devices import Kernel, map_batches, whole_shards
+from jaxnorm.numerics.runs import ranks_in_runs
+from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
 T = TypeVar("T")
@@ -41,7 +43,7 @@ def plan_batches(
     """
     padded = np.array([bucket(length, least=least, fine=fine) for length in lengths], int)
     for length in np.unique(padded)[::-1].tolist():
-        members, rows = np.flatnonzero(padded == length), whole_shards(frames // length)
+        members, rows = np.flatnonzero(padded == length), batch_size(frames // length)
         for start in range(0, len(members), rows):
             yield members[start : start + rows], rows, length
 
@@ -112,9 +114,9 @@ def group_runs(
     order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
     counts = np.bincount(keys)
     runs = -(-counts // length)
-    shift = (np.cumsum(runs) - runs) * length - (np.cumsum(counts) - counts)
-    entries = np.full(runs.sum() * length, -1)
-    entries[np.arange(len(keys)) + np.repeat(shift, counts)] = order
+    filled = np.repeat(counts, runs) - length * ranks_in_runs(runs)
+    entries = np.full(runs.sum() * length, -1, np.int32)
+    entries[(np.arange(length) < filled[:, None]).ravel()] = order
     return np.repeat(np.arange(len(counts), dtype=np.int32), runs), entries.reshape(-1, length)
 
 
@@ -130,6 +132,6 @@ def map_items(
     function: Kernel[T], shared: Any, items: Iterable[Sequence[Any]], count: int, **static: Hashable
 ) -> T:
     """`function(shared, *item, **static)` vmapped over `count` items, a few at a time, stacked."""
-    batches = stack_items(items, whole_shards(_GROUP))
+    batches = stack_items(items, batch_size(_GROUP))
     outputs = map_batches(_map_rows, shared, batches, function=function, **static)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)

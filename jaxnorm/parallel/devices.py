@@ -4,13 +4,15 @@ A kernel is `kernel(shared, batch, **static)`. `shared` goes whole to every devi
 axis of `batch` is split between them.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import cache, partial
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnorm.parallel.threads import threaded
 
@@ -18,30 +20,112 @@ Output = TypeVar("Output")
 Kernel = Callable[..., Output]
 
 _AXIS = "shards"
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
 
 
-def whole_shards(items: int) -> int:
-    """The least batch size from `items` up that splits evenly between the local devices."""
-    devices = jax.local_device_count()
-    return -(-max(items, 1) // devices) * devices
+def compiled(function: Kernel[Output], **options: Any) -> Kernel[Output]:
+    """`jax.jit` for a kernel that host loops call. It cannot be nested in another."""
+    return jax.jit(function, compiler_options=_compiler_options(), **options)
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    """On a CPU, XLA's older emitters compile our kernels in half the time, and they run as fast."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have the option
+            jax.jit(lambda: None).lower().compile(options)
+            return options
+    return None
 
 
 @cache
 def sharded(kernel: Kernel[Any], *, summed: bool = False, **static: Hashable) -> Kernel[Any]:
     """The jitted kernel. Its outputs are concatenated over devices, or added if `summed`."""
-    bound = partial(kernel, **static)
+    bound = _named(partial(kernel, **static), kernel)
     if jax.local_device_count() == 1:
-        return jax.jit(bound)
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+        return compiled(bound)
     on_one_device = (lambda *args: jax.lax.psum(bound(*args), _AXIS)) if summed else bound
-    on_all_devices = jax.shard_map(
-        on_one_device,
-        mesh=Mesh(np.array(jax.local_devices()), (_AXIS,)),
-        in_specs=(whole, split),
-        out_specs=whole if summed else split,
-        check_vma=False,
-    )
-    return jax.jit(on_all_devices)
+    return compiled(_on_all_devices(on_one_device, (_WHOLE, _SPLIT), _WHOLE if summed else _SPLIT))
+
+
+def to_every_device(tree: Output) -> Output:
+    """What is shared, placed once for many calls. A CPU uses aligned arrays where they lie."""
+    return jax.device_put(tree, _placement(_WHOLE), may_alias=True)
+
+
+def split_over_devices(batch: Output) -> Output:
+    return jax.device_put(batch, _placement(_SPLIT))
+
+
+def add_batches(
+    kernel: Kernel[Output],
+    shared: Any,
+    lanes: Sequence[Iterable[Any]],
+    like: Output,
+    **static: Hashable,
+) -> Output:
+    """Fold `total = kernel(shared, batch, total)` over all batches, without leaving the devices.
+
+    The total starts as zeros of the shapes in `like`. Each lane of batches has one of its own, so
+    that a CPU can run them side by side.
+    """
+    add = _adding(kernel, **static)
+    leaves, structure = jax.tree.flatten(like)
+    forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+    def fold(batches: Iterable[Any]) -> Any:
+        total = jax.tree.unflatten(structure, _zeros(forms)())
+        for batch in batches:
+            total = add(shared, batch, total)
+        return jax.block_until_ready(total)
+
+    return _sum_totals(list(threaded(fold, lanes)))
+
+
+@cache
+def _adding(kernel: Kernel[Any], **static: Hashable) -> Kernel[Any]:
+    def add(shared: Any, batch: Any, totals: Any) -> Any:
+        """Each device has its own row of the totals."""
+        total = kernel(shared, batch, jax.tree.map(lambda leaf: leaf[0], totals), **static)
+        return jax.tree.map(lambda leaf: leaf[None], total)
+
+    if jax.local_device_count() > 1:
+        return compiled(_on_all_devices(add, (_WHOLE, _SPLIT, _SPLIT), _SPLIT), donate_argnums=2)
+    return compiled(_named(add, kernel), donate_argnums=2)
+
+
+@cache
+def _zeros(forms: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Callable[[], list[jax.Array]]:
+    def zeros() -> list[jax.Array]:
+        return [jnp.zeros((jax.local_device_count(), *shape), dtype) for shape, dtype in forms]
+
+    return jax.jit(zeros, out_shardings=_placement(_SPLIT))
+
+
+@jax.jit
+def _sum_totals(totals: list[Output]) -> Output:
+    return jax.tree.map(lambda *leaves: reduce(jnp.add, leaves).sum(axis=0), *totals)
+
+
+def _named(function: Any, kernel: Kernel[Any]) -> Kernel[Any]:
+    """So that profiles and JAX's logs say which kernel it is."""
+    function.__name__ = kernel.__name__
+    return function
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), (_AXIS,))
+
+
+def _placement(parts: PartitionSpec) -> NamedSharding | None:
+    return NamedSharding(_mesh(), parts) if jax.local_device_count() > 1 else None
+
+
+def _on_all_devices(
+    function: Kernel[Any], inputs: tuple[PartitionSpec, ...], output: PartitionSpec
+) -> Kernel[Any]:
+    return jax.shard_map(function, mesh=_mesh(), in_specs=inputs, out_specs=output, check_vma=False)
 
 
 def map_batches(

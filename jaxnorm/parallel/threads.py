@@ -14,26 +14,30 @@ U = TypeVar("U")
 _MOST_THREADS = 8
 
 
+def workers() -> int:
+    """With several devices there is one, as collectives must start in the same order on each."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS) if jax.local_device_count() == 1 else 1
+
+
 def threaded(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """`map`, in order, with a few items in flight.
 
-    XLA runs a scan on one core, so concurrent batches are what fills a CPU. With several devices
-    the work stays on one thread, as collectives must start in the same order on each.
+    XLA runs a scan on one core, so concurrent batches are what fills a CPU.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MOST_THREADS) if jax.local_device_count() == 1 else 1
+    threads = workers()
     x64 = bool(jax.config.read("jax_enable_x64"))
 
     def call(item: T) -> U:
         with jax.enable_x64(x64):  # the setting is local to a thread
             return function(item)
 
-    pool, wait = ThreadPoolExecutor(workers), True
+    pool, wait = ThreadPoolExecutor(threads), True
     pending: deque[Future[U]] = deque()
     try:
         for item in items:
             pending.append(pool.submit(call, item))
-            if len(pending) > workers:
+            if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.full import FullGaussians
@@ -21,7 +21,7 @@ from jaxnorm.recognizer.front_end import FrontEnd, Step
 from jaxnorm.recognizer.likelihoods import ModelLikelihoods, Silences, SpeakerDensities
 from jaxnorm.recognizer.model import D_co, Density, Model
 from jaxnorm.recognizer.speaker_transforms import TransformStep
-from jaxnorm.recognizer.speech import Alignment, Features, Labelled
+from jaxnorm.recognizer.speech import Alignment, Features, Labelled, OnDemand
 from jaxnorm.recognizer.system import System
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.competitors import WordPairs
@@ -56,8 +56,9 @@ class Draft:
         """Each utterance's matrix after the last step. They are shared, so change only copies."""
         return work.features(self.front)
 
-    def frames(self, work: Workspace) -> Float[np.ndarray, "frames dims"]:
-        return np.concatenate(self.features(work))
+    def frames(self, work: Workspace) -> Float[Array, "padded dims"]:
+        """The features of all utterances end to end, on the device, and then padding."""
+        return work.stacked(self.front).on_device
 
     def with_features(self, front: FrontEnd) -> "Draft":
         """Other features, for which a model must be trained. Any alignment holds."""
@@ -89,9 +90,15 @@ class Aligned(Draft):
 
     def labelled(
         self, work: Workspace, tying: Int[np.ndarray, " units"], silence_weight: float
-    ) -> list[Labelled]:
-        features, alignment = self.features(work), self.alignment(work)
-        return work.speech.labelled(features, alignment, self.vocabulary, tying, silence_weight)
+    ) -> Sequence[Labelled]:
+        frames, alignment = work.by_speaker(self.front), work.speech.pooled(self.alignment(work))
+
+        def of_speaker(speaker: int) -> Labelled:
+            units = alignment[speaker]
+            weights = self.vocabulary.frame_weights(units, silence_weight)
+            return frames[speaker], tying[units], weights
+
+        return OnDemand(of_speaker, len(frames))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,7 +108,7 @@ class AlignedDraft(Aligned):
     tying: Int[np.ndarray, " units"]
     counts: Float[np.ndarray, " states"]
 
-    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> list[Labelled]:
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[Labelled]:
         return self.labelled(work, self.tying, silence_weight)
 
 
@@ -190,7 +197,7 @@ class Fit(Aligned, Generic[D_co]):
         counts = self.counts[states] + 1
         return Silences(states, np.log(counts / counts.sum(axis=1, keepdims=True)))
 
-    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> list[Labelled]:
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[Labelled]:
         """Each speaker's frames, their states and their weights, as accumulators take them.
 
         A frame that must not be learned from has weight 0.

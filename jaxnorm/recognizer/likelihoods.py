@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.gmm.diagonal import Expanded
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.parallel.devices import sharded
+from jaxnorm.parallel.devices import compiled, sharded
 from jaxnorm.recognizer.model import Density, Prepared, prepare
-from jaxnorm.search.likelihoods import BLOCK, Scorer, Window
+from jaxnorm.search.likelihoods import BLOCK, Names, Scorer, Window, digest_of
 
 _SPEAKERS = 8
+_STRIP = 32  # states that are scored together
 
 
 class SpeakerDensities(NamedTuple):
@@ -58,6 +59,13 @@ class ModelLikelihoods:
     def lengths(self) -> Int[np.ndarray, " utterances"]:
         return np.array([len(x) for x in self.features], int)
 
+    @cached_property
+    def names(self) -> Names | None:
+        if isinstance(self.densities, SpeakerDensities):
+            return None
+        model = digest_of(jax.tree.leaves((self.densities, self.silences)))
+        return Names(model, [digest_of([x]) for x in self.features])
+
     def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
         everyone = np.arange(len(self.features))
         if not isinstance(self.densities, SpeakerDensities):
@@ -89,11 +97,13 @@ class ModelLikelihoods:
         return sharded(score_blocks)((table, self.silences), blocks)
 
 
-_prepare_stacked = jax.jit(jax.vmap(prepare))
-
-
 def _prepare_all(densities: list[Density]) -> Prepared:
-    return _prepare_stacked(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
+    return _preparing()(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
+
+
+@cache
+def _preparing() -> Callable[[Density], Prepared]:
+    return compiled(jax.vmap(prepare))
 
 
 def score_blocks(
@@ -110,16 +120,29 @@ def score_blocks(
         scores = jax.tree.map(lambda leaf: leaf[row], table).log_likelihoods(block.x)
         return scores if states is None else scores[:, states]
 
+    def of_wanted(block: Blocks, states: Array) -> Array:
+        """Columns of -1 come last, and most utterances have many, so whole strips are skipped."""
+        if not isinstance(table, Expanded) or len(states) % _STRIP:
+            return of_states(block, states)
+
+        def fill(strip: Array, scores: Array) -> Array:
+            own = of_states(block, lax.dynamic_slice_in_dim(states, strip * _STRIP, _STRIP))
+            return lax.dynamic_update_slice_in_dim(scores, own, strip * _STRIP, axis=1)
+
+        strips = -(-jnp.count_nonzero(states >= 0) // _STRIP)
+        return lax.fori_loop(0, strips, fill, jnp.zeros((len(block.x), len(states)), block.x.dtype))
+
     def score(block: Blocks) -> Array:
-        if silences is None:
-            return of_states(block, block.states)
         if block.states is None:
             scores = of_states(block, None)
-            states, kinds = jnp.arange(scores.shape[1]), scores[:, silences.states]
+            states = jnp.arange(scores.shape[1])
         else:
             states = jnp.asarray(block.states)
-            both = of_states(block, jnp.concatenate([states, silences.states.ravel()]))
-            scores, kinds = jnp.split(both, [len(states)], axis=1)
+            scores = of_wanted(block, states)
+        if silences is None:
+            return scores
+        each = silences.states.ravel()
+        kinds = scores[:, each] if block.states is None else of_states(block, each)
         best = (kinds.reshape(-1, *silences.states.shape) + silences.log_shares[None]).max(axis=2)
         for own, first in zip(best.T, silences.states[:, 0], strict=True):
             scores = jnp.where((states == first)[None], own[:, None], scores)

@@ -1,61 +1,89 @@
-"""The moments of labelled frames under a model."""
+"""The moments of labelled frames under a model. The frames and the sums stay on the device."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxnorm.gmm.statistics import Moments, accumulate_runs
-from jaxnorm.hmm.graph import Tensor
+from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
 from jaxnorm.parallel.batching import group_runs
-from jaxnorm.parallel.devices import sum_batches, whole_shards
+from jaxnorm.parallel.devices import add_batches, sharded, split_over_devices, to_every_device
 from jaxnorm.parallel.processes import sum_processes
+from jaxnorm.parallel.sizes import batch_size
+from jaxnorm.parallel.threads import workers
 from jaxnorm.recognizer.model import Density, mixtures
 from jaxnorm.search.labels import Labels
 from jaxnorm.transforms.class_gmm import ClassGmm
 
-Frames = Float[np.ndarray, "frames dims"]
+Frames = Float[Array, "frames dims"]
 
 
 class Runs(NamedTuple):
-    """A batch of frames, in runs that share a state."""
+    """A batch of runs that each share a state, as places in `x`, with -1 for padding.
 
-    x: Float[Tensor, "runs frames dims"]
-    states: Int[Tensor, " runs"]
-    weights: Float[Tensor, "runs frames"]
+    Without `weights`, every frame has weight 1.
+    """
+
+    x: Frames
+    places: Int[Array, "runs frames"]
+    states: Int[Array, " runs"]
+    weights: Float[Array, "runs frames"] | None
 
 
-def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 256) -> Iterator[Runs]:
-    """The entries as batches for `accumulate_runs`: at least one, and all of one shape."""
+def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 256) -> list[Runs]:
+    """The entries in batches of one shape. `x` is on every device already."""
     states, entries = group_runs(labels.state, length)
-    rows = whole_shards(rows)
-    frame, weight = np.append(labels.frame, 0), np.append(labels.weight, np.float32(0))
-    x = x if len(x) else np.zeros((1, x.shape[1]), x.dtype)
-    for start in range(0, max(len(states), 1), rows):
+    rows, is_hard = batch_size(rows), bool((labels.weight == 1).all())
+    batches = []
+    for start in range(0, len(states), rows):
         own = entries[start : start + rows]
         own = np.pad(own, ((0, rows - len(own)), (0, 0)), constant_values=-1)
+        places = np.where(own >= 0, labels.frame[own], -1).astype(np.int32)
+        weights = None if is_hard else labels.weight[own].astype(np.float32)
         own_states = np.resize(states[start : start + rows], rows)
-        yield Runs(x.take(frame[own], axis=0), own_states, weight[own])
+        batches.append(Runs._make((x, *split_over_devices((places, own_states, weights)))))
+    return batches
 
 
-def sum_runs(density: Density, runs: Iterable[Runs], *, full: bool = False) -> Moments:
+def sum_runs(density: Density, runs: Sequence[Runs], *, full: bool = False) -> Moments:
     """The moments of every process's runs."""
-    return sum_processes(sum_batches(_accumulate, density, runs, full=full))
+    count = workers() if jax.default_backend() == "cpu" else 1
+    return sum_processes(_added(density, [runs[lane::count] for lane in range(count)], full))
 
 
 def total_moments(density: Density, x: Frames, labels: Labels, *, full: bool = False) -> Moments:
-    # Full moments are large, so they come in fewer, larger batches.
-    return sum_runs(density, sort_runs(x, labels, rows=1024 if full else 256), full=full)
+    return sum_runs(density, sort_runs(x, labels), full=full)
 
 
 def speaker_moments(density: Density, x: Frames, labels: Labels, *, full: bool = False) -> Moments:
     """The moments of one speaker, who has few frames of each state."""
-    return sum_batches(_accumulate, density, sort_runs(x, labels, length=8, rows=1024), full=full)
+    return jax.device_get(_added(density, [sort_runs(x, labels, length=8, rows=1024)], full))
 
 
-def _accumulate(density: Density, runs: Runs, *, full: bool) -> Moments:
-    x, states, weights = runs
+def _added(density: Density, lanes: Sequence[Sequence[Runs]], full: bool) -> Moments:
+    shapes = moment_shapes(mixtures(density), full=full)
+    like = Moments._make(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+    return add_batches(_add, to_every_device(density), list(map(_gathered, lanes)), like)
+
+
+def _gathered(batches: Iterable[Runs]) -> Iterator[tuple[Array, Array, Array]]:
+    """A program of its own does this, so that the costly one does not follow the corpus's size."""
+    for x, places, states, weights in batches:
+        frames, own_weights = sharded(_gather)(x, (places, weights))
+        yield frames, states, own_weights
+
+
+def _gather(x: Frames, batch: tuple[Array, Array | None]) -> tuple[Array, Array]:
+    places, weights = batch
+    frames = x.at[jnp.maximum(places, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return frames, jnp.where(places >= 0, 1 if weights is None else weights, 0).astype(x.dtype)
+
+
+def _add(density: Density, batch: tuple[Array, Array, Array], total: Moments) -> Moments:
+    x, states, weights = batch
     if isinstance(density, ClassGmm):
         x = density.transforms.take(density.tree.classes[states]).apply(x)
-    return accumulate_runs(mixtures(density), x, states, weights, full=full)
+    return add_runs(total, mixtures(density), x, states, weights)

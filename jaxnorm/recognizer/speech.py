@@ -1,6 +1,6 @@
 """A set of utterances, grouped by speaker."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.parallel.threads import threaded
-from jaxnorm.search.vocabulary import Vocabulary
 
 T = TypeVar("T")
 # What an utterance is adapted to: all of its speaker's speech, that up to its end, or only itself.
@@ -19,6 +18,23 @@ Features = list[Float[np.ndarray, "frames dims"]]
 Alignment = list[Int[np.ndarray, " frames"]]
 # One speaker's frames, their states and their weights.
 Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class OnDemand(Sequence[T]):
+    """A list whose items are made as they are read, so that they are never all in memory."""
+
+    def __init__(self, make: Callable[[int], T], count: int) -> None:
+        self._make, self._places = make, range(count)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __iter__(self) -> Iterator[T]:
+        return map(self._make, self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen: int | range = self._places[index]
+        return list(map(self._make, chosen)) if isinstance(chosen, range) else self._make(chosen)
 
 
 class Speech:
@@ -65,22 +81,13 @@ class Speech:
         given = np.array([self.utterances[index].warp for index in members])
         return np.clip(given[:, None] * warps, LEAST_WARP, MOST_WARP)
 
-    def pooled(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """One array for each utterance, joined into one for each speaker."""
-        return [np.concatenate([arrays[i] for i in members.tolist()]) for members in self.members]
+    def pooled(self, arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """One array for each utterance, joined into one for each speaker when it is asked for."""
+
+        def joined(speaker: int) -> np.ndarray:
+            return np.concatenate([arrays[index] for index in self.members[speaker].tolist()])
+
+        return OnDemand(joined, len(self.members))
 
     def frame_speakers(self, features: Features) -> Int[np.ndarray, " frames"]:
-        return np.repeat(self.speaker, [len(x) for x in features])
-
-    def labelled(
-        self,
-        features: Features,
-        alignment: Alignment,
-        vocabulary: Vocabulary,
-        tying: Int[np.ndarray, " units"],
-        silence_weight: float = 1.0,
-    ) -> list[Labelled]:
-        pairs = zip(self.pooled(features), self.pooled(alignment), strict=True)
-        return [
-            (x, tying[units], vocabulary.frame_weights(units, silence_weight)) for x, units in pairs
-        ]
+        return np.repeat(self.speaker.astype(np.int32), [len(x) for x in features])

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.errors import InputError, some, warn
@@ -13,7 +13,9 @@ from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import Moments
+from jaxnorm.numerics.validation import unchecked
 from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.devices import to_every_device
 from jaxnorm.parallel.processes import total
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked
@@ -37,6 +39,7 @@ _FRAMES_PER_GAUSSIAN = 20
 # Busy states get more Gaussians, but far fewer than in proportion.
 _ALLOCATION_POWER = 0.25
 _MOST_COMPONENTS = 128
+_BLOCK = 2**14
 
 
 def first_draft(
@@ -115,15 +118,14 @@ def count_transitions(
 
 def flat_mixtures(x: Float[np.ndarray, "frames dims"], states: int, components: int) -> Gmm:
     """Every state as the one Gaussian of all the data, with room for more components."""
-    frames = total(len(x))
+    frames, blocks = total(len(x)), np.split(x, range(_BLOCK, len(x), _BLOCK))
     mean = total(x.sum(0, float)) / frames
-    variance = total(np.square(x - mean.astype(x.dtype)).sum(0, float)) / frames
+    squares = (np.square(block - mean.astype(x.dtype)).sum(0, float) for block in blocks)
+    variance = total(sum(squares)) / frames
     shape = (states, components, x.shape[1])
-    return Gmm(
-        jnp.asarray(np.tile(np.eye(1, components), (states, 1)), jnp.float32),
-        jnp.asarray(np.full(shape, mean), jnp.float32),
-        jnp.asarray(np.full(shape, np.where(variance > 0, variance, 1)), jnp.float32),
-    )
+    weights = np.tile(np.eye(1, components), (states, 1))
+    fields = weights, np.full(shape, mean), np.full(shape, np.where(variance > 0, variance, 1))
+    return Gmm._make(own.astype(np.float32) for own in fields)
 
 
 def room_for(gaussians: float, states: int) -> int:
@@ -138,8 +140,9 @@ def allocate(counts: Float[np.ndarray, " states"], gaussians: float) -> Int[np.n
     return np.maximum(wanted, 1).astype(np.int32)
 
 
-def maximize(gmm: Gmm, moments: Moments, smoothing: float) -> Gmm:
-    return em_update(
+@jax.jit
+def maximize(gmm: Gmm, moments: Moments, smoothing: ArrayLike) -> Gmm:
+    return unchecked(em_update)(
         gmm, moments, variance_floor=VARIANCE_FLOOR, smoothing=smoothing, min_count=_LEAST_COUNT
     )
 
@@ -148,12 +151,12 @@ def reestimate(
     fit: Fit[Gmm], work: Workspace, steps: int, sizes: Sequence[float] = (0,)
 ) -> Fit[Gmm]:
     """For each of `sizes`, grow toward that many Gaussians and take `steps` EM steps."""
-    return _em(fit, list(sort_runs(fit.frames(work), fit.labels)), steps, sizes)
+    return _em(fit, sort_runs(fit.frames(work), fit.labels), steps, sizes)
 
 
 def absorb(fit: Fit[Gmm], work: Workspace, others: Workspace) -> Fit[Gmm]:
     """The mixtures after EM over more speakers, who are adapted to as the first ones were."""
-    runs = list(sort_runs(fit.frames(work), fit.labels))
+    runs = sort_runs(fit.frames(work), fit.labels)
     if others.speech.names:
         adapted = adapt(finished(fit, None), others, supervised=True)
         units = Evidence(others, supervised=True).units(adapted)
@@ -163,12 +166,13 @@ def absorb(fit: Fit[Gmm], work: Workspace, others: Workspace) -> Fit[Gmm]:
 
 
 def _em(fit: Fit[Gmm], runs: Sequence[Runs], steps: int, sizes: Sequence[float]) -> Fit[Gmm]:
-    gmm = fit.density
+    """Only the sizes go to the device between steps, and nothing comes back."""
+    gmm, smoothing = to_every_device((fit.density, np.float32(fit.model.smoothing)))
     for size in tracked(sizes, "estimating mixtures"):
         if size:
-            gmm = split_components(gmm, allocate(fit.counts, size))
+            gmm = split_components(gmm, to_every_device(allocate(fit.counts, size)))
         for _ in range(steps):
-            gmm = maximize(gmm, sum_runs(gmm, runs), fit.model.smoothing)
+            gmm = maximize(gmm, sum_runs(gmm, runs), smoothing)
     fit = fit.with_density(gmm)
     return replace(fit, front=fit.front.aimed_at(fit.model))
 

@@ -288,7 +288,7 @@ def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transc
 def _with_silence(fit: AnyFit, x: np.ndarray, heard: Mask) -> np.ndarray:
     """The features, with the model's mean of silence in the frames that were cut out."""
     if heard.all():
-        return x
+        return x.copy()
     gmm, state = mixtures(fit.density), fit.tying[SILENCE_UNITS[1]]
     silence = np.asarray(gmm.weights[state]) @ np.asarray(gmm.means[state])
     whole = np.tile(silence.astype(x.dtype), (len(heard), 1))

@@ -7,26 +7,31 @@ import numpy as np
 from jaxnorm.drivers.ragged import CheckedFeatures
 from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.user_code import code_name, is_ours
+from jaxnorm.recognizer.framewise import FramewiseStep
 from jaxnorm.recognizer.front_end import Step
 from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.speech import Features, Speech
 
 
-class _Held:
-    """Equal only to a holder of the same step, whose fields need not be hashable."""
+class Held:
+    """Equal only to a holder of the same object, which need not be hashable."""
 
-    def __init__(self, step: Step) -> None:
-        self.step = step
+    def __init__(self, held: object) -> None:
+        self.held = held
 
     def __hash__(self) -> int:
-        return id(self.step)
+        return id(self.held)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Held) and other.step is self.step
+        return isinstance(other, Held) and other.held is self.held
 
 
 def step_key(step: Step) -> Hashable:
-    return step if is_ours(type(step)) else _Held(step)
+    """Steps with one key give the same output."""
+    if isinstance(step, FramewiseStep):
+        deltas, splice, transforms = step.frame_map
+        return deltas, splice, *map(Held, transforms)
+    return step if is_ours(type(step)) else Held(step)
 
 
 def applied(step: Step, features: Features, speech: Speech, overrides: Overrides) -> Features:

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,17 @@ from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.digital_silence import Mask, silent_frames
 from jaxnorm.io.given_features import GivenFeatures
 from jaxnorm.progress import tracked
+from jaxnorm.recognizer.framewise import folded, in_groups, map_frames, mapped
 from jaxnorm.recognizer.front_end import FrontEnd
 from jaxnorm.recognizer.overrides import Overrides
-from jaxnorm.recognizer.speech import Features, Speech
+from jaxnorm.recognizer.speech import Features, OnDemand, Speech
+from jaxnorm.recognizer.stacked import Stacked
 from jaxnorm.recognizer.user_steps import applied, step_key
 from jaxnorm.search.graphs import WordGraph, transcript_graph
 from jaxnorm.search.vocabulary import Vocabulary
 
 _READ_TOGETHER = 256
-_REMEMBERED = 5
+_REMEMBERED = 3
 
 
 class _Extraction(NamedTuple):
@@ -44,29 +47,49 @@ class Workspace:
             [overrides[speech.person[own[0]]] if overrides else {} for own in speech.members]
         )
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
-        self._cepstra: dict[_Extraction, Features] = {}
+        self._cepstra: dict[_Extraction, Stacked] = {}
         self._heard: dict[_Extraction, list[Mask]] = {}
-        self._recent: OrderedDict[tuple[_Extraction, tuple[Hashable, ...]], Features] = (
-            OrderedDict()
-        )
+        self._costly: OrderedDict[Hashable, Stacked] = OrderedDict()
+        self._mapped: dict[Hashable, Stacked] = {}
 
     def features(self, front: FrontEnd) -> Features:
-        """The front end's output. The last few outputs of its steps are kept."""
-        extraction = _Extraction(front.config, front.rate, front.warps)
-        if not front.steps:
-            return self._extracted(extraction)
-        key = extraction, tuple(map(step_key, front.steps))
-        if key not in self._recent:
-            before = self.features(front.before(-1))
-            self._recent[key] = applied(front.steps[-1], before, self.speech, self.overrides)
-        self._recent.move_to_end(key)
-        while len(self._recent) > _REMEMBERED:
-            self._recent.popitem(last=False)
-        return self._recent[key]
+        """The front end's output for each utterance."""
+        return self.stacked(front).parts
+
+    def stacked(self, front: FrontEnd) -> Stacked:
+        """Framewise steps are quick to do again, so only their latest output is kept."""
+        count, frame_map = folded(front.steps)
+        if not (frame_map.reach or frame_map.transforms):
+            return self._unmapped(front.before(count))
+        key = _key(front)
+        if key not in self._mapped:
+            source = self.stacked(front.before(count))
+            self._mapped = {}
+            self._mapped = {key: mapped(frame_map, source, self.speech)}
+            source.rest()
+        return self._mapped[key]
+
+    def by_speaker(self, front: FrontEnd) -> Sequence[np.ndarray]:
+        """Each speaker's output. Unless it is at hand, it is made a few speakers at a time."""
+        (count, frame_map), speech = folded(front.steps), self.speech
+        if _key(front) in self._mapped or not (frame_map.reach or frame_map.transforms):
+            return speech.pooled(self.features(front))
+        source = self.stacked(front.before(count))
+        sizes = np.bincount(speech.speaker, source.lengths, len(speech.names)).astype(int)
+        group_of = [group for group in in_groups(sizes) for _ in group]
+
+        @lru_cache(maxsize=1)
+        def made(group: range) -> Features:
+            members = np.concatenate([speech.members[speaker] for speaker in group])
+            x = map_frames(frame_map, source, members, speech.speaker)
+            source.rest()
+            return np.split(x, np.cumsum(sizes[group])[:-1])
+
+        return OnDemand(lambda at: made(group_of[at])[at - group_of[at].start], len(sizes))
 
     def lengths(self, front: FrontEnd) -> list[int]:
         """The frames of each utterance, which no warp or step changes."""
-        return [len(x) for x in self._extracted(_Extraction(front.config, front.rate, None))]
+        return self._extracted(_Extraction(front.config, front.rate, None)).lengths.tolist()
 
     def heard(self, front: FrontEnd) -> list[Mask]:
         """Which of each utterance's frames are kept. Digital silence is cut out before any step."""
@@ -81,7 +104,22 @@ class Workspace:
             self._graphs = {vocabulary: made}
         return self._graphs[vocabulary]
 
-    def _extracted(self, extraction: _Extraction) -> Features:
+    def _unmapped(self, front: FrontEnd) -> Stacked:
+        """The cepstra, or the output of a step that is not framewise. The last few are kept."""
+        if not front.steps:
+            return self._extracted(_Extraction(front.config, front.rate, front.warps))
+        key = _key(front)
+        if key not in self._costly:
+            before = self.stacked(front.before(-1))
+            after = applied(front.steps[-1], before.parts, self.speech, self.overrides)
+            before.rest()
+            self._costly[key] = Stacked.of(after, seldom=True)
+        self._costly.move_to_end(key)
+        while len(self._costly) > _REMEMBERED:
+            self._costly.popitem(last=False)
+        return self._costly[key]
+
+    def _extracted(self, extraction: _Extraction) -> Stacked:
         """Unwarped cepstra are kept for good, and warped ones until other warps are asked for."""
         if extraction not in self._cepstra:
             self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
@@ -94,7 +132,8 @@ class Workspace:
             if plain not in self._heard:
                 self._heard[plain] = self._find_heard(whole, plain)
             pairs = zip(whole, self._heard[plain], strict=True)
-            self._cepstra[extraction] = [x if kept.all() else x[kept] for x, kept in pairs]
+            heard = [x if kept.all() else x[kept] for x, kept in pairs]
+            self._cepstra[extraction] = Stacked.of(heard, seldom=True)
         return self._cepstra[extraction]
 
     def _find_heard(self, whole: Features, extraction: _Extraction) -> list[Mask]:
@@ -110,6 +149,10 @@ class Workspace:
         if silent := dict.fromkeys(key for key, kept in pairs if len(kept) and not kept.any()):
             warn(f"nothing but digital silence, so no words: {some(silent)}")
         return masks
+
+
+def _key(front: FrontEnd) -> Hashable:
+    return front.config, front.rate, front.warps, *map(step_key, front.steps)
 
 
 def _read(speech: Speech, given: GivenFeatures) -> Features:

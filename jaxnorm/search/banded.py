@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxnorm.hmm.graph import Graph
 from jaxnorm.hmm.inference import Front, advance, has_path, retrace
 from jaxnorm.numerics.masking import LOG_ZERO
-from jaxnorm.parallel.devices import whole_shards
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked
 from jaxnorm.search.graphs import WordGraph, padded_states, stack_padded
@@ -91,7 +91,7 @@ def _blocks(
 ) -> Iterator[tuple[int, Float[np.ndarray, "block states"]]]:
     """Each block's first frame and log-likelihoods, computed ahead on other threads."""
     members, scorer = next((own, scorer) for own, scorer in likelihoods.groups() if len(own))
-    step, span = -1 if reverse else 1, whole_shards(_BLOCKS_AT_ONCE) * BLOCK
+    step, span = -1 if reverse else 1, batch_size(_BLOCKS_AT_ONCE) * BLOCK
     frames = int(likelihoods.lengths[0])
 
     def score(start: int) -> Iterable[tuple[int, np.ndarray]]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxnorm.parallel.batching import bucket
-from jaxnorm.parallel.devices import whole_shards
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import task
 from jaxnorm.search.likelihoods import BLOCK, Likelihoods, Scorer, Window
@@ -53,7 +53,7 @@ def each_batch(
         for members, scorer in likelihoods.groups():
             waiting = members[np.argsort(-lengths[members], kind="stable")]
             while len(waiting):
-                size = whole_shards(min(rows, BATCH_CELLS // bucket(int(cells[waiting[0]]))))
+                size = batch_size(min(rows, BATCH_CELLS // bucket(int(cells[waiting[0]]))))
                 yield Batch(waiting[:size], size, scorer, lengths, advance)
                 waiting = waiting[size:]
 

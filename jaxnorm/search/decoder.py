@@ -1,7 +1,7 @@
 """Find the words of utterances: exactly in a small graph, and through lattices in a large one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,8 @@ from jaxnorm.search.graphs import (
 )
 from jaxnorm.search.lattice import Lattice, Words
 from jaxnorm.search.lexical import LexicalWeights
-from jaxnorm.search.likelihoods import Likelihoods
+from jaxnorm.search.likelihoods import Likelihoods, Subset, digest_of
+from jaxnorm.search.memory import remembered
 from jaxnorm.search.networks import pair_network
 from jaxnorm.search.paths import Path
 from jaxnorm.search.trellis import Topology
@@ -112,6 +113,28 @@ class Decoder:
 
     def lattices(self, likelihoods: Likelihoods, finish: Callable[[Lattice], T]) -> list[T]:
         """`finish` of each utterance's lattice, rescored with the whole language model."""
+        names = likelihoods.names
+        known = names and remembered((self.vocabulary, self.settings, names.model, self._digest))
+        if not (names and known):
+            return self._searched(likelihoods, finish)
+        earlier = dict(known.by_name)
+        new = [index for index, name in enumerate(names.frames) if name not in earlier]
+        unheard = Subset(likelihoods, np.array(new, int))
+        found = {}
+        pairs = self._searched(unheard, lambda lattice: (lattice, finish(lattice))) if new else []
+        for index, (lattice, finished) in zip(new, pairs, strict=True):
+            found[index] = finished
+            known.keep(names.frames[index], lattice)
+        return [
+            found[index] if index in found else finish(earlier[name])
+            for index, name in enumerate(names.frames)
+        ]
+
+    @property
+    def _digest(self) -> bytes:
+        return digest_of([*self.topology, *(astuple(self.lexical) if self.lexical else ())])
+
+    def _searched(self, likelihoods: Likelihoods, finish: Callable[[Lattice], T]) -> list[T]:
         grammar = self.vocabulary.grammar()
         return search_lattices(
             likelihoods,

@@ -16,8 +16,8 @@ class Labels(NamedTuple):
 
     @staticmethod
     def of(units: Int[np.ndarray, " frames"], tying: Int[np.ndarray, " units"]) -> "Labels":
-        frame = np.flatnonzero(units >= 0)
-        return Labels(frame, tying[units[frame]], np.ones(len(frame), np.float32))
+        frame = np.arange(len(units), dtype=np.int32)[units >= 0]
+        return Labels(frame, tying[units[frame]], np.broadcast_to(np.float32(1), len(frame)))
 
     @staticmethod
     def join(parts: Sequence["Labels"]) -> "Labels":

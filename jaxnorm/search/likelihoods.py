@@ -1,6 +1,7 @@
 """How a search gets its log-likelihoods: a block of frames at a time, from any model."""
 
-from collections.abc import Iterator, Sequence
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -35,7 +36,24 @@ class Scorer(Protocol):
     def __call__(
         self, window: Window, states: Int[np.ndarray, "rows labels"] | None = None
     ) -> Float[Array, "blocks block labels"]:
-        """Log-likelihoods of each row's own states, or of all. Each row is whole blocks."""
+        """Log-likelihoods of each row's own states, or of all. Each row is whole blocks.
+
+        A row's states may end in -1s, whose columns can hold anything.
+        """
+
+
+class Names(NamedTuple):
+    """Digests of a model and of each utterance's frames: equal ones mean equal log-likelihoods."""
+
+    model: bytes
+    frames: Sequence[bytes]
+
+
+def digest_of(arrays: Iterable[np.ndarray]) -> bytes:
+    digest = hashlib.sha1()
+    for array in arrays:
+        digest.update(repr(np.shape(array)).encode() + np.asarray(array).tobytes())
+    return digest.digest()
 
 
 class Likelihoods(Protocol):
@@ -44,12 +62,17 @@ class Likelihoods(Protocol):
     @property
     def lengths(self) -> Int[np.ndarray, " utterances"]: ...
 
+    @property
+    def names(self) -> Names | None: ...
+
     def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
         """Sets of utterances that may share a batch, and what scores them."""
 
 
 class Subset:
     """The `Likelihoods` of some of the utterances of others, given in rising order."""
+
+    names = None
 
     def __init__(self, whole: Likelihoods, chosen: Int[np.ndarray, " chosen"]) -> None:
         self.whole, self.chosen, self.lengths = whole, chosen, whole.lengths[chosen]
@@ -64,6 +87,8 @@ class Subset:
 
 class GivenLikelihoods:
     """`Likelihoods` that are at hand as one matrix for each utterance."""
+
+    names = None
 
     def __init__(self, matrices: Sequence[Float[np.ndarray, "frames states"]]) -> None:
         self.matrices = [np.asarray(matrix, np.float32) for matrix in matrices]

@@ -12,7 +12,8 @@ from jaxnorm.hmm.criteria import Contrast, mmi_contrast, mpe_contrast
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.inference import has_path
 from jaxnorm.parallel.batching import bucket
-from jaxnorm.parallel.devices import sharded, whole_shards
+from jaxnorm.parallel.devices import sharded
+from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import task
 from jaxnorm.search.graphs import WordGraph, padded_states, stack_padded
@@ -87,7 +88,7 @@ def discriminate(
         for group, scorer in likelihoods.groups():
             for length, (_, width) in reversed(sizes.items()):
                 members = group[usable[group] & (padded[group] == length)]
-                rows = whole_shards(min(_BATCH_CELLS // width, _BATCH_FRAMES) // length)
+                rows = batch_size(min(_BATCH_CELLS // width, _BATCH_FRAMES) // length)
                 for start in range(0, len(members), rows):
                     yield Window(members[start : start + rows], rows, 0, length), scorer
 

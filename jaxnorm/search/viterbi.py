@@ -20,6 +20,7 @@ from jaxnorm.search.paths import Path
 from jaxnorm.search.trellis import Topology, Trellis
 
 _SHARED_GRAPH_ROWS = 16
+_LEAST_COLUMNS = 192
 
 
 class _Search(NamedTuple):
@@ -46,7 +47,7 @@ def search_own_graphs(
     # Only the states of its own graph are scored for an utterance.
     needed = [np.unique(topology.tying[one.arcs.label]) for one in graphs]
     # One width for all, as each new one compiles.
-    width = bucket(max(map(len, needed)), least=32, fine=True)
+    width = bucket(max(map(len, needed)), least=_LEAST_COLUMNS, fine=True)
 
     def run(batch: Batch) -> list[Path]:
         own = [graphs[member] for member in batch.members]
@@ -56,14 +57,15 @@ def search_own_graphs(
             label[:] = np.searchsorted(needed[member][:-1], label)
         weights = np.tile(np.array([weight, 0], np.float32), (batch.rows, 1, 1))
         search = jax.device_put(_Search(trellis, np.zeros_like(trellis.leave), weights))
-        columns = [needed[member] for member in batch.members]
-        own_columns = pad_stack(columns, batch.rows, width)
-        blocks = [batch.scorer(window, own_columns) for window in batch.counted(batch.windows())]
-        paths = _best_paths(batch, blocks, search, shared=False)[:, 0]
-        path_labels = np.take_along_axis(labels, paths, axis=1)
-        pieces = zip(blocks, np.split(path_labels[..., None], len(blocks), axis=1), strict=True)
-        along = np.hstack([np.take_along_axis(np.asarray(a), at, axis=2) for a, at in pieces])
-        totals = along[..., 0].sum(1, float, where=paths >= 0)
+        columns = pad_stack([needed[member] + 1 for member in batch.members], batch.rows, width) - 1
+        blocks = [batch.scorer(window, columns) for window in batch.counted(batch.windows())]
+        pieces = _best_paths(batch, blocks, search, shared=False)
+        # Only the paths and their sums come back from the device.
+        along = [
+            sharded(_along)(None, (search.trellis.graph.label, *own))
+            for own in zip(blocks, pieces, strict=True)
+        ]
+        paths, totals = np.concatenate(pieces, axis=2)[:, 0], np.sum(along, axis=0, dtype=float)
         lengths = batch.lengths[batch.members]
         return [
             graph.path(paths[row, : lengths[row]], totals[row]) for row, graph in enumerate(own)
@@ -86,7 +88,7 @@ def search_shared_graph(
 
     def run(batch: Batch) -> list[list[Path]]:
         blocks = (batch.scorer(window) for window in batch.counted(batch.windows()))
-        paths = _best_paths(batch, blocks, search, shared=True)
+        paths = np.concatenate(_best_paths(batch, blocks, search, shared=True), axis=2)
         lengths = batch.lengths[batch.members]
         return [list(map(graph.path, paths[row, :, :n])) for row, n in enumerate(lengths)]
 
@@ -105,7 +107,7 @@ class _Rows(NamedTuple):
 
 def _best_paths(
     batch: Batch, blocks: Iterable[Array], search: _Search, *, shared: bool
-) -> Int[np.ndarray, "rows settings frames"]:
+) -> list[Int[Array, "rows settings block"]]:
     """Viterbi over blocks of log-likelihoods, with one search for all rows or one for each."""
     common, own = (search, None) if shared else (None, search)
     masks = [jax.device_put(window.mask(batch.lengths)) for window in batch.windows()]
@@ -122,7 +124,15 @@ def _best_paths(
     for mask in reversed(masks):
         later, piece = sharded(retrace_rows)(common, (_Rows(own, alphas.pop(), mask), later))
         pieces.append(piece)
-    return np.concatenate(pieces[::-1], axis=2)
+    return pieces[::-1]
+
+
+def _along(_: None, batch: tuple[Array, Array, Array]) -> Float[Array, " rows"]:
+    """The sum of a block's log-likelihoods along each row's path."""
+    labels, scores, paths = batch
+    columns = jnp.take_along_axis(labels, paths[:, 0], axis=1)
+    along = jnp.take_along_axis(scores, columns[..., None], axis=2)[..., 0]
+    return along.sum(axis=1, where=paths[:, 0] >= 0)
 
 
 def advance_rows(common: _Search, batch: tuple[_Rows, Front]) -> tuple[Front, Array]:

@@ -45,7 +45,9 @@ def em(setup: Setup) -> Workload:
     labels = Labels.of(np.zeros(frames, int), np.zeros(1, int))
 
     def ours() -> Any:
-        return em_update(gmm, sum_runs(gmm, sort_runs(x, labels, length=512, rows=2)))[1:]
+        return em_update(
+            gmm, sum_runs(gmm, sort_runs(jax.device_put(x), labels, length=512, rows=2))
+        )[1:]
 
     def peer() -> Any:
         from sklearn.mixture import GaussianMixture

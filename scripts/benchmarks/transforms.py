@@ -21,6 +21,7 @@ from benchmarks.harness import (
     run_jobs,
 )
 from jaxnorm.drivers.estimation import Speaker, estimate_speakers, total_mllt
+from jaxnorm.drivers.gsa_tree import build_gsa_tree
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.fit import fit_gmm
 from jaxnorm.gmm.full import FullGaussians
@@ -28,7 +29,6 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.io.kaldi import encode_matrix
 from jaxnorm.io.reading import open_matrices
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
-from jaxnorm.transforms.gsa_tree import build_gsa_tree
 from jaxnorm.transforms.tree import Members, RegressionTree, Split, grow_tree, principal_side
 
 # The size of AN4's training set, and of a triphone model for it.

@@ -70,7 +70,7 @@ def _one_pass(system: System, utterances: list[Utterance], what: str) -> Workloa
     """With no adaptation, which changes the errors but hardly the work."""
     work = Workspace(Speech(utterances))
     fit, members = Fit.of(system, work), range(len(utterances))
-    seconds = len(fit.frames(work)) * system.front.config.frame_shift_ms / 1000
+    seconds = len(fit.units) * system.front.config.frame_shift_ms / 1000
     gaussians = np.count_nonzero(system.model.density.weights)
     return Workload(
         f"one core, from features to words: {seconds:,.0f} s of audio, {gaussians:,} Gaussians, "
@@ -171,7 +171,7 @@ def mmi_on_lattices(setup: Setup) -> Workload:
     recipe, cache = parse_recipe(read_recipe("sat"), "sat"), Cache(setup.need_run()[1] / "cache")
     trainer = Trainer(Bench(recipe, corpus, Noises(corpus), cache, print), Part(corpus.train))
     fit, work = trainer.fit(variants(recipe)[-1].start), trainer.workspace(())
-    frames, gaussians = len(fit.frames(work)), np.count_nonzero(fit.density.weights)
+    frames, gaussians = len(fit.units), np.count_nonzero(fit.density.weights)
     started = time.perf_counter()
     fit = with_competitors(fit, work)
     return Workload(

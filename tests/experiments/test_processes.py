@@ -33,9 +33,10 @@ PATIENCE = 600
 def start(small_corpus, tmp_path_factory, python):
     (recipe := tmp_path_factory.mktemp("recipe") / "recipe.toml").write_text(RECIPE)
 
-    def start(out, *flags, devices=1):
+    def start(out, *flags, devices=1, env=()):
         arguments = ["run", recipe, "--data", small_corpus, "--out", out, *flags]
-        return python("-m", "jaxnorm", *arguments, env={"JAX_NUM_CPU_DEVICES": str(devices)})
+        env = {"JAX_NUM_CPU_DEVICES": str(devices), **dict(env)}
+        return python("-m", "jaxnorm", *arguments, env=env)
 
     return start
 
@@ -45,6 +46,17 @@ def start_pair(start, out):
         probe.bind(("127.0.0.1", 0))
         flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
     return [start(out, *flags, "--process-id", str(index)) for index in range(2)]
+
+
+def start_under_slurm(start, out):
+    """As srun would with a task on each of two nodes, which are both the loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        job = {"JAX_COORDINATOR_PORT": str(probe.getsockname()[1]), "SLURM_JOB_ID": "7"}
+    job |= {"SLURM_STEP_NODELIST": "127.0.0.1,127.0.0.1", "SLURM_STEP_TASKS_PER_NODE": "1(x2)"}
+    job |= {"SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
+    tasks = (job | {"SLURM_PROCID": index, "SLURM_NODEID": index} for index in "01")
+    return [start(out, "--distributed", env=task) for task in tasks]
 
 
 def finish(process, out):
@@ -60,7 +72,12 @@ def wait_for(process, stage):
 @pytest.fixture(scope="module")
 def unbroken(start, tmp_path_factory):
     out = tmp_path_factory.mktemp("unbroken")
-    return finish(start(out), out)[0]
+    results, _, log = finish(start(out, env={"JAX_LOG_COMPILES": "1"}), out)
+    return results | {"programs": log.count("Finished XLA compilation of")}
+
+
+def test_a_run_compiles_few_programs(unbroken):
+    assert 20 < unbroken["programs"] <= 60
 
 
 def assert_agree(results, unbroken):
@@ -95,7 +112,7 @@ def test_two_processes_end_when_one_dies_then_resume_and_agree_with_one(start, u
     second.kill()
     first.communicate(timeout=PATIENCE)
     assert first.returncode != 0
-    first, second = start_pair(start, tmp_path)
+    first, second = start_under_slurm(start, tmp_path)
     results, table, log = finish(first, tmp_path)
     assert finish(second, tmp_path)[1].count("monophones") == 0 < table.count("monophones")
     assert "   monophones" not in log

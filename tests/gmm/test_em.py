@@ -5,7 +5,7 @@ from sklearn.mixture import GaussianMixture
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
-from jaxnorm.gmm.statistics import accumulate_moments, accumulate_runs
+from jaxnorm.gmm.statistics import accumulate_moments, add_runs
 from jaxnorm.parallel.batching import group_runs
 
 
@@ -42,8 +42,8 @@ def test_runs_give_the_same_moments_as_frames(full, x64):
     real = entries >= 0
     runs = np.where(real[..., None], x[entries], np.nan), keys, weights[entries] * real
     expected = accumulate_moments(gmm, x, states, weights, full=full)
-    for ours, theirs in zip(accumulate_runs(gmm, *runs, full=full), expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+    for twice, once in zip(add_runs(expected, gmm, *runs), expected, strict=True):
+        np.testing.assert_allclose(twice, 2 * once, atol=1e-10)
 
 
 def test_a_state_that_no_frame_visits_keeps_its_parameters():

@@ -10,7 +10,7 @@ import pytest
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.full import merge_components
-from jaxnorm.gmm.statistics import accumulate_runs
+from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
@@ -27,8 +27,8 @@ INDEX = np.zeros(2, np.int32)
 
 
 def training(gmm, x):
-    moments = accumulate_runs(gmm, x, INDEX, x[..., 0])
-    full = accumulate_runs(gmm, x, INDEX, x[..., 0], full=True)
+    starts = (Moments(*map(jnp.zeros, moment_shapes(gmm, full=full))) for full in (False, True))
+    moments, full = (add_runs(start, gmm, x, INDEX, x[..., 0]) for start in starts)
     return split_components(em_update(gmm, moments), np.full(3, 2)), full
 
 

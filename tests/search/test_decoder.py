@@ -6,7 +6,9 @@ import pytest
 from jaxnorm.search import tokens
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import PASS_WEIGHTS, Decoder, SearchSettings
-from jaxnorm.search.likelihoods import GivenLikelihoods
+from jaxnorm.search.lattice import Lattice
+from jaxnorm.search.likelihoods import GivenLikelihoods, Names
+from jaxnorm.search.memory import remembering
 from tests.search.toy import Toy
 
 WIDE = SearchSettings(Beams(word_ends=10, beam=100.0, lattice_beam=100.0, stride=1), exact_arcs=0)
@@ -130,3 +132,25 @@ def test_a_word_that_outlasts_the_frames_a_token_can_count_still_gives_a_sentenc
         long = np.concatenate([scores[:12], np.tile(scores[12], (extra, 1)), scores[12:]])
         ((words,),) = decoder(toy, DEFAULT).sentences(GivenLikelihoods([long]), PASS)
         assert toy.named(words)[-1] == "c"
+
+
+def test_a_run_searches_the_same_frames_with_the_same_model_once(monkeypatch):
+    toy, searched = Toy(), []
+    scores = [toy.scores(frames, 40) for frames in (15, 16, 17)]
+    expected = decoder(toy, WIDE).sentences(GivenLikelihoods(scores), PASS)
+    monkeypatch.setattr(Lattice, "rescored", counting(Lattice.rescored, searched))
+
+    def heard(members, model=b"one"):
+        likelihoods = GivenLikelihoods([scores[member] for member in members])
+        likelihoods.names = Names(model, [bytes([member]) for member in members])
+        found = decoder(toy, WIDE).sentences(likelihoods, PASS)
+        assert found == [expected[member] for member in members]
+        return len(searched)
+
+    with remembering():
+        assert [heard([1]), heard([2, 1, 0]), heard([0, 2]), heard([0], b"other")] == [1, 3, 3, 4]
+    assert heard([0]) == 5
+
+
+def counting(function, calls):
+    return lambda *arguments: calls.append(None) or function(*arguments)

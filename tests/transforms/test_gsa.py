@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from jaxnorm.drivers.gsa_tree import barycentre, build_gsa_tree
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.full import FullGaussians, accumulate_full, em_update_full, merge_components
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
 from jaxnorm.transforms.affine import Affine, Status
 from jaxnorm.transforms.gsa import adapt_covariances
-from jaxnorm.transforms.gsa_tree import barycentre, build_gsa_tree
 from jaxnorm.transforms.mllr import adapt_means, estimate_full_mllr
 
 STATES, DIMS, FRAMES = 24, 4, 12000

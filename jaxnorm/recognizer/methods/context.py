@@ -5,25 +5,24 @@ from typing import Annotated, ClassVar
 
 import msgspec
 
-from jaxnorm.drivers.context import with_context
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.front_end import STEPS, Step
+from jaxnorm.recognizer.framewise import FrameMap, FramewiseStep
+from jaxnorm.recognizer.front_end import STEPS
 from jaxnorm.recognizer.outline import Outline
-from jaxnorm.recognizer.overrides import Overrides
-from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.workspace import Workspace
 
 
 @STEPS.add
 @dataclass(frozen=True)
-class DeltasStep(Step):
+class DeltasStep(FramewiseStep):
     name: ClassVar = "deltas"
     stored_name: ClassVar = "DeltasStep"
     order: int
 
-    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
-        return with_context(features, deltas=self.order, frames=0)
+    @property
+    def frame_map(self) -> FrameMap:
+        return FrameMap(deltas=self.order)
 
 
 @STAGES.add
@@ -39,13 +38,14 @@ class Deltas(Stage, frozen=True, tag="deltas"):
 
 @STEPS.add
 @dataclass(frozen=True)
-class SpliceStep(Step):
+class SpliceStep(FramewiseStep):
     name: ClassVar = "splice"
     stored_name: ClassVar = "SpliceStep"
     context: int
 
-    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
-        return with_context(features, deltas=0, frames=self.context)
+    @property
+    def frame_map(self) -> FrameMap:
+        return FrameMap(splice=self.context)
 
 
 @STAGES.add

@@ -26,7 +26,6 @@ from jaxnorm.recognizer.outline import (
 )
 from jaxnorm.recognizer.settings import Count, NonNegative, Positive, Share, Structure
 from jaxnorm.recognizer.speaker_transforms import PerSpeakerStep
-from jaxnorm.recognizer.speech import Features
 from jaxnorm.recognizer.training import realign, reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.affine import Affine
@@ -68,22 +67,21 @@ class FmllrStep(PerSpeakerStep):
 
     def estimated(
         self,
-        features: Features,
+        front: FrontEnd,
         work: Workspace,
         fit: Aligned,
         *,
         spread: float = SPREAD,
         frames: float | None = None,
     ) -> Self:
-        """One EM step from the present transforms. `features` are the step's input."""
+        """One EM step from the present transforms. `front` gives the step's input."""
         if self.learned is None and work.speech.scope != "past":
-            return self._with_further_transforms(features, work, fit)
+            return self._with_further_transforms(front, work, fit)
         # A prior, like statistics of earlier utterances, is about the whole transform.
         speech = work.speech
-        speakers = speech.labelled(
-            features, fit.alignment(work), fit.vocabulary, self.tying, self.silence_weight
-        )
-        stats = each_statistics(self.gmm, speakers, self.starting_transforms(len(speakers)))
+        speakers = replace(fit, front=front).labelled(work, self.tying, self.silence_weight)
+        current = self.starting_transforms(len(speakers))
+        stats = each_statistics(self.gmm, speakers, current, len(fit.units))
         estimate = each_estimate(
             Estimator(self.learned, spread, frames),
             speech.running(stats),
@@ -94,14 +92,12 @@ class FmllrStep(PerSpeakerStep):
         warn_backed_off(estimate, speech.names, structure=self.structure, blocks=self.blocks)
         return replace(self, transforms=estimate.transform)
 
-    def _with_further_transforms(self, features: Features, work: Workspace, fit: Aligned) -> Self:
+    def _with_further_transforms(self, front: FrontEnd, work: Workspace, fit: Aligned) -> Self:
         speech = work.speech
-        now = self.apply(features, speech, work.overrides)
+        now = replace(fit, front=replace(front, steps=(*front.steps, self)))
         estimate = estimate_speakers(
             self.gmm,
-            speech.labelled(
-                now, fit.alignment(work), fit.vocabulary, self.tying, self.silence_weight
-            ),
+            now.labelled(work, self.tying, self.silence_weight),
             structure=self.structure,
             blocks=self.blocks,
             prior=work.overrides.each("prior", self.prior),
@@ -147,9 +143,8 @@ class Sat(_FmllrSettings, Stage, frozen=True, tag="sat"):
         front, step = fit.front, self.step(fit)
         if front.steps and isinstance(last := front.steps[-1], FmllrStep):
             front, step = front.before(-1), replace(step, transforms=last.transforms)
-        features = work.features(front)
         for done in tracked(range(1, self.iterations + 1), "iterating SAT"):
-            step = step.aimed_at(fit.model).estimated(features, work, fit)
+            step = step.aimed_at(fit.model).estimated(front, work, fit)
             fit = replace(fit, front=front.then(step))
             if done == self.iterations:
                 fit = realign(fit, work)
@@ -193,8 +188,7 @@ class SatPass(Pass, frozen=True, tag="sat"):
         done = front.before(0)
         for step in front.steps:
             if isinstance(step, FmllrStep):
-                features = work.features(done)
-                step = step.estimated(features, work, fit, spread=self.spread, frames=self.frames)
+                step = step.estimated(done, work, fit, spread=self.spread, frames=self.frames)
             done = replace(done, steps=(*done.steps, step))
         return done
 
@@ -207,7 +201,7 @@ class FmllrPass(_FmllrSettings, Pass, frozen=True, tag="fmllr"):
     steps: Count = 2
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
-        step, features = self.step(fit), fit.features(work)
+        step = self.step(fit)
         for _ in range(self.steps):
-            step = step.estimated(features, work, fit)
+            step = step.estimated(fit.front, work, fit)
         return replace(fit, front=fit.front.then(step))

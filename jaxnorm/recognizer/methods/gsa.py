@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxnorm.drivers.gsa_tree import build_gsa_tree
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians, em_update_full, merge_components
 from jaxnorm.gmm.statistics import Moments
@@ -19,7 +20,6 @@ from jaxnorm.recognizer.settings import Few, NonNegative
 from jaxnorm.recognizer.training import each_speakers_moments, realign
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
-from jaxnorm.transforms.gsa_tree import build_gsa_tree
 
 FULL = Fact("full covariances", 'it needs a system that ends in a "full-covariance" stage')
 
@@ -44,7 +44,7 @@ class FullCovariance(Stage, frozen=True, tag="full-covariance"):
         tree = build_gsa_tree(full.density.covariances, full.counts, centre=self.centre)
         return replace(full, model=replace(full.model, similarity=jax.device_get(tree)))
 
-    def _updated(self, fit: Fit[FullGaussians], x: np.ndarray) -> Fit[FullGaussians]:
+    def _updated(self, fit: Fit[FullGaussians], x: Array) -> Fit[FullGaussians]:
         moments = total_moments(fit.density, x, fit.labels, full=True)
         return fit.with_density(em_update_full(fit.density, moments, shrinkage=self.shrinkage))
 

@@ -15,12 +15,10 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit, Tied
+from jaxnorm.recognizer.framewise import FrameMap, FramewiseStep
 from jaxnorm.recognizer.front_end import STEPS, Step
 from jaxnorm.recognizer.outline import ALIGNED, SHARED_GMM, Outline
-from jaxnorm.recognizer.overrides import Overrides
 from jaxnorm.recognizer.settings import Count, Share
-from jaxnorm.recognizer.speaker_transforms import transformed
-from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.training import reestimate
 from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.affine import Affine
@@ -31,7 +29,7 @@ from jaxnorm.transforms.mllt import estimate_mllt
 
 @STEPS.add
 @dataclass(frozen=True, eq=False)
-class LinearStep(Step):
+class LinearStep(FramewiseStep):
     """LDA, MLLT or their product."""
 
     name: ClassVar = "linear"
@@ -42,15 +40,14 @@ class LinearStep(Step):
     def plan(cls, outline: Outline) -> Outline:
         return outline.with_step(cls.name, merges=True)
 
-    def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
-        speakers = len(speech.names)
-        each = jax.tree.map(lambda a: np.broadcast_to(a, (speakers, *a.shape)), self.transform)
-        return transformed(features, speech, each)
+    @property
+    def frame_map(self) -> FrameMap:
+        return FrameMap(transforms=(self.transform,))
 
     def merged(self, before: Step) -> Step | None:
         if not isinstance(before, LinearStep):
             return None
-        return LinearStep(before.transform.then(self.transform))
+        return LinearStep(jax.device_get(before.transform.then(self.transform)))
 
 
 @STAGES.add

@@ -62,7 +62,7 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
         """One Gaussian a state, estimated from the alignment, and the number to grow to."""
         stay, counts = count_transitions(draft.vocabulary, tying, draft.units)
         wanted = max(self.gaussians or self.gaussians_for(float(counts.sum())), len(counts))
-        gmm = flat_mixtures(draft.frames(work), len(counts), room_for(wanted, len(counts)))
+        gmm = flat_mixtures(work.stacked(draft.front).x, len(counts), room_for(wanted, len(counts)))
         model = Model(gmm, tying, stay, counts, self.smoothing_for(float(counts.sum())))
         return reestimate(
             draft.becomes(Fit, model=model, means=None, competitors=None), work, 1
@@ -144,8 +144,8 @@ def _unit_sums(fit: Aligned, work: Workspace) -> tuple[Int[np.ndarray, " seen"],
     units = len(fit.vocabulary.units.phone)
     seen = np.flatnonzero(total(np.bincount(fit.units[fit.units >= 0], minlength=units)))
     x, labels = fit.frames(work), Labels.of(fit.units, np.searchsorted(seen, np.arange(units)))
-    flat = jax.device_get(flat_mixtures(x, bucket(len(seen), fine=True), 1))
-    count, first, second, _ = total_moments(flat, x, labels)
+    flat = flat_mixtures(work.stacked(fit.front).x, bucket(len(seen), fine=True), 1)
+    count, first, second, _ = jax.device_get(total_moments(flat, x, labels))
     standard = [count, (first / np.sqrt(flat.variances))[:, 0], (second / flat.variances)[:, 0]]
     return seen, np.hstack(standard).astype(float)[: len(seen)]
 

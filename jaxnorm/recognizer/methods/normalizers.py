@@ -23,6 +23,7 @@ from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.parallel.processes import gather_rows, total
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
+from jaxnorm.recognizer.framewise import in_groups
 from jaxnorm.recognizer.front_end import STEPS, Step
 from jaxnorm.recognizer.outline import Outline
 from jaxnorm.recognizer.overrides import Overrides
@@ -31,6 +32,7 @@ from jaxnorm.recognizer.speech import Features, Speech
 from jaxnorm.recognizer.workspace import Workspace
 
 _SAMPLE_FRAMES = 200_000
+_FRAMES_AT_ONCE = 2**17
 _PAST_FRAMES, _PASTS_AT_ONCE = 3000, 64
 _OPTIONS = _STEPS, _COMPONENTS, _WINDOW = 5, 2, 600
 
@@ -79,12 +81,12 @@ class NormalizeStep(Step):
             return {one.member: y for one, y in zip(entries, found, strict=True) if one.is_own}
 
         # Empty utterances were named when their features were extracted.
-        real = [index for index, x in enumerate(features) if len(x)]
         if pools_frames and speech.scope == "past":
+            real = [index for index, x in enumerate(features) if len(x)]
             lengths = [len(x) for x in features] if masks is None else list(map(np.sum, masks))
             batches = _with_pasts(real, speech, lengths)
         else:
-            batches = iter([[_Entry(index, speech.speaker[index]) for index in real]])
+            batches = _by_speakers(features, speech)
         changed = {index: y for batch in batches for index, y in normalized(batch).items()}
         # A user's function may have changed the width.
         dims = next(iter(changed.values()), features[0]).shape[1]
@@ -98,6 +100,14 @@ class _Entry(NamedTuple):
     speaker: int
     part: slice = slice(None)
     is_own: bool = True
+
+
+def _by_speakers(features: Features, speech: Speech) -> Iterator[list[_Entry]]:
+    """Batches of whole speakers, as normalizing makes several copies of its frames."""
+    sizes = np.bincount(speech.speaker, [len(x) for x in features]).astype(int)
+    for group in in_groups(sizes, _FRAMES_AT_ONCE):
+        members = np.sort(np.concatenate([speech.members[speaker] for speaker in group]))
+        yield [_Entry(index, speech.speaker[index]) for index in members if len(features[index])]
 
 
 def _with_pasts(

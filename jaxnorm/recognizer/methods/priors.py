@@ -72,7 +72,7 @@ class _FmllrLearning(_Learning, frozen=True):
 def _trial_transforms(step: FmllrStep, front: FrontEnd, fit: Fit[Gmm], work: Workspace) -> Affine:
     trial = replace(step, prior=_RIDGE_FRAMES, learned=None)
     for _ in range(2):
-        trial = trial.estimated(work.features(front), work, fit)
+        trial = trial.estimated(front, work, fit)
     return trial.starting_transforms(len(work.speech.names))
 
 
@@ -84,7 +84,7 @@ class FmllrPrior(_FmllrLearning, frozen=True, tag="fmllr-prior"):
         self, step: FmllrStep, transforms: Affine, fit: Fit[Gmm], work: Workspace
     ) -> TransformPrior:
         speakers = fit.speakers(work, silence_weight=step.silence_weight)
-        stats = sum_processes(sum(each_statistics(step.gmm, speakers, transforms)))
+        stats = sum_processes(sum(each_statistics(step.gmm, speakers, transforms, len(fit.units))))
         return fit_transform_prior(stats, gather_rows(transforms, _MOST_SPEAKERS), rank=self.rank)
 
 
@@ -102,7 +102,8 @@ class FmllrBasisStage(_FmllrLearning, frozen=True, tag="fmllr-basis"):
             weights = fit.vocabulary.frame_weights(alignment[index], step.silence_weight)
             utterances.append((features[index], fit.tying[alignment[index]], weights))
         current = jax.tree.map(lambda leaf: leaf[work.speech.speaker[chosen]], transforms)
-        items = ((own,) for own in each_statistics(step.gmm, utterances, current))
+        frames = sum(len(x) for x, _, _ in utterances)
+        items = ((own,) for own in each_statistics(step.gmm, utterances, current, frames))
         gradients = map_items(_gradient, None, items, len(chosen))
         return fit_fmllr_basis(step.gmm, gather_rows(gradients, _MOST_UTTERANCES))
 

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.errors import InputError, suggest
-from jaxnorm.numerics.bures import gaussian_map, require_covariance
+from jaxnorm.numerics.bures import covariance_map, require_covariance
 from jaxnorm.numerics.factor import cholesky, singular_values
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import (
     at_least,
 )
 from jaxnorm.numerics.validation import checked
+from jaxnorm.parallel.threads import threaded
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.tree import Members, Split, StateCounts, grow_tree, principal_side
 
@@ -62,17 +63,19 @@ def build_gsa_tree(
     if not frames.any():
         raise InputError("counts are all 0; give each state's number of training frames")
 
+    factors = np.linalg.cholesky(stack)
+
     def centre_of(members: Members, start: np.ndarray | None, steps: int) -> np.ndarray:
         if centre == "barycentre":
             return barycentre(stack[members], frames[members], start=start, steps=steps)
         return _mean(stack[members], frames[members])
 
     def split(members: Members) -> Split:
-        mass, own = frames[members], stack[members]
+        mass, own = frames[members], factors[members]
         if np.count_nonzero(mass) < max(min_states, 2):
             return None
         # Between factors, the Euclidean distance is an upper bound on eq. 14 and close to it.
-        side = principal_side(np.linalg.cholesky(own).reshape(len(own), -1), mass)
+        side = principal_side(own.reshape(len(own), -1), mass)
         ours = theirs = None
         for _ in range(iterations):
             if not (mass[side].any() and mass[~side].any()):
@@ -86,7 +89,9 @@ def build_gsa_tree(
     tree = grow_tree(len(stack), split, len(stack))
     under = tree.contains[:, tree.classes]
     centres = np.stack([centre_of(np.flatnonzero(row), None, 3) for row in under])
-    maps = [_batched(_maps, node, stack[row]) for node, row in zip(centres, under, strict=True)]
+    maps = [
+        _batched(covariance_map, node, stack[row]) for node, row in zip(centres, under, strict=True)
+    ]
     slots = np.where(under, np.cumsum(under).reshape(under.shape) - 1, 0).astype(np.int32)
     return GsaTree(*jax.device_put((tree, centres, np.concatenate(maps), slots)))
 
@@ -100,7 +105,7 @@ def barycentre(
     """
     centre = _mean(covariances, weights) if start is None else start
     for _ in range(steps):
-        pull = _mean(_batched(_maps, centre, covariances), weights)
+        pull = _mean(_batched(covariance_map, centre, covariances), weights)
         centre = pull @ centre @ pull.T
     return centre
 
@@ -110,20 +115,23 @@ def _mean(stack: Stack, weights: np.ndarray) -> np.ndarray:
 
 
 def _batched(function: Callable[..., Array], shared: np.ndarray, stack: Stack) -> np.ndarray:
-    """`function(shared, stack)` in calls of one shape, all started before any is awaited."""
+    """`function(shared, stack)` in calls of one shape, on every core."""
+
+    def call(start: int) -> np.ndarray:
+        return np.asarray(
+            function(shared, stack.take(range(start, start + _BATCH), 0, mode="clip"))
+        )
+
     starts = range(0, len(stack), _BATCH)
-    batches = (stack.take(range(i, i + _BATCH), axis=0, mode="clip") for i in starts)
-    return np.concatenate([function(shared, batch) for batch in batches])[: len(stack)]
-
-
-_maps = jax.jit(gaussian_map)
+    parts = threaded(call, starts) if len(starts) > 1 else map(call, starts)
+    return np.concatenate(list(parts))[: len(stack)]
 
 
 @jax.jit
 def _prefers(
-    centres: Float[Array, "2 dims dims"], stack: Float[Array, "states dims dims"]
+    centres: Float[Array, "2 dims dims"], factors: Float[Array, "states dims dims"]
 ) -> Array:
-    """Whether each state is nearer to the first centre. Eq. 14 needs only singular values here."""
-    overlap = singular_values(matmul(cholesky(stack).mT, cholesky(centres)[:, None])).sum(axis=-1)
+    """Whether each state, given by its Cholesky factor, is nearer to the first centre by eq. 14."""
+    overlap = singular_values(matmul(factors.mT, cholesky(centres)[:, None])).sum(axis=-1)
     distances = jnp.trace(centres, axis1=1, axis2=2)[:, None] - 2 * overlap
     return distances[0] < distances[1]
