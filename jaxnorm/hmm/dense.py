@@ -65,15 +65,16 @@ def arrivals(
     joint = scores + jnp.where((place == first)[:, None], start[None], 0)
     peaks = lax.stop_gradient(joint.max(axis=1))
 
-    def step(before: Array, frame: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+    def step(before: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         emission, goes_on = frame
         alpha = before * emission
         total = alpha.sum()
-        return jnp.where(goes_on, matmul(alpha / total, matrix), before), [before, total]
+        return jnp.where(goes_on, matmul(alpha / total, matrix), before), (before, total)
 
     goes_on = mask & (place != last)
     emissions = jnp.exp(joint - peaks[:, None])
-    ending, (before, totals) = lax.scan(step, jnp.ones_like(start), (emissions, goes_on))
+    ending, each = lax.scan(step, jnp.ones_like(start), (emissions, goes_on))
+    before, totals = each
     offset = jnp.where(goes_on, jnp.log(totals) + peaks + lift, 0).sum()
     arriving = jnp.where((place == first)[:, None], start[None], jnp.log(before))
     whole = jnp.where(mask.any(), jnp.log(ending) + joint[last] + offset, LOG_ZERO)
