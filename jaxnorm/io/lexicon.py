@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import chain
 
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.problems import problem
@@ -21,12 +21,11 @@ _HEADER = re.compile(r"word (\w+ )*(phones|phonemes|pronunciation)", re.IGNORECA
 _SYLLABLE_MARKS = {".", "|", "/", ",", ";", "\u02c8", "\u02cc"}
 # A pronunciation's probability, and then perhaps three numbers about silence beside it.
 _ALL_COLUMNS = 4
+_SAMPLE = 1000  # lines that show the layout
 
 
-class _Entry(NamedTuple):
-    line: int
-    word: str
-    fields: list[str]
+# A line's number, its word and its other fields.
+_Entry = tuple[int, str, list[str]]
 
 
 def read_lexicon(path: PathLike) -> Lexicon:
@@ -36,35 +35,44 @@ def read_lexicon(path: PathLike) -> Lexicon:
     over, with a warning if it could have changed a result.
     """
     lines = [
-        (number, _COMMENT.sub("", line))
+        (number, _COMMENT.sub("", line) if "#" in line else line)
         for number, line in numbered_lines(read_text(path))
         if not line.startswith((";;;", "# ", "## "))
     ]
     entries = _entries(_without_phrases(lines, path))
-    if entries and _HEADER.fullmatch(" ".join([entries[0].word, *entries[0].fields])):
-        warn(f"{path}, line {entries.pop(0).line}: taken as a header, and passed over")
-    _refuse_other_layouts(entries, path)
+    if entries and _HEADER.fullmatch(" ".join([entries[0][1], *entries[0][2]])):
+        warn(f"{path}, line {entries.pop(0)[0]}: taken as a header, and passed over")
+    _refuse_other_layouts(entries[:_SAMPLE], path)
+    # Most lexicons have nothing but phones, which their few distinct fields show at once.
+    symbols = set(chain.from_iterable(fields for _, _, fields in entries))
+    decimals = set(filter(_DECIMAL.fullmatch, symbols))
+    if any(symbol[0] in "[#" for symbol in symbols) or _has_words_twice(entries):
+        entries = _without_symbols(entries, path)
+    if decimals or "1" in symbols:
+        entries = _without_columns(entries, path)
     found: dict[str, set[tuple[str, ...]]] = {}
-    for line, word, fields in _without_columns(_without_symbols(entries, path), path):
-        if stray := [field for field in fields if _DECIMAL.fullmatch(field)]:
+    for line, word, fields in entries:
+        if decimals and (stray := [field for field in fields if field in decimals]):
             problem(f"{path}, line {line}: the number {quoted(stray[0])} stands among the phones")
         elif not fields:
             problem(f"{path}, line {line}: {quoted(word)} has no phones; expected WORD PHONE...")
         else:
-            found.setdefault(_NOT_SPELLING.sub("", word), set()).add(tuple(fields))
+            spelling = word if word.isalnum() else _NOT_SPELLING.sub("", word)
+            found.setdefault(spelling, set()).add(tuple(fields))
     if not found:
         raise InputError(f"{path}: the lexicon is empty; expected lines of WORD PHONE...")
-    phones = {phone for prons in found.values() for pron in prons for phone in pron}
-    if marks := sorted(phones & _SYLLABLE_MARKS):
+    if marks := sorted(symbols & _SYLLABLE_MARKS):
         warn(f"{path}: {some(map(quoted, marks))} count as phones; remove them if they are marks")
     return {word: tuple(sorted(found[word])) for word in sorted(found)}
 
 
 def _without_phrases(lines: list[tuple[int, str]], path: PathLike) -> list[tuple[int, str]]:
     """Where a tab ends every word, one may hold a space. No transcript could match it."""
+    if not all("\t" in line for _, line in lines):
+        return lines
     heads = [line.partition("\t")[0].split(" ") for _, line in lines]
     is_phrase = [len(list(filter(None, head))) > 1 for head in heads]
-    if not all("\t" in line for _, line in lines) or 2 * sum(is_phrase) >= len(lines):
+    if 2 * sum(is_phrase) >= len(lines):
         return lines
     if phrases := [" ".join(head) for head, own in zip(heads, is_phrase, strict=True) if own]:
         warn(f"{path}: entries of several words are left out: {some(map(quoted, phrases))}")
@@ -73,6 +81,8 @@ def _without_phrases(lines: list[tuple[int, str]], path: PathLike) -> list[tuple
 
 def _entries(lines: Sequence[tuple[int, str]]) -> list[_Entry]:
     """A space that is not ASCII belongs to the word, unless only phones follow it."""
+    if all(line.isascii() for _, line in lines):
+        return [(number, (fields := line.split())[0], fields[1:]) for number, line in lines]
     split = [(number, split_words(line)) for number, line in lines]
     phones = {phone for _, fields in split for phone in " ".join(fields[1:]).split()}
     entries = []
@@ -80,7 +90,7 @@ def _entries(lines: Sequence[tuple[int, str]]) -> list[_Entry]:
         first, *parts = word.split()
         if parts and (not rest or phones.issuperset(parts)):
             word, rest = first, parts + rest
-        entries.append(_Entry(number, word, " ".join(rest).split()))
+        entries.append((number, word, " ".join(rest).split()))
     return entries
 
 
@@ -88,7 +98,7 @@ def _refuse_other_layouts(entries: Sequence[_Entry], path: PathLike) -> None:
     def mostly(pattern: str, texts: Sequence[str]) -> bool:
         return 2 * sum(bool(re.fullmatch(pattern, text)) for text in texts) > len(texts)
 
-    words, rests = [one.word for one in entries], [" ".join(one.fields) for one in entries]
+    words, rests = [word for _, word, _ in entries], [" ".join(rest) for _, _, rest in entries]
     if "\\data\\" in words:
         cause = "it is an ARPA language model"
     elif mostly(r".+[,;|].+|.+[,;:]", words):
@@ -100,17 +110,20 @@ def _refuse_other_layouts(entries: Sequence[_Entry], path: PathLike) -> None:
     raise InputError(f"{path}: {cause}; expected lines of WORD PHONE..., parted by spaces or tabs")
 
 
+def _has_words_twice(entries: Sequence[_Entry]) -> bool:
+    twice = all(len(fields) > 1 and fields[0] == word for _, word, fields in entries)
+    return twice and any(len(word) > 2 for _, word, _ in entries)
+
+
 def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
     """Less HTK's [OUTPUT], Kaldi's #1, and the second word of Kaldi's align_lexicon.txt."""
-    twice = all(len(fields) > 1 and fields[0] == word for _, word, fields in entries)
-    twice = twice and any(len(word) > 2 for _, word, _ in entries)
-    kept, renamed = [], []
+    twice, kept, renamed = _has_words_twice(entries), [], []
     for line, word, fields in entries:
         has_output = len(fields) > 1 and bool(_OUTPUT_SYMBOL.fullmatch(fields[0]))
         if has_output and fields[0] != f"[{word}]":
             renamed.append(word)
         end = -1 if len(fields) > 1 and _DISAMBIGUATOR.fullmatch(fields[-1]) else None
-        kept.append(_Entry(line, word, fields[twice or has_output : end]))
+        kept.append((line, word, fields[twice or has_output : end]))
     if renamed:
         warn(f"{path}: HTK's output symbols are not used, so these stay as spelt: {some(renamed)}")
     return kept
@@ -118,20 +131,20 @@ def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
 
 def _without_columns(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
     """Less the probabilities. A whole number may be one of them, or a phone such as SAMPA's 2."""
-    numbers = [_leading_numbers(one.fields) for one in entries]
+    numbers = [_leading_numbers(fields) for _, _, fields in entries]
     decimals = [_up_to_last_decimal(own) for own in numbers]
     all_ones = all(own[:1] == ["1"] for own in numbers)
     widest = max(decimals, default=0)
     width = _ALL_COLUMNS if widest > 1 else int(bool(widest) or all_ones)
     is_uniform = all(len(own) >= width for own in numbers)
-    phones = {p for one, own in zip(entries, numbers, strict=True) for p in one.fields[len(own) :]}
+    phones = {p for (*_, rest), own in zip(entries, numbers, strict=True) for p in rest[len(own) :]}
     kept, values = [], set[str]()
     for (line, word, fields), own, count in zip(entries, numbers, decimals, strict=True):
         while count < min(width, len(own)) and (is_uniform or own[count] in {"0", "1"} - phones):
             count += 1
         end = len(fields) - (len(fields) > count + 1 and bool(_DECIMAL.fullmatch(fields[-1])))
         values.update(fields[:count], fields[end:])
-        kept.append(_Entry(line, word, fields[count:end]))
+        kept.append((line, word, fields[count:end]))
     if any(float(value.replace(",", ".")) != 1 for value in values):
         warn(f"{path}: its probabilities are not used; those of the training speech are")
     return kept
