@@ -84,6 +84,8 @@ def cases() -> dict[str, Case]:
     with np.errstate(divide="ignore"):
         ring = np.log((np.eye(_DIMS) + np.roll(np.eye(_DIMS), 1, axis=1)) / 2)
     graph, covariances = dense_graph(np.zeros(_DIMS), ring), x.mT @ x / _FRAMES
+    # JAX cannot use one float64 constant both with and without 64-bit numbers.
+    graph = jax.tree.map(lambda leaf: leaf.astype("f") if leaf.dtype.kind == "f" else leaf, graph)
     return {
         "MFCC": Case(partial(compute_features, rate=16000), (waves,)),
         "Gaussianization": Case(gaussianize, (x,)),
