@@ -10,7 +10,7 @@ from jaxnorm.cli import files
 from jaxnorm.cli.console import counted, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.cli.parser import Several
-from jaxnorm.errors import InputError, some, warn
+from jaxnorm.errors import InputError
 from jaxnorm.progress import task
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ def _estimate(args: argparse.Namespace) -> None:
 
     from jaxnorm.drivers import aligned
     from jaxnorm.io.alignments import open_archives
+    from jaxnorm.io.digital_silence import warn_of_silence
     from jaxnorm.io.formats import Format
     from jaxnorm.io.kaldi_model import read_kaldi_model
     from jaxnorm.io.writing import write_output
@@ -119,8 +120,7 @@ def _estimate(args: argparse.Namespace) -> None:
             else:
                 matrices, summary = _fmllr(args, gmm, speakers, list(groups))
         stream.report_lost()
-        if speakers.silent:
-            warn(f"digital silence is left out of the statistics: {some(speakers.silent)}")
+        warn_of_silence(speakers.silent)
     if leader:
         write_output(output._replace(text=output.text or args.text), iter(matrices.items()))
         say(f"jaxnorm: {summary}")

@@ -41,10 +41,10 @@ def trainable(utterances: Utterances, lexicon: Collection[str], place: str) -> U
 
     Noises need none, as each can be a phone of its own.
     """
-    missing = _missing(utterances, lambda word: word in lexicon or is_noise(word))
+    missing = missing_words(utterances, lambda word: word in lexicon or is_noise(word))
     if not missing:
         return utterances
-    complaint, hint = f"{place} lacks train words: {_listed(missing)}", _hint(missing, lexicon)
+    complaint, hint = f"{place} lacks train words: {list_missing(missing)}", _hint(missing, lexicon)
     if unknown := unknown_word(lexicon):
         warn(f"{complaint}, which are trained as {unknown}{hint}")
         return tuple(
@@ -59,9 +59,9 @@ def trainable(utterances: Utterances, lexicon: Collection[str], place: str) -> U
 
 def warn_of_unknown(utterances: Utterances, known: Collection[str], place: str, name: str) -> None:
     """Name the words of a scored set that cannot be recognized, as `place` lacks them."""
-    if missing := _missing(utterances, lambda word: word in known or is_tag(word)):
+    if missing := missing_words(utterances, lambda word: word in known or is_tag(word)):
         warn(
-            f"{place} lacks {name} words: {_listed(missing)}, which will count as errors"
+            f"{place} lacks {name} words: {list_missing(missing)}, which will count as errors"
             f"{_hint(missing, known)}"
         )
 
@@ -90,13 +90,15 @@ def _is_word(word: str) -> bool:
     return not is_tag(word) and word not in MARKERS
 
 
-def _missing(utterances: Iterable[Utterance], is_known: Callable[[str], bool]) -> dict[str, str]:
+def missing_words(
+    utterances: Iterable[Utterance], is_known: Callable[[str], bool]
+) -> dict[str, str]:
     """Each unknown word, with an utterance that has it."""
     where = {word: one.key for one in utterances for word in one.words or ()}
     return {word: key for word, key in where.items() if not is_known(word)}
 
 
-def _listed(missing: Mapping[str, str]) -> str:
+def list_missing(missing: Mapping[str, str]) -> str:
     return some(f"{quoted(word)} (in {key})" for word, key in missing.items())
 
 

@@ -90,7 +90,7 @@ def _check_frames(
     """Its annotations do the work. Of `model`, only the shape matters."""
 
 
-def row_of(stacked: T, index: int) -> T:
+def row_of(stacked: T, index: int | np.ndarray) -> T:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxnorm.errors import InputError, some, suggest, warn
-from jaxnorm.io.digital_silence import silent_frames
+from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.io.digital_silence import silent_frames, warn_of_silence
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.rules import MASK, WEIGHTS
 
@@ -95,8 +95,7 @@ class CheckedFeatures:
                 for index in members:
                     masks[index][:] = True
         names = [name for name, mask in zip(self.names, masks, strict=True) if not mask.all()]
-        if names:
-            warn(f"digital silence is left out of the statistics: {some(names)}")
+        warn_of_silence(names)
         return masks if names else None
 
     def heard_matrices(self) -> list[np.ndarray]:

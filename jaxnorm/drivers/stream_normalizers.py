@@ -11,6 +11,7 @@ from jaxnorm.drivers import normalizers as in_memory
 from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.cmvn import add_frames, mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.digital_silence import warn_of_silence
 from jaxnorm.io.reading import EVERYONE, place_of
 from jaxnorm.io.store import load_tree, save_tree
 from jaxnorm.io.streams import PathLike
@@ -111,8 +112,7 @@ def sum_cmvn(stream: FeatureStream, per: str | None) -> dict[str, np.ndarray]:
     owners = stream.group_names(per)
     totals = {name: np.zeros((2, stream.dims + 1)) for name in owners.values()}
     silent = [k for k, x in stream.read_all("summing frames") if add_frames(totals, owners[k], x)]
-    if silent:
-        warn(f"digital silence is left out of the statistics: {some(silent)}")
+    warn_of_silence(silent)
     return totals
 
 

@@ -4,8 +4,12 @@ Their log energy is the front end's floor, ten deviations below a quiet room. Th
 the speaker, and would rule every mean, variance and transform.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 from jaxtyping import Bool, Float
+
+from jaxnorm.errors import some, warn
 
 Frames = Float[np.ndarray, "frames dims"]
 Mask = Bool[np.ndarray, " frames"]
@@ -67,3 +71,9 @@ def _repeated(x: Frames, anywhere: bool) -> Mask:
         return nothing
     is_lowest = first[starts[0]] <= np.percentile(first[~same], 5)
     return same if anywhere or is_lowest else nothing
+
+
+def warn_of_silence(keys: Collection[str]) -> None:
+    """Name the utterances, if any, that had frames left out."""
+    if keys:
+        warn(f"digital silence is left out of the statistics: {some(keys)}")

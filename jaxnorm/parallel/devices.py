@@ -63,14 +63,13 @@ def add_batches(
     shared: Any,
     lanes: Sequence[Iterable[Any]],
     like: Output,
-    **static: Hashable,
 ) -> Output:
     """Fold `total = kernel(shared, batch, total)` over all batches, without leaving the devices.
 
     The total starts as zeros of the shapes in `like`. Each lane of batches has one of its own, so
     that a CPU can run them side by side.
     """
-    add = _adding(kernel, **static)
+    add = _adding(kernel)
     leaves, structure = jax.tree.flatten(like)
     forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -84,10 +83,10 @@ def add_batches(
 
 
 @cache
-def _adding(kernel: Kernel[Any], **static: Hashable) -> Kernel[Any]:
+def _adding(kernel: Kernel[Any]) -> Kernel[Any]:
     def add(shared: Any, batch: Any, totals: Any) -> Any:
         """Each device has its own row of the totals."""
-        total = kernel(shared, batch, jax.tree.map(lambda leaf: leaf[0], totals), **static)
+        total = kernel(shared, batch, jax.tree.map(lambda leaf: leaf[0], totals))
         return jax.tree.map(lambda leaf: leaf[None], total)
 
     if jax.local_device_count() > 1:

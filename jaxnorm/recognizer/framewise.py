@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxnorm.drivers.chunks import row_of
 from jaxnorm.features.context import delta_taps
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.runs import ranks_in_runs
@@ -39,6 +39,10 @@ class FrameMap(NamedTuple):
     @property
     def reach(self) -> int:
         return _DELTA_WINDOW * self.deltas + self.splice
+
+    @property
+    def is_identity(self) -> bool:
+        return not (self.reach or self.transforms)
 
     def width(self, dims: int) -> int:
         """That of the frames in their context."""
@@ -108,7 +112,7 @@ def map_frames(
     outputs = []
     for start in range(0, len(places), rows):
         own = np.minimum(np.arange(start, start + rows), len(places) - 1)
-        batch = source.x.take(places[own], axis=0), transforms and _taken(transforms, owners[own])
+        batch = source.x.take(places[own], axis=0), transforms and row_of(transforms, owners[own])
         outputs.append(kernel(None, batch))
     return np.concatenate(outputs).reshape(-1, frame_map.dims(dims))[: len(kept)][kept]
 
@@ -145,10 +149,6 @@ def _of_speakers(transform: Affine, speakers: np.ndarray) -> tuple[np.ndarray, n
     if bias.ndim == 1:
         matrix, bias, speakers = matrix[None], bias[None], 0 * speakers
     return matrix[speakers].astype(float), bias[speakers].astype(float)
-
-
-def _taken(transforms: Affine, rows: np.ndarray) -> Affine:
-    return jax.tree.map(lambda leaf: leaf[rows], transforms)
 
 
 def _map_rows(

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from jaxnorm.corpus.coverage import with_known_spaces
+from jaxnorm.corpus.coverage import list_missing, missing_words, with_known_spaces
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.errors import quoted, some, suggest, warn
+from jaxnorm.errors import some, suggest, warn
 from jaxnorm.io.problems import lose
 from jaxnorm.io.tags import is_noise, unknown_word
 
@@ -24,14 +24,14 @@ def alignable(
     )
     faults = dict.fromkeys(silent, cause)
     utterances = with_known_spaces(utterances, lexicon)
-    missing = {w: one.key for one in utterances for w in one.words or () if w not in lexicon}
+    missing = missing_words(utterances, lambda word: word in lexicon)
     if noises := set(filter(is_noise, missing)):
         warn(f"the system has no model for {some(sorted(noises))}, which are aligned as silence")
     labels = {u.key: tuple(w for w in u.words or () if w not in noises) for u in utterances}
     unknown = unknown_word(lexicon)
     if strange := {word: key for word, key in missing.items() if word not in noises}:
-        listed = some(f"{quoted(word)} (in {key})" for word, key in strange.items())
-        cause, hint = f"the system has no model for {listed}", suggest(next(iter(strange)), lexicon)
+        cause = f"the system has no model for {list_missing(strange)}"
+        hint = suggest(next(iter(strange)), lexicon)
         if unknown:
             warn(f"{cause}, which are aligned as {unknown}{hint}")
         else:

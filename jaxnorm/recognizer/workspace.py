@@ -59,7 +59,7 @@ class Workspace:
     def stacked(self, front: FrontEnd) -> Stacked:
         """Framewise steps are quick to do again, so only their latest output is kept."""
         count, frame_map = folded(front.steps)
-        if not (frame_map.reach or frame_map.transforms):
+        if frame_map.is_identity:
             return self._unmapped(front.before(count))
         key = _key(front)
         if key not in self._mapped:
@@ -72,7 +72,7 @@ class Workspace:
     def by_speaker(self, front: FrontEnd) -> Sequence[np.ndarray]:
         """Each speaker's output. Unless it is at hand, it is made a few speakers at a time."""
         (count, frame_map), speech = folded(front.steps), self.speech
-        if _key(front) in self._mapped or not (frame_map.reach or frame_map.transforms):
+        if _key(front) in self._mapped or frame_map.is_identity:
             return speech.pooled(self.features(front))
         source = self.stacked(front.before(count))
         sizes = np.bincount(speech.speaker, source.lengths, len(speech.names)).astype(int)

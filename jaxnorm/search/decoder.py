@@ -113,12 +113,11 @@ class Decoder:
 
     def lattices(self, likelihoods: Likelihoods, finish: Callable[[Lattice], T]) -> list[T]:
         """`finish` of each utterance's lattice, rescored with the whole language model."""
-        names = likelihoods.names
-        known = names and remembered((self.vocabulary, self.settings, names.model, self._digest))
-        if not (names and known):
+        # Names are digests of every frame, so they are asked for only when they can be of use.
+        if (searches := remembered()) is None or (names := likelihoods.names) is None:
             return self._searched(likelihoods, finish)
-        earlier = dict(known.by_name)
-        new = [index for index, name in enumerate(names.frames) if name not in earlier]
+        known = searches.lattices((self.vocabulary, self.settings, names.model, self._digest))
+        new = [index for index, name in enumerate(names.frames) if name not in known.by_name]
         unheard = Subset(likelihoods, np.array(new, int))
         found = {}
         pairs = self._searched(unheard, lambda lattice: (lattice, finish(lattice))) if new else []
@@ -126,7 +125,7 @@ class Decoder:
             found[index] = finished
             known.keep(names.frames[index], lattice)
         return [
-            found[index] if index in found else finish(earlier[name])
+            found[index] if index in found else finish(known.by_name[name])
             for index, name in enumerate(names.frames)
         ]
 

@@ -28,24 +28,32 @@ class Lattices:
             self._links += len(lattice.source)
 
 
-_recent: ContextVar[OrderedDict[Hashable, Lattices] | None] = ContextVar("lattices", default=None)
+class Searches:
+    """The latest few."""
+
+    def __init__(self) -> None:
+        self._recent: OrderedDict[Hashable, Lattices] = OrderedDict()
+
+    def lattices(self, search: Hashable) -> Lattices:
+        self._recent.setdefault(search, Lattices())
+        self._recent.move_to_end(search)
+        while len(self._recent) > _SEARCHES:
+            self._recent.popitem(last=False)
+        return self._recent[search]
+
+
+_searches: ContextVar[Searches | None] = ContextVar("searches", default=None)
 
 
 @contextmanager
 def remembering() -> Iterator[None]:
-    token = _recent.set(OrderedDict())
+    token = _searches.set(Searches())
     try:
         yield
     finally:
-        _recent.reset(token)
+        _searches.reset(token)
 
 
-def remembered(search: Hashable) -> Lattices | None:
+def remembered() -> Searches | None:
     """None outside `remembering`."""
-    if (recent := _recent.get()) is None:
-        return None
-    recent.setdefault(search, Lattices())
-    recent.move_to_end(search)
-    while len(recent) > _SEARCHES:
-        recent.popitem(last=False)
-    return recent[search]
+    return _searches.get()

@@ -101,7 +101,7 @@ class FmllrBasisStage(_FmllrLearning, frozen=True, tag="fmllr-basis"):
         for index in chosen:
             weights = fit.vocabulary.frame_weights(alignment[index], step.silence_weight)
             utterances.append((features[index], fit.tying[alignment[index]], weights))
-        current = jax.tree.map(lambda leaf: leaf[work.speech.speaker[chosen]], transforms)
+        current = row_of(transforms, work.speech.speaker[chosen])
         frames = sum(len(x) for x, _, _ in utterances)
         items = ((own,) for own in each_statistics(step.gmm, utterances, current, frames))
         gradients = map_items(_gradient, None, items, len(chosen))
