@@ -20,6 +20,8 @@ from jaxnorm.transforms.rows import RowStatistics, estimate_rows, sharpened
 Learned = TransformPrior | FmllrBasis | None
 
 _SHORT_CHUNK = 512
+# Twice as many moves change a transform of speech by about 1e-4, and no error rate.
+_MOVES = 10
 
 
 class Estimator(NamedTuple):
@@ -38,7 +40,9 @@ class Estimator(NamedTuple):
         stats = sharpened(stats, prior)
         if isinstance(self.learned, FmllrBasis):
             return estimate_basis_fmllr(stats, self.learned)
-        return estimate_with_prior(stats, self.learned, spread=self.spread, frames=self.frames)
+        return estimate_with_prior(
+            stats, self.learned, spread=self.spread, frames=self.frames, moves=_MOVES
+        )
 
 
 def each_statistics(

@@ -89,10 +89,12 @@ def origin_of(stats: RowStatistics) -> Float[Array, " dims"]:
 
 def about(stats: RowStatistics, origin: Float[Array, " dims"]) -> RowStatistics:
     """Full statistics, with the features measured from another point."""
-    shift = jnp.eye(len(origin) + 1, dtype=stats.k.dtype)
-    shift = shift.at[:-1, -1].set(origin_of(stats) - origin)
-    g = einsum("aj,ijb->iab", shift, einsum("ijk,bk->ijb", stats.g, shift))
-    return stats._replace(k=matmul(stats.k, shift.T), g=g, origin=stats.count * origin)
+    # zeta gains `shift` times its last entry, which is 1.
+    shift = jnp.pad(origin_of(stats) - origin, (0, 1))[None]
+    k = stats.k + stats.k[:, -1:] * shift
+    cross = stats.g[:, -1] + stats.g[:, -1, -1:] * shift / 2
+    g = stats.g + outer(cross, shift) + outer(shift, cross)
+    return stats._replace(k=k, g=g, origin=stats.count * origin)
 
 
 def sharpened(stats: RowStatistics, prior: Float[ArrayLike, ""]) -> RowStatistics:

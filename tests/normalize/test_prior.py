@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxnorm import InputError, fit_normalizer_prior, normalize_utterances
+from jaxnorm import InputError, fit_normalizer_prior, normalize_utterances, with_prior
 
 random = np.random.default_rng(0)
 
@@ -32,8 +32,20 @@ def test_a_short_utterance_is_normalized_as_its_speaker_would_be(method, prior):
     assert_allclose(louder, leaning, atol=0.03, err_msg="it must not assume a level or microphone")
 
 
+@pytest.mark.parametrize("method", ["mvn", "gaussianize", "double-gaussian"])
+def test_frames_that_noise_has_narrowed_are_not_held_to_the_training_spread(method, prior):
+    x = frames(200)
+    usual, narrowed = normalize_utterances([x, x / 2 + 3], method, prior=prior)
+    assert np.abs(narrowed - usual).mean() < 0.1
+
+
+def test_a_spread_that_differs_by_chance_leaves_the_points_as_they_are(prior):
+    points = with_prior(prior, 1.1 * frames(60))[0][60:]
+    assert_allclose(points.std(axis=0), prior.points.std(axis=0), rtol=1e-4)
+
+
 def test_it_fades_as_speech_grows(prior):
-    long = 3 * frames(1000)
+    long = frames(1000, speech=0.8)
     plain, faint, none = (
         normalize_utterances([long], "mvn", prior=own, prior_frames=weight)[0]
         for own, weight in ((None, 300), (prior, 3), (prior, 0))
