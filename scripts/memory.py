@@ -1,6 +1,6 @@
 """Train the `sat` system on a corpus repeated to several sizes, and print the memory that it takes.
 
-python scripts/memory.py CORPUS HOURS HOURS...
+python scripts/memory.py CORPUS HOURS HOURS... [--brief]
 """
 
 import argparse
@@ -16,8 +16,16 @@ from tempfile import TemporaryDirectory
 
 from jaxnorm.cli.process import tune_process
 
+# The same stages and sizes with fewer passes over the data, which need no less memory.
+_BRIEF = {
+    "monophones": {"alignments": 2},
+    "triphones": {"alignments": 0},
+    "mllt": {"iterations": 1},
+    "sat": {"iterations": 1},
+}
 
-def train(path: Path, hours: float) -> tuple[int, int, float]:
+
+def train(path: Path, hours: float, brief: bool) -> tuple[int, int, float]:
     """The frames, the peak bytes and the seconds. Each repeat of a speaker is a new one."""
     tune_process()
     from jaxnorm.corpus.loading import load_corpus
@@ -30,7 +38,10 @@ def train(path: Path, hours: float) -> tuple[int, int, float]:
     from jaxnorm.experiments.sweep import variants
 
     warnings.simplefilter("ignore")
-    corpus, recipe = load_corpus(path), parse_recipe(read_recipe("sat"), "sat")
+    tables = read_recipe("sat")
+    for system in tables["systems"] if brief else ():
+        system["stages"] = [stage | _BRIEF.get(stage["do"], {}) for stage in system["stages"]]
+    corpus, recipe = load_corpus(path), parse_recipe(tables, "sat")
     repeats = (
         replace(one, key=f"{n}-{one.key}", speaker=f"{n}-{one.speaker}", source=replace(one.source))
         for n in count()
@@ -51,10 +62,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("corpus", type=Path)
     parser.add_argument("hours", type=float, nargs="+")
+    parser.add_argument("--brief", action="store_true", help="with fewer passes in each stage")
     args, sizes = parser.parse_args(), []
     for hours in args.hours:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            frames, peak, seconds = fresh.submit(train, args.corpus, hours).result()
+            frames, peak, seconds = fresh.submit(train, args.corpus, hours, args.brief).result()
         print(
             f"{hours:g} hours: {frames:,} frames, {peak / 1e9:.2f} GB, {seconds:.0f} s", flush=True
         )

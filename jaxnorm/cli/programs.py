@@ -24,7 +24,7 @@ def keep_programs() -> None:
         folder = Path(given or home / "jaxnorm") / f"programs-{_processor()}"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         _prune(folder)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXNORM_KEPT_PROGRAMS"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -83,7 +83,12 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
 
         def matrices() -> Matrices:
             found = transcribe_utterances(
-                system, utterances, forced=forced, n_best=args.n_best, scope=args.adapt_to
+                system,
+                utterances,
+                forced=forced,
+                n_best=args.n_best,
+                scope=args.adapt_to,
+                confidences=_format(args) != "text",
             )
             for transcript in found:
                 write(transcript)
@@ -100,6 +105,13 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
         say(f"jaxnorm: wrote {counted(len(written), 'utterance')} to {args.output}")
 
 
+def _format(args: argparse.Namespace) -> str:
+    path = Path(args.output)
+    is_folder = args.output.endswith("/") or path.is_dir()
+    by_suffix = {".ctm": "ctm", ".textgrid": "textgrid"}.get(path.suffix.lower())
+    return args.format or ("textgrid" if is_folder else by_suffix) or args.default_format
+
+
 @contextmanager
 def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Transcript], object]]:
     from jaxnorm.io.atomic import atomic_directory, atomic_write
@@ -107,11 +119,7 @@ def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Tra
     from jaxnorm.io.timings import format_ctm, format_textgrid
 
     path = Path(args.output)
-    folder = args.output.endswith("/") or path.is_dir()
-    by_name = (
-        "textgrid" if folder else {".ctm": "ctm", ".textgrid": "textgrid"}.get(path.suffix.lower())
-    )
-    form = args.format or by_name or args.default_format
+    form = _format(args)
     if args.n_best and form != "text":
         raise InputError(f"an n-best list has no times, so it cannot be {form}; use --format text")
 

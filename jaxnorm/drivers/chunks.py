@@ -21,7 +21,8 @@ from jaxnorm.numerics.rules import (
 )
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import pad_stack, stack_items
-from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.compiling import Kernel
+from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
@@ -44,6 +45,16 @@ def cut_speakers(
     speakers: Iterable[Speaker], states: int, dims: int, size: int = CHUNK
 ) -> Iterator[tuple[int, Chunk[np.ndarray]]]:
     """Each speaker's frames in at least one padded chunk, with the speaker's index."""
+    for index, arrays in enumerate(each_weighted(speakers, states, dims)):
+        for start in range(0, max(len(arrays[0]), 1), size):
+            parts = (array[start : start + size] for array in arrays)
+            yield index, Chunk(*(pad_stack([part], 1, size)[0] for part in parts))
+
+
+def each_weighted(
+    speakers: Iterable[Speaker], states: int, dims: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Each speaker's frames that count, with their states and weights."""
     forms = set()
     for index, speaker in enumerate(speakers):
         with naming(index):
@@ -51,9 +62,7 @@ def cut_speakers(
             forms.add(arrays[1].ndim)
             if len(forms) > 1:
                 raise InputError("give labels for every speaker, or posteriors for every speaker")
-        for start in range(0, max(len(arrays[0]), 1), size):
-            parts = (array[start : start + size] for array in arrays)
-            yield index, Chunk(*(pad_stack([part], 1, size)[0] for part in parts))
+        yield arrays
 
 
 @contextmanager

@@ -25,14 +25,14 @@ from jaxnorm.numerics.rules import (
 )
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import stack_items
-from jaxnorm.parallel.devices import Kernel, map_batches, sum_batches
+from jaxnorm.parallel.compiling import Kernel
+from jaxnorm.parallel.devices import map_batches, sum_batches
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Status
 from jaxnorm.transforms.fmllr import fmllr_statistics
 from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
-from jaxnorm.transforms.mllt import FrameSums, mllt_frame_sums, mllt_statistics
 from jaxnorm.transforms.rows import RowStatistics, estimate_rows
 from jaxnorm.transforms.sat import (
     SatStatistics,
@@ -184,16 +184,6 @@ def check_twins(
         )
 
 
-def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
-    """The statistics for `estimate_mllt`, summed over the speakers of every process."""
-    states, _, dims = gmm.means.shape
-    nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
-    each = tracked(speakers or [nothing], SUMMING)
-    chunks = (chunk for _, chunk in cut_speakers(each, states, dims))
-    sums = sum_batches(_mllt_rows, gmm, stack_items(chunks, batch_size(1)))
-    return mllt_statistics(gmm, sum_processes(sums))
-
-
 def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
     """The statistics for `estimate_lda`, summed over the speakers of every process.
 
@@ -343,11 +333,6 @@ def _solve_rows(
         return estimate(stats, prior=settings.prior, min_count=least)
 
     return jax.vmap(solve)(*batch)
-
-
-def _mllt_rows(gmm: Gmm, batch: Chunk[Array]) -> FrameSums:
-    x, states, weights = (array.reshape(-1, *array.shape[2:]) for array in batch)
-    return mllt_frame_sums(gmm, labelled(x, states, weights, states=len(gmm.weights)))
 
 
 def _sat_rows(

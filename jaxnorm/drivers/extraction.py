@@ -5,6 +5,7 @@ corpus, and an hour of audio needs no more working memory than a minute.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
@@ -22,7 +23,8 @@ from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack
-from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.compiling import Kernel
+from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
@@ -105,14 +107,18 @@ def _extract(
     if not pieces.frames.any():
         return [np.zeros((warps.shape[1], 0, config.dims), np.float32) for _ in waves]
     noise = _noise_spectra(pieces) if config.subtract_noise else None
-    features = pieces.map(_features, _Hearing(warps.astype(np.float32), noise), pieces.owners)
+    warps = warps.astype(np.float32)
+    # Filters that all waveforms share are made once for a batch, and not for each piece.
+    common = warps[0] if (warps == warps[0]).all() else None
+    own = _Hearing(warps if common is None else None, noise)
+    features = pieces.map(_features, own, pieces.owners, common)
     return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
 
 
 class _Hearing(NamedTuple, Generic[Values]):
     """What the features of each waveform depend on beside its samples."""
 
-    warps: Values
+    warps: Values | None
     noise: Values | None
 
 
@@ -152,8 +158,9 @@ class _Pieces:
         function: Kernel[Array],
         table: Row | None = None,
         rows: Int[np.ndarray, " pieces"] | None = None,
+        common: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`function(piece, row, rate, config)` for each piece, given its row of `table`."""
+        """`function(piece, (row, common), rate, config)` for each piece and its row of `table`."""
         size, total = batch_size(_BATCH_PIECES), len(self.owners)
 
         def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
@@ -166,7 +173,7 @@ class _Pieces:
                 yield samples, taken
 
         outputs = map_batches(
-            _map_pieces, None, batches(), function=function, rate=self.rate, config=self.config
+            _map_pieces, common, batches(), function=function, rate=self.rate, config=self.config
         )
         return np.concatenate(list(outputs))[:total]
 
@@ -204,25 +211,33 @@ def _noise_spectra(pieces: _Pieces) -> Float[np.ndarray, "waves lines"]:
 
 
 def _map_pieces(
-    _: None,
+    common: Array | None,
     batch: tuple[Array, Row],
     *,
-    function: Callable[[Array, Row, int, FeatureConfig], Array],
+    function: Callable[[Array, tuple[Row, Array | None], int, FeatureConfig], Array],
     rate: int,
     config: FeatureConfig,
 ) -> Array:
-    return jax.vmap(lambda piece, row: function(piece, row, rate, config))(*batch)
+    def of_piece(own: tuple[Array, Row]) -> Array:
+        return function(own[0], (own[1], common), rate, config)
+
+    # One piece at a time stays in a CPU's cache.
+    in_turn = partial(jax.lax.map, of_piece)
+    return jax.lax.platform_dependent(batch, cpu=in_turn, default=jax.vmap(of_piece))
 
 
-def _features(piece: Array, row: _Hearing[Array], rate: int, config: FeatureConfig) -> Array:
-    warps, noise = row
+def _features(
+    piece: Array, given: tuple[_Hearing[Array], Array | None], rate: int, config: FeatureConfig
+) -> Array:
+    (own, noise), common = given
+    warps = common if own is None else own
     heard = spectra(piece, rate, config)
     if noise is not None:
         heard = subtract_noise(heard, noise)
     return jax.vmap(lambda warp: from_spectra(heard, rate, config, warp), out_axes=1)(warps)
 
 
-def _energy(piece: Array, _: None, rate: int, config: FeatureConfig) -> Array:
+def _energy(piece: Array, _: object, rate: int, config: FeatureConfig) -> Array:
     return spectra(piece, rate, config).energy
 
 
@@ -230,5 +245,7 @@ def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Array:
     return noise_weights(energy, mask)
 
 
-def _weighted_power(piece: Array, weights: Array, rate: int, config: FeatureConfig) -> Array:
-    return matmul(weights, spectra(piece, rate, config).power)
+def _weighted_power(
+    piece: Array, given: tuple[Array, None], rate: int, config: FeatureConfig
+) -> Array:
+    return matmul(given[0], spectra(piece, rate, config).power)

@@ -1,22 +1,23 @@
 """Gaussian similarity analysis (Wu and Wang): the offline tree. A host loop over jitted steps."""
 
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxnorm.drivers.chunks import row_of
 from jaxnorm.errors import InputError, suggest
-from jaxnorm.numerics.bures import covariance_map, require_covariance
-from jaxnorm.numerics.factor import cholesky, singular_values
+from jaxnorm.numerics.bures import require_covariance
+from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import (
     at_least,
 )
 from jaxnorm.numerics.validation import checked
-from jaxnorm.parallel.threads import threaded
+from jaxnorm.parallel.compiling import Kernel, compiled
+from jaxnorm.parallel.threads import one_blas_thread, threaded
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.tree import Members, Split, StateCounts, grow_tree, principal_side
 
@@ -27,6 +28,7 @@ _BATCH = 8  # states in a call: small, since most nodes are
 
 
 @checked
+@one_blas_thread()
 def build_gsa_tree(
     covariances: Float[ArrayLike, "states dims dims"],
     counts: StateCounts,
@@ -63,7 +65,7 @@ def build_gsa_tree(
     if not frames.any():
         raise InputError("counts are all 0; give each state's number of training frames")
 
-    factors = np.linalg.cholesky(stack)
+    factors = _factors(stack)
 
     def centre_of(members: Members, start: np.ndarray | None, steps: int) -> np.ndarray:
         if centre == "barycentre":
@@ -71,17 +73,17 @@ def build_gsa_tree(
         return _mean(stack[members], frames[members])
 
     def split(members: Members) -> Split:
-        mass, own = frames[members], factors[members]
+        mass, own = frames[members], row_of(factors, members)
         if np.count_nonzero(mass) < max(min_states, 2):
             return None
         # Between factors, the Euclidean distance is an upper bound on eq. 14 and close to it.
-        side = principal_side(own.reshape(len(own), -1), mass)
+        side = principal_side(own.lower.reshape(len(mass), -1), mass)
         ours = theirs = None
         for _ in range(iterations):
             if not (mass[side].any() and mass[~side].any()):
                 break
             ours, theirs = centre_of(members[side], ours, 1), centre_of(members[~side], theirs, 1)
-            previous, side = side, _batched(_prefers, np.stack([ours, theirs]), own)
+            previous, side = side, _distances(ours, own) < _distances(theirs, own)
             if np.array_equal(side, previous):
                 break
         return (0.0, side) if mass[side].any() and mass[~side].any() else None
@@ -89,9 +91,7 @@ def build_gsa_tree(
     tree = grow_tree(len(stack), split, len(stack))
     under = tree.contains[:, tree.classes]
     centres = np.stack([centre_of(np.flatnonzero(row), None, 3) for row in under])
-    maps = [
-        _batched(covariance_map, node, stack[row]) for node, row in zip(centres, under, strict=True)
-    ]
+    maps = [_maps(node, row_of(factors, row)) for node, row in zip(centres, under, strict=True)]
     slots = np.where(under, np.cumsum(under).reshape(under.shape) - 1, 0).astype(np.int32)
     return GsaTree(*jax.device_put((tree, centres, np.concatenate(maps), slots)))
 
@@ -103,9 +103,9 @@ def barycentre(
 
     Each step moves it by that mean map. From the arithmetic mean, a few steps suffice.
     """
-    centre = _mean(covariances, weights) if start is None else start
+    centre, factors = _mean(covariances, weights) if start is None else start, _factors(covariances)
     for _ in range(steps):
-        pull = _mean(_batched(covariance_map, centre, covariances), weights)
+        pull = _mean(_maps(centre, factors), weights)
         centre = pull @ centre @ pull.T
     return centre
 
@@ -114,24 +114,58 @@ def _mean(stack: Stack, weights: np.ndarray) -> np.ndarray:
     return np.tensordot((weights / weights.sum()).astype(stack.dtype), stack, 1)
 
 
-def _batched(function: Callable[..., Array], shared: np.ndarray, stack: Stack) -> np.ndarray:
-    """`function(shared, stack)` in calls of one shape, on every core."""
+class _Factors(NamedTuple):
+    """Cholesky factors, and bounds on their singular values."""
+
+    lower: Stack
+    least: Float[np.ndarray, " states"]
+    most: Float[np.ndarray, " states"]
+
+
+def _factors(covariances: Stack) -> _Factors:
+    wide = covariances.astype(float)
+    roots = np.sqrt(np.maximum(np.linalg.eigvalsh(wide), 0))
+    fields = np.linalg.cholesky(wide), 0.9 * roots[:, 0], 1.01 * roots[:, -1]
+    return _Factors(*(own.astype(covariances.dtype) for own in fields))
+
+
+def _maps(centre: Float[np.ndarray, "dims dims"], states: _Factors) -> Stack:
+    """`gaussian_map` from the centre to each state."""
+    own = _factors(centre[None])
+    whiten = np.linalg.inv(own.lower[0].astype(float)).astype(centre.dtype)
+    return _batched(_maps_of_batch, (own, whiten), states)
+
+
+def _distances(centre: Float[np.ndarray, "dims dims"], states: _Factors) -> np.ndarray:
+    """`gaussian_distance` from the centre to each state."""
+    return _batched(_distances_of_batch, _factors(centre[None]), states)
+
+
+def _batched(kernel: Kernel[Array], shared: object, states: _Factors) -> np.ndarray:
+    """`kernel(shared, states)` in calls of one shape, on every core."""
+    count = len(states.lower)
 
     def call(start: int) -> np.ndarray:
-        return np.asarray(
-            function(shared, stack.take(range(start, start + _BATCH), 0, mode="clip"))
-        )
+        members = np.minimum(np.arange(start, start + _BATCH), count - 1)
+        return np.asarray(compiled(kernel)(shared, row_of(states, members)))
 
-    starts = range(0, len(stack), _BATCH)
-    parts = threaded(call, starts) if len(starts) > 1 else map(call, starts)
-    return np.concatenate(list(parts))[: len(stack)]
+    starts = range(0, count, _BATCH)
+    parts = threaded(call, starts) if len(starts) > 2 else map(call, starts)
+    return np.concatenate(list(parts))[:count]
 
 
-@jax.jit
-def _prefers(
-    centres: Float[Array, "2 dims dims"], factors: Float[Array, "states dims dims"]
-) -> Array:
-    """Whether each state, given by its Cholesky factor, is nearer to the first centre by eq. 14."""
-    overlap = singular_values(matmul(factors.mT, cholesky(centres)[:, None])).sum(axis=-1)
-    distances = jnp.trace(centres, axis1=1, axis2=2)[:, None] - 2 * overlap
-    return distances[0] < distances[1]
+def _turned(centre: _Factors, states: _Factors) -> Array:
+    """Each state's factor, rotated to lie nearest to the centre's."""
+    most = centre.most * states.most
+    products = matmul(states.lower.mT, centre.lower) / most[:, None, None]
+    least = jnp.min(centre.least * states.least / most)
+    return matmul(states.lower, polar_by_products(products, least))
+
+
+def _maps_of_batch(shared: tuple[_Factors, Array], states: _Factors) -> Array:
+    centre, whiten = shared
+    return matmul(_turned(centre, states), whiten)
+
+
+def _distances_of_batch(centre: _Factors, states: _Factors) -> Array:
+    return jnp.square(_turned(centre, states) - centre.lower).sum(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""Learn the normalizers' prior from training utterances."""
+"""Learn the normalizers' prior from training utterances, and place it among new ones."""
 
 from collections.abc import Hashable, Iterable
 
@@ -12,10 +12,14 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
-from jaxnorm.normalize.prior import NormalizerPrior
+from jaxnorm.normalize.prior import NormalizerPrior, placement
+from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.validation import unchecked
+from jaxnorm.parallel.batching import map_padded
+from jaxnorm.parallel.compiling import compiled
 
 _POINTS, _COMPONENTS, _SAMPLE = 128, 32, 2**14
+_PLACING_FRAMES = 512
 _FRAMES_PER_COMPONENT, _STEPS = 100, 30
 _VARIANCE_FLOOR = 0.01  # of all the frames', so that no spike decides the offset
 
@@ -66,16 +70,35 @@ def prior_of(speakers: list[Float[np.ndarray, "frames dims"]]) -> NormalizerPrio
     return NormalizerPrior._make(fields)
 
 
+def placed_points(
+    prior: NormalizerPrior, groups: Iterable[tuple[np.ndarray, np.ndarray | None]]
+) -> Float[np.ndarray, "groups points dims"]:
+    """The prior's points for each group of frames and their weights, as `with_prior` has them.
+
+    A long group's place is found from some of its frames, so that one small program serves all.
+    """
+    samples = []
+    for x, weights in groups:
+        weights = np.ones(len(x), x.dtype) if weights is None else weights.astype(x.dtype)
+        real = np.flatnonzero(weights) if weights.any() else np.arange(len(x))
+        chosen = _evenly(real, min(len(real), _PLACING_FRAMES))
+        samples.append((x[chosen], weights[chosen]))
+    return np.stack(map_padded(_placed, samples, shared=prior, least=_PLACING_FRAMES))
+
+
+def _placed(prior: NormalizerPrior, sample: tuple[Array, Array], *_: object) -> Array:
+    return placement(prior, *masked(*sample)).invert(prior.points)
+
+
 def _mixture(z: Float[np.ndarray, "frames dims"], components: int) -> Gmm:
     """Plain EM from some of the frames, as `fit_gmm` would take seconds to compile."""
     means = _evenly(z[np.argsort(z[:, 0], kind="stable")], 2 * components)[None, 1::2]
     gmm = Gmm._make((np.full((1, components), 1 / components, "f"), means, np.ones_like(means)))
     for _ in range(_STEPS):
-        gmm = _improved(gmm, z.reshape(_POINTS, -1, z.shape[1]))
+        gmm = compiled(_improved)(gmm, z.reshape(_POINTS, -1, z.shape[1]))
     return gmm
 
 
-@jax.jit
 def _improved(gmm: Gmm, runs: Float[Array, "runs frames dims"]) -> Gmm:
     nothing = Moments._make(jnp.zeros(own, runs.dtype) for own in moment_shapes(gmm, full=False))
     moments = add_runs(nothing, gmm, runs, jnp.zeros(len(runs), int), jnp.ones_like(runs[..., 0]))

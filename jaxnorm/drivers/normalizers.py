@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxnorm.drivers.host_ranks import gaussianize_each
+from jaxnorm.drivers.normalizer_prior import placed_points
 from jaxnorm.drivers.own_normalizer import Group, OwnFunction, name_of, run_on_groups
 from jaxnorm.drivers.ragged import SCOPES, CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError, some, warn
@@ -16,7 +18,8 @@ from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
 from jaxnorm.normalize.methods import METHODS, Reference, find_method, options_of
 from jaxnorm.normalize.moments import fit_mvn
-from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, with_prior
+from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, with_points
+from jaxnorm.numerics.masking import masked
 from jaxnorm.parallel.batching import bucket, map_padded, pad_stack
 
 Key = TypeVar("Key", bound=Hashable)
@@ -50,7 +53,6 @@ class _Group(NamedTuple, Generic[Value]):
 
 class _Shared(NamedTuple):
     reference: Reference | None
-    prior: NormalizerPrior | None
     prior_frames: float
 
 
@@ -145,16 +147,22 @@ def normalize_utterances(
     ]
     if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
+    is_plain = not masks and prior is None and reference is None
     if callable(method):
         outputs = _by_own_function(method, [name for name, _ in groups], items)
+    elif method == "gaussianize" and is_plain and _is_on_cpu(items[0].x):
+        outputs = gaussianize_each([item.x for item in items])
     else:
         if reference is None:
             reference = fit_reference(data.matrices, method)
         outputs = map_padded(
             _normalize,
             items,
-            shared=_Shared(_checked_reference(reference, method, data.dims), prior, prior_frames),
-            settings=own_steps[[own[0] for _, own in groups]],
+            shared=_Shared(_checked_reference(reference, method, data.dims), prior_frames),
+            settings=(
+                own_steps[[own[0] for _, own in groups]],
+                prior and placed_points(prior, items),
+            ),
             least=_least_frames(method, data.dims),
             method=method,
             **sizes,
@@ -164,6 +172,10 @@ def normalize_utterances(
         for index, part in zip(own, _split(output, [data.matrices[i] for i in own]), strict=True):
             results[index] = part
     return _finish(data, results, orders)
+
+
+def _is_on_cpu(x: np.ndarray) -> bool:
+    return x.dtype == np.float32 and jax.default_backend() == "cpu"
 
 
 def _by_own_function(
@@ -405,21 +417,21 @@ def _normalize(
     shared: _Shared,
     item: _Group[Array],
     mask: Array,
-    steps: Array,
+    own: tuple[Array, Array | None],
     *,
     method: str,
     **sizes: int,
 ) -> Array:
-    form, (x, fit_mask) = METHODS[method], item
+    form, (x, fit_mask), (steps, points) = METHODS[method], item, own
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
-    if fit_mask is None and shared.prior is None:
+    if fit_mask is None and points is None:
         return form.normalize(x, mask, **options)
     if form.fit is None:
         # A window within digital silence has nothing to fit on, so the utterance's frames serve.
         by_window, by_all = form.normalize(x, fit_mask, **options), fit_mvn(x, fit_mask).apply(x)
         return jnp.where(jnp.asarray(fit_mask)[:, None], by_window, by_all)
     seen = x, mask if fit_mask is None else fit_mask
-    lent = with_prior(shared.prior, *seen, frames=shared.prior_frames) if shared.prior else seen
+    lent = seen if points is None else with_points(*masked(*seen), points, shared.prior_frames)
     return jnp.where(seen[1].any(), apply_masked(form.fit(*lent, **options), x, mask), x)
 
 

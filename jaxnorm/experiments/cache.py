@@ -13,6 +13,7 @@ import msgspec
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.store import load_tree, save_tree, users_code
+from jaxnorm.parallel.kept import source_digest
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.parallel.sizes import batch_scale
 from jaxnorm.parallel.threads import threaded
@@ -49,9 +50,8 @@ class Key(NamedTuple):
 @cache
 def _code_digest() -> str:
     """Any change to the package, or to how it runs, may change a result."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     runtime = jax.__version__, jax.default_backend(), jax.device_count(), jax.process_count()
-    return digest(sources, runtime, batch_scale())
+    return digest(source_digest(), runtime, batch_scale())
 
 
 def data_digest(own: Sequence[Utterance]) -> str:

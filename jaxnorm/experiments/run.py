@@ -26,6 +26,7 @@ from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.folders import file_name
 from jaxnorm.io.streams import PathLike
+from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.progress import task
 from jaxnorm.recognizer.storage import save, why_unloadable
 from jaxnorm.recognizer.system import System
@@ -34,6 +35,7 @@ from jaxnorm.search.memory import remembering
 FORMAT = 1
 
 
+@one_blas_thread()
 def run_recipe(
     recipe: PathLike | Mapping[str, Any],
     *,

@@ -90,9 +90,13 @@ class ArcList(NamedTuple):
             visit=np.maximum(self.visit, LOG_ZERO),
             initial=np.maximum(self.initial, LOG_ZERO),
             final=np.maximum(self.final, LOG_ZERO),
-            incoming=_gathered(self.target, self.source, weight, states, fan),
+            incoming=self.incoming(fan),
             outgoing=_gathered(self.source, self.target, weight, states, fan),
         )
+
+    def incoming(self, fan: int) -> Arcs:
+        weight = np.maximum(self.weight, LOG_ZERO)
+        return _gathered(self.target, self.source, weight, len(self.label), fan)
 
     def band(self, first: int, stop: int) -> "ArcList":
         """The states from `first` to before `stop`, and the arcs among them."""

@@ -24,7 +24,7 @@ from jaxnorm.numerics.validation import checked
 LogLikelihoods = Annotated[Float[Array, "frames labels"], LOGARITHM]
 
 # Where `retrace` is once it has found that no path reaches the end.
-_LOST = -2
+LOST = -2
 
 
 class _Indexing(TypedDict):
@@ -239,7 +239,7 @@ def retrace(
     """
     arcs, states = graph.incoming, len(graph.label)
     ending = alphas[-1] + graph.final
-    last = jnp.where(has_path(ending.max()), ending.argmax(), _LOST).astype(jnp.int32)
+    last = jnp.where(has_path(ending.max()), ending.argmax(), LOST).astype(jnp.int32)
 
     def step(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         alpha, real = frame
@@ -251,7 +251,7 @@ def retrace(
         arrive = jnp.where(direct, alpha[source], through.max()) + graph.visit[later]
         state = jnp.where(alpha[later] + graph.stay[later] >= arrive, later, source)
         state = jnp.where(later == -1, last, state)
-        state = jnp.where(real & (later != _LOST), state, later)
+        state = jnp.where(real & (later != LOST), state, later)
         return state, jnp.where(real, jnp.maximum(state, -1), -1)
 
     return lax.scan(step, later, (alphas, mask), reverse=True)

@@ -18,7 +18,7 @@ from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import find_method
 from jaxnorm.normalize.mixture import MixtureCdf, fit_double_gaussianize
 from jaxnorm.normalize.moments import Standardizer, fit_mvn
-from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, best_offset
+from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, best_offset, with_points
 from jaxnorm.normalize.transport import Gaussian, Transport, fit_transport
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.masking import divide, masked
@@ -287,10 +287,9 @@ def _sample(
     if training.prior is None:
         return state.recent, state.weights
     points = training.prior.points + state.offset[None]
-    shares = jnp.full(len(points), training.frames / len(points), points.dtype)
-    if fading:  # the ring stands for all the frames so far
-        shares *= divide(state.weights.sum(), state.moments.weight)
-    return jnp.concatenate([state.recent, points]), jnp.concatenate([state.weights, shares])
+    # The ring stands for all the frames so far.
+    share = divide(state.weights.sum(), state.moments.weight) if fading else 1
+    return with_points(state.recent, state.weights, points, share * training.frames)
 
 
 def _rank_score(x: _Frame, sample: Frames, weights: Float[Array, " frames"]) -> _Frame:

@@ -75,7 +75,12 @@ def with_prior(
         [7.] [3.]
     """
     x, weights = masked(x, mask)
-    points = placement(prior, x, weights).invert(prior.points)
+    return with_points(x, weights, placement(prior, x, weights).invert(prior.points), frames)
+
+
+def with_points(
+    x: Frames, weights: Float[Array, " frames"], points: Array, frames: NonNegative
+) -> tuple[Array, Array]:
     shares = jnp.full(len(points), frames / len(points), weights.dtype)
     return jnp.concatenate([x, points]), jnp.concatenate([weights, shares])
 

@@ -8,7 +8,7 @@ functions loop over the batch, under `vmap` too. Other devices get the batched c
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +72,6 @@ def eye_like(matrix: Square) -> Square:
 # For use under `stop_gradient` or inside a derivative rule.
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 svd = _one_at_a_time(_nan_unless_finite(lambda matrix: tuple(jnp.linalg.svd(matrix))))
-singular_values: Callable[[Square], Any] = _one_at_a_time(
-    _nan_unless_finite(partial(jnp.linalg.svd, compute_uv=False))
-)
 
 _cholesky = _one_at_a_time(jnp.linalg.cholesky)
 _inverse = _one_at_a_time(jnp.linalg.inv)

@@ -76,6 +76,26 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return matmul(left, right), matmul(matmul(left, turn), right)
 
 
+def polar_by_products(matrix: Square, least: Float[Array, ""]) -> Square:
+    """`polar` of matrices whose singular values lie between `least` and 1, with no derivative.
+
+    Newton and Schulz's iteration, scaled as by Chen and Chow. Unlike an SVD, it runs well in
+    batches and on several threads.
+    """
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, least = state
+        # A larger scale would send the largest values so near 0 that they lost their digits.
+        aim = jnp.maximum(least, 0.1)
+        scale = jnp.sqrt(3 / (1 + aim + aim * aim))
+        x = 1.5 * scale * x - 0.5 * scale**3 * matmul(x, matmul(x.mT, x))
+        return x, 1.5 * scale * least - 0.5 * (scale * least) ** 3
+
+    eps = jnp.finfo(matrix.dtype).eps
+    start = matrix, jnp.maximum(least, eps * eps)
+    return jax.lax.while_loop(lambda state: state[1] < 1 - 4 * eps, step, start)[0]
+
+
 @checked
 def matrix_root(covariance: Annotated[Matrices, POSITIVE_DEFINITE]) -> Square:
     """The symmetric S with S S = `covariance`, differentiable at repeated eigenvalues.

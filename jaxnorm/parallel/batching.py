@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxnorm.numerics.runs import ranks_in_runs
-from jaxnorm.parallel.devices import Kernel, map_batches
+from jaxnorm.parallel.compiling import Kernel
+from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 

@@ -5,7 +5,6 @@ axis of `batch` is split between them.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
@@ -14,39 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxnorm.parallel.compiling import Kernel, compiled, jit_as
 from jaxnorm.parallel.threads import threaded
 
 Output = TypeVar("Output")
-Kernel = Callable[..., Output]
 
 _AXIS = "shards"
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
 
 
-def compiled(function: Kernel[Output], **options: Any) -> Kernel[Output]:
-    """`jax.jit` for a kernel that host loops call. It cannot be nested in another."""
-    return jax.jit(function, compiler_options=_compiler_options(), **options)
-
-
-@cache
-def _compiler_options() -> dict[str, Any] | None:
-    """On a CPU, XLA's older emitters compile our kernels in half the time, and they run as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() == "cpu":
-        with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have the option
-            jax.jit(lambda: None).lower().compile(options)
-            return options
-    return None
-
-
 @cache
 def sharded(kernel: Kernel[Any], *, summed: bool = False, **static: Hashable) -> Kernel[Any]:
     """The jitted kernel. Its outputs are concatenated over devices, or added if `summed`."""
-    bound = _named(partial(kernel, **static), kernel)
-    if jax.local_device_count() == 1:
-        return compiled(bound)
-    on_one_device = (lambda *args: jax.lax.psum(bound(*args), _AXIS)) if summed else bound
-    return compiled(_on_all_devices(on_one_device, (_WHOLE, _SPLIT), _WHOLE if summed else _SPLIT))
+    bound: Kernel[Any] = partial(kernel, **static)
+    if jax.local_device_count() > 1:
+        on_one = _with_sum(bound) if summed else bound
+        bound = _on_all_devices(on_one, (_WHOLE, _SPLIT), _WHOLE if summed else _SPLIT)
+    return jit_as(kernel, bound, static)
+
+
+def _with_sum(kernel: Kernel[Output]) -> Kernel[Output]:
+    return lambda *args: jax.lax.psum(kernel(*args), _AXIS)
 
 
 def to_every_device(tree: Output) -> Output:
@@ -79,7 +66,7 @@ def add_batches(
             total = add(shared, batch, total)
         return jax.block_until_ready(total)
 
-    return _sum_totals(list(threaded(fold, lanes)))
+    return compiled(_sum_totals)(list(threaded(fold, lanes)))
 
 
 @cache
@@ -89,9 +76,10 @@ def _adding(kernel: Kernel[Any]) -> Kernel[Any]:
         total = kernel(shared, batch, jax.tree.map(lambda leaf: leaf[0], totals))
         return jax.tree.map(lambda leaf: leaf[None], total)
 
+    on_all: Kernel[Any] = add
     if jax.local_device_count() > 1:
-        return compiled(_on_all_devices(add, (_WHOLE, _SPLIT, _SPLIT), _SPLIT), donate_argnums=2)
-    return compiled(_named(add, kernel), donate_argnums=2)
+        on_all = _on_all_devices(add, (_WHOLE, _SPLIT, _SPLIT), _SPLIT)
+    return jit_as(kernel, on_all, {}, donate_argnums=2)
 
 
 @cache
@@ -99,18 +87,11 @@ def _zeros(forms: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Callable[[], 
     def zeros() -> list[jax.Array]:
         return [jnp.zeros((jax.local_device_count(), *shape), dtype) for shape, dtype in forms]
 
-    return jax.jit(zeros, out_shardings=_placement(_SPLIT))
+    return jit_as(_zeros, zeros, {"forms": forms}, out_shardings=_placement(_SPLIT))
 
 
-@jax.jit
 def _sum_totals(totals: list[Output]) -> Output:
     return jax.tree.map(lambda *leaves: reduce(jnp.add, leaves).sum(axis=0), *totals)
-
-
-def _named(function: Any, kernel: Kernel[Any]) -> Kernel[Any]:
-    """So that profiles and JAX's logs say which kernel it is."""
-    function.__name__ = kernel.__name__
-    return function
 
 
 def _mesh() -> Mesh:

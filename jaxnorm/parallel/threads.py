@@ -4,9 +4,13 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from typing import TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -16,8 +20,32 @@ _MOST_THREADS = 8
 
 def workers() -> int:
     """With several devices there is one, as collectives must start in the same order on each."""
+    return min(_cores(), _MOST_THREADS) if jax.local_device_count() == 1 else 1
+
+
+def fills_every_core() -> bool:
+    return max(workers(), jax.local_device_count()) >= _cores()
+
+
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS) if jax.local_device_count() == 1 else 1
+    return cores or 1
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a time. Our matrices are small, and OpenBLAS's idle threads spin on XLA's cores."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+        yield
+        return
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # whose own OpenBLAS serves JAX
+    return ThreadpoolController()
 
 
 def threaded(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:

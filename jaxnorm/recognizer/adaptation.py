@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxnorm.errors import InputError
+from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.recognizer.actions import PASSES, Pass
 from jaxnorm.recognizer.decoding import decode, decoder_of, force_align
 from jaxnorm.recognizer.fit import AnyFit, Fit
@@ -25,6 +26,7 @@ def finished(fit: AnyFit, passes: Sequence[Pass] | None) -> System:
     return replace(fit.system, front=fit.front.for_new_speakers(), passes=tuple(passes))
 
 
+@one_blas_thread()
 def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFit:
     """Run the system's passes, each on the hypotheses of the one before.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.gmm.diagonal import Expanded
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.parallel.devices import compiled, sharded
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.devices import sharded
 from jaxnorm.recognizer.model import Density, Prepared, prepare
 from jaxnorm.search.likelihoods import BLOCK, Names, Scorer, Window, digest_of
 
@@ -98,12 +99,11 @@ class ModelLikelihoods:
 
 
 def _prepare_all(densities: list[Density]) -> Prepared:
-    return _preparing()(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
+    return compiled(_prepare_stack)(jax.tree.map(lambda *leaves: np.stack(leaves), *densities))
 
 
-@cache
-def _preparing() -> Callable[[Density], Prepared]:
-    return compiled(jax.vmap(prepare))
+def _prepare_stack(densities: Density) -> Prepared:
+    return jax.vmap(prepare)(densities)
 
 
 def score_blocks(

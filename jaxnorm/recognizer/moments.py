@@ -33,25 +33,31 @@ class Runs(NamedTuple):
     weights: Float[Array, "runs frames"] | None
 
 
-def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 256) -> list[Runs]:
+def sort_runs(x: Frames, labels: Labels, *, length: int = 64, rows: int = 1024) -> list[Runs]:
     """The entries in batches of one shape. `x` is on every device already."""
     states, entries = group_runs(labels.state, length)
     rows, is_hard = batch_size(rows), bool((labels.weight == 1).all())
+    # Equal shares, and as many for each lane.
+    count = min(-(-len(states) // (rows * _lanes())) * _lanes(), len(states))
     batches = []
-    for start in range(0, len(states), rows):
-        own = entries[start : start + rows]
+    for share in np.array_split(np.arange(len(states)), count) if count else ():
+        own = entries[share]
         own = np.pad(own, ((0, rows - len(own)), (0, 0)), constant_values=-1)
         places = np.where(own >= 0, labels.frame[own], -1).astype(np.int32)
         weights = None if is_hard else labels.weight[own].astype(np.float32)
-        own_states = np.resize(states[start : start + rows], rows)
+        own_states = np.resize(states[share], rows)
         batches.append(Runs._make((x, *split_over_devices((places, own_states, weights)))))
     return batches
 
 
 def sum_runs(density: Density, runs: Sequence[Runs], *, full: bool = False) -> Moments:
     """The moments of every process's runs."""
-    count = workers() if jax.default_backend() == "cpu" else 1
+    count = _lanes()
     return sum_processes(_added(density, [runs[lane::count] for lane in range(count)], full))
+
+
+def _lanes() -> int:
+    return workers() if jax.default_backend() == "cpu" else 1
 
 
 def total_moments(density: Density, x: Frames, labels: Labels, *, full: bool = False) -> Moments:
@@ -60,7 +66,7 @@ def total_moments(density: Density, x: Frames, labels: Labels, *, full: bool = F
 
 def speaker_moments(density: Density, x: Frames, labels: Labels, *, full: bool = False) -> Moments:
     """The moments of one speaker, who has few frames of each state."""
-    return jax.device_get(_added(density, [sort_runs(x, labels, length=8, rows=1024)], full))
+    return jax.device_get(_added(density, [sort_runs(x, labels, length=8)], full))
 
 
 def _added(density: Density, lanes: Sequence[Sequence[Runs]], full: bool) -> Moments:
@@ -86,4 +92,18 @@ def _add(density: Density, batch: tuple[Array, Array, Array], total: Moments) ->
     x, states, weights = batch
     if isinstance(density, ClassGmm):
         x = density.transforms.take(density.tree.classes[states]).apply(x)
-    return add_runs(total, mixtures(density), x, states, weights)
+
+    def add_all(total: Moments, *runs: Array) -> Moments:
+        return add_runs(total, mixtures(density), *runs)
+
+    def add_each(total: Moments, *runs: Array) -> Moments:
+        """One run at a time stays in a CPU's cache, and the padding at the end is skipped."""
+
+        def add_one(run: Array, sums: Moments) -> Moments:
+            return add_all(sums, *(own[run][None] for own in runs))
+
+        numbers = jnp.arange(1, len(runs[2]) + 1)
+        last = jnp.max(numbers, where=(runs[2] != 0).any(axis=1), initial=0)
+        return jax.lax.fori_loop(0, last, add_one, total)
+
+    return jax.lax.platform_dependent(total, x, states, weights, cpu=add_each, default=add_all)

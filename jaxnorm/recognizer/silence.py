@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import scipy
 from jaxtyping import Int
-from scipy.special import ndtr
 
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.fit import AnyFit, Tied
@@ -49,7 +49,8 @@ def divided(fit: T, work: Workspace, kinds: int) -> T:
         count = max(total(frames.sum()), 1)
         offsets = first[frames] - total(first[frames].sum()) / count
         deviation = np.sqrt(total(np.square(offsets).sum()) / count) or 1
-        units[frames] = own[np.minimum(kinds * ndtr(offsets / deviation), kinds - 1).astype(int)]
+        shares = scipy.special.ndtr(offsets / deviation)
+        units[frames] = own[np.minimum(kinds * shares, kinds - 1).astype(int)]
     return replace(fit, units=units)
 
 

@@ -15,7 +15,7 @@ from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.devices import to_every_device
 from jaxnorm.recognizer.speech import Features
 
-_LEAST_ROWS, _ALIGNMENT = 2**16, 64
+_LEAST_ROWS = 2**16
 # Frames that are read seldom go to a file from this size, and any from this share of the memory.
 _SELDOM_BYTES, _MEMORY_SHARE = 2**23, 0.25
 
@@ -56,10 +56,11 @@ class Stacked:
             self._file.madvise(mmap.MADV_DONTNEED)
 
 
-def _aligned(size: int) -> memoryview:
-    """Memory that XLA can use on a CPU with no copy."""
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    return room[-room.ctypes.data % _ALIGNMENT :].data
+def _aligned(size: int) -> mmap.mmap:
+    """Pages of their own: XLA uses them on a CPU with no copy, and they leave no hole in a heap."""
+    if not hasattr(mmap, "MAP_PRIVATE"):
+        return mmap.mmap(-1, max(size, 1))
+    return mmap.mmap(-1, max(size, 1), mmap.MAP_PRIVATE)
 
 
 def _mapped_file(size: int) -> mmap.mmap | None:

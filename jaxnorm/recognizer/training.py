@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
@@ -15,6 +14,7 @@ from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.validation import unchecked
 from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.devices import to_every_device
 from jaxnorm.parallel.processes import total
 from jaxnorm.parallel.threads import threaded
@@ -140,7 +140,6 @@ def allocate(counts: Float[np.ndarray, " states"], gaussians: float) -> Int[np.n
     return np.maximum(wanted, 1).astype(np.int32)
 
 
-@jax.jit
 def maximize(gmm: Gmm, moments: Moments, smoothing: ArrayLike) -> Gmm:
     return unchecked(em_update)(
         gmm, moments, variance_floor=VARIANCE_FLOOR, smoothing=smoothing, min_count=_LEAST_COUNT
@@ -170,9 +169,9 @@ def _em(fit: Fit[Gmm], runs: Sequence[Runs], steps: int, sizes: Sequence[float])
     gmm, smoothing = to_every_device((fit.density, np.float32(fit.model.smoothing)))
     for size in tracked(sizes, "estimating mixtures"):
         if size:
-            gmm = split_components(gmm, to_every_device(allocate(fit.counts, size)))
+            gmm = compiled(split_components)(gmm, to_every_device(allocate(fit.counts, size)))
         for _ in range(steps):
-            gmm = maximize(gmm, sum_runs(gmm, runs), smoothing)
+            gmm = compiled(maximize)(gmm, sum_runs(gmm, runs), smoothing)
     fit = fit.with_density(gmm)
     return replace(fit, front=fit.front.aimed_at(fit.model))
 

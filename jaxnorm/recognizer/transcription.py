@@ -201,6 +201,7 @@ def transcribe_utterances(
     forced: bool = False,
     n_best: int = 0,
     scope: Scope = "speaker",
+    confidences: bool = True,
 ) -> Iterator[Transcript]:
     """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
     utterances = readable(utterances, system.front.rate)
@@ -211,7 +212,10 @@ def transcribe_utterances(
     for chunk in _whole_speakers(utterances):
         work = Workspace(Speech(chunk, scope=scope))
         fit = adapt(system, work, supervised=forced)
-        found = _aligned(fit, work, labels) if forced else _recognized(system, fit, work, n_best)
+        if forced:
+            found = _aligned(fit, work, labels)
+        else:
+            found = _recognized(system, fit, work, n_best, confidences=confidences)
         if lost := [one.key for one, path in found if len(path.units) and not path.found]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
         yield from (one for one, _ in found)
@@ -227,10 +231,12 @@ def _aligned(fit: AnyFit, work: Workspace, labels: Labels) -> list[tuple[Transcr
 
 
 def _recognized(
-    system: System, fit: AnyFit, work: Workspace, n_best: int
+    system: System, fit: AnyFit, work: Workspace, n_best: int, *, confidences: bool
 ) -> list[tuple[Transcript, Path]]:
     members = range(len(work.speech.keys))
     decoded = decode(fit, work, members, system.weights)
+    if not (confidences or n_best):
+        return [(_transcript(fit, work, at, path), path) for at, (path, _) in enumerate(decoded)]
     # An exact search leaves no lattice.
     lattices = [one.lattice for one in decoded if one.lattice]
     lattices = lattices or decoder_of(fit).lattices(fit.likelihoods(work, members), lambda own: own)
@@ -238,8 +244,8 @@ def _recognized(
     for member, (path, _), lattice in zip(members, decoded, lattices, strict=True):
         transcript = _transcript(fit, work, member, path)
         words = system.vocabulary.spellings.word[path.spellings]
-        confidences = lattice.confidences(system.weights, words, path.starts, path.ends)
-        for span, confidence in zip(transcript.words, confidences.tolist(), strict=True):
+        posteriors = lattice.confidences(system.weights, words, path.starts, path.ends)
+        for span, confidence in zip(transcript.words, posteriors.tolist(), strict=True):
             span.confidence = confidence
         if n_best:
             transcript.alternatives = _alternatives(system, lattice, transcript.text, n_best)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxnorm.hmm.graph import ArcList, Graph, stack_graphs
+from jaxnorm.hmm.lanes import Incoming
 from jaxnorm.numerics.runs import join, join_sorted, ranks_in_runs
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.search.lexical import PAUSE, LexicalWeights, flat_weights
@@ -33,6 +34,14 @@ class WordGraph:
     @cached_property
     def graph(self) -> Graph:
         return self.arcs.graph(self.fan)
+
+    @cached_property
+    def incoming(self) -> Incoming:
+        return Incoming.of(self.arcs, self.fan)
+
+    @cached_property
+    def span(self) -> int:
+        return self.incoming.span
 
     @property
     def states(self) -> int:

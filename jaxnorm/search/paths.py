@@ -29,7 +29,7 @@ class Path(NamedTuple):
         log_likelihood: float = 0.0,
     ) -> "Path":
         """From a graph's states, whose `begins` name the pronunciation that they are first in."""
-        real = states >= 0
+        real, states = states >= 0, np.maximum(states, -1)
         units = np.where(real, label[states], -1).astype(np.int32)
         starts = np.flatnonzero(real & (begins[states] >= 0) & (np.diff(states, prepend=-1) != 0))
         is_stop = np.append(units <= max(SILENCE_UNITS), True)

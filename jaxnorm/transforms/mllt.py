@@ -5,10 +5,17 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm, model_centre, state_means
+from jaxnorm.gmm.diagonal import (
+    Gmm,
+    coefficients,
+    model_centre,
+    powers,
+    state_means,
+    sum_components,
+)
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.additive import add_statistics
@@ -94,6 +101,25 @@ def mllt_statistics(gmm: Gmm, sums: FrameSums) -> RowStatistics:
     """Move the scatter from the states' means to the Gaussians'."""
     moved = _recentred(gmm, sums, gmm.means - state_means(gmm)[:, None])
     return scatter_statistics(sums.occupancy.sum(), unpack(moved.scatter))
+
+
+def run_scatter(
+    gmm: Gmm,
+    x: Float[Array, "runs frames dims"],
+    states: Int[Array, " runs"],
+    weights: Float[Array, "runs frames"],
+) -> Float[Array, "dims dims dims"]:
+    """The G_i of frames that are sorted into runs of one state, from each Gaussian's own scatter.
+
+    With fewer components than half the dimensions, that is less work than `mllt_frame_sums`.
+    """
+    own = Gmm(*(jnp.asarray(leaf)[states] for leaf in gmm))
+    centre = state_means(own)[:, None]
+    joint = einsum("rmk,rtk->rmt", coefficients(own, centre), powers(x - centre))
+    gamma = jnp.exp(joint - sum_components(joint)[:, None]) * weights[:, None]
+    residuals = x[:, None] - own.means[:, :, None]
+    scatter = einsum("rmtj,rmtk->rmjk", gamma[..., None] * residuals, residuals)
+    return einsum("rmi,rmjk->ijk", 1 / own.variances, scatter)
 
 
 def scatter_statistics(count: Float[Array, ""], g: Float[Array, "dims dims dims"]) -> RowStatistics:

@@ -1,9 +1,11 @@
 """MFCC and the CDF normalizers."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import soundfile
 from scipy import special, stats
@@ -13,6 +15,7 @@ from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.drivers.extraction import extract_features
 from jaxnorm.drivers.normalizers import normalize_utterances
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.normalize import quantiles
 
 _RATE = 16000
 
@@ -73,9 +76,9 @@ def native_mfcc(wave: np.ndarray) -> np.ndarray:
 
 
 @case("gaussianize")
-def gaussianize(setup: Setup) -> Workload:
-    frames = setup.sized(15_000)
-    speakers = list(np.random.default_rng(0).standard_gamma(2, (8, frames, 39), np.float32))
+def gaussianize(setup: Setup, count: int = 10, frames: int = 12_000) -> Workload:
+    count = setup.sized(count)
+    speakers = list(np.random.default_rng(0).standard_gamma(2, (count, frames, 40), np.float32))
 
     def by_scipy() -> list[np.ndarray]:
         return [special.ndtri((stats.rankdata(x, axis=0) - 0.5) / len(x)) for x in speakers]
@@ -87,7 +90,7 @@ def gaussianize(setup: Setup) -> Workload:
         return [transformer.fit_transform(x) for x in speakers]
 
     return Workload(
-        f"8 speakers x {frames} frames x 39",
+        f"{count} x {frames} frames x 40",
         ours=lambda: normalize_utterances(speakers, "gaussianize"),
         peers={
             "SciPy": Peer(by_scipy, tolerance=1e-5),
@@ -95,6 +98,19 @@ def gaussianize(setup: Setup) -> Workload:
             "QuantileTransformer": Peer(by_sklearn, tolerance=0.01, difference=mean_difference),
         },
     )
+
+
+case("gaussianize-short")(partial(gaussianize, count=400, frames=300))
+case("gaussianize-long")(partial(gaussianize, count=1, frames=300_000))
+
+
+@case("gaussianize-pure")
+def gaussianize_pure(setup: Setup) -> Workload:
+    """The function that works under `jit`, and so sorts with XLA."""
+    x = np.random.default_rng(0).standard_gamma(2, (setup.sized(10), 12_000, 40), np.float32)
+    each = jax.jit(jax.vmap(quantiles.gaussianize))
+    peer = Peer(lambda: special.ndtri((stats.rankdata(x, axis=1) - 0.5) / x.shape[1]), 1e-5)
+    return Workload(f"{len(x)} x 12000 frames x 40", lambda: each(x), {"SciPy": peer})
 
 
 def mean_difference(ours: Any, theirs: Any) -> float:

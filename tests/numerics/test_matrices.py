@@ -12,7 +12,7 @@ from scipy.stats import ortho_group
 from jaxnorm.errors import InputError
 from jaxnorm.numerics import factor
 from jaxnorm.numerics.bures import covariance_status, gaussian_distance, gaussian_map
-from jaxnorm.numerics.linalg import generalized_eigh, matrix_root
+from jaxnorm.numerics.linalg import generalized_eigh, matrix_root, polar_by_products
 
 
 def covariances(seed, count, dims, condition):
@@ -124,3 +124,12 @@ with ThreadPoolExecutor(8) as pool:
     assert all(pool.map(lambda _: jax.device_get(run(stack)).max() == 2, range(50)))
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+@pytest.mark.parametrize("condition", [1.0, 30.0, 1e5])
+def test_the_polar_factor_by_products_is_the_planted_rotation(condition):
+    left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 9, 9)))[0]
+    matrix = (left * np.geomspace(1, 1 / condition, 9)) @ right
+    found = polar_by_products(matrix.astype(np.float32), np.float32(0.9 / condition))
+    np.testing.assert_allclose(found @ found.T, np.eye(9), atol=2e-6)
+    np.testing.assert_allclose(found, left @ right, atol=2e-6 + 2e-7 * condition)

@@ -52,7 +52,7 @@ def test_search_in_blocks_finds_the_path_of_one_whole_pass():
 def test_two_hundred_lengths_compile_nothing_new(compilations):
     model, loop = random_model(0), decoding_graph(VOCABULARY)
     search_shared_graph(
-        ModelLikelihoods(random_features([100]), model.density),
+        ModelLikelihoods(random_features([100, 9]), model.density),
         model.topology,
         loop,
         np.array([[2.0, 0.0]]),

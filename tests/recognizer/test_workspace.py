@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxnorm
 from jaxnorm.corpus.arrays import feature_utterances
 from jaxnorm.io.given_features import GivenFeatures
+from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.sizes import batch_size, scale_for
 from jaxnorm.recognizer import stacked
 from jaxnorm.recognizer.front_end import FrontEnd
@@ -75,7 +76,7 @@ def test_nothing_crosses_between_host_and_device_in_an_em_step():
     try:
         with pytest.raises(jax.errors.JaxRuntimeError, match="transfer"):
             sum_runs(gmm, runs)
-        new = maximize(placed, sum_runs(placed, runs), smoothing)
+        new = compiled(maximize)(placed, sum_runs(placed, runs), smoothing)
     finally:
         jax.config.update("jax_transfer_guard", "allow")
     expected = jaxnorm.em_update(gmm, jaxnorm.accumulate_moments(gmm, x, states))

@@ -5,7 +5,8 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.drivers.estimation import estimate_speakers, total_mllt
+from jaxnorm.drivers.estimation import estimate_speakers
+from jaxnorm.drivers.mllt import total_mllt
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import accumulate_moments
@@ -282,3 +283,21 @@ def test_no_frames_give_the_identity(gmm):
     ):
         assert estimate.status == Status.IDENTITY and estimate.gain == 0
         jax.tree.map(np.testing.assert_array_equal, estimate.transform, IDENTITY)
+
+
+@pytest.mark.parametrize("components", [2, 5])
+def test_mllt_statistics_of_many_speakers_are_the_sum_over_frames_and_gaussians(components):
+    random = np.random.default_rng(components)
+    means, variances = 50 + random.normal(size=(3, components, 6)), 1 + random.random((3, 1, 6))
+    weights = np.full((3, components), 1 / components)
+    gmm = Gmm(*(own.astype("f") for own in (weights, means, variances + 0.1 * (means % 1))))
+    states = random.integers(3, size=50_000)
+    x, shares = random.normal(means[states, 0]).astype("f"), random.random(len(states))
+    residuals, own = x[:, None] - means[states], gmm.variances[states].astype(float)
+    gamma = np.exp(-0.5 * (residuals**2 / own + np.log(own)).sum(axis=2))
+    gamma *= shares[:, None] / gamma.sum(axis=1, keepdims=True)
+    expected = np.einsum("tmi,tmj,tmk->ijk", gamma[..., None] / own, residuals, residuals)
+    speakers = list(zip(*(np.split(a, [0, 7, 40_000]) for a in (x, states, shares)), strict=True))
+    found = total_mllt(gmm, speakers)
+    np.testing.assert_allclose(found.g, expected, atol=1e-4 * expected.max())
+    np.testing.assert_allclose(found.count, shares.sum(), rtol=1e-5)

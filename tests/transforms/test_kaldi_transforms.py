@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from jaxnorm.drivers.estimation import estimate_speakers, total_lda, total_mllt
+from jaxnorm.drivers.estimation import estimate_speakers, total_lda
+from jaxnorm.drivers.mllt import total_mllt
 from jaxnorm.io.kaldi_model import read_kaldi_model
 from jaxnorm.io.reading import open_matrices
 from jaxnorm.transforms.lda import estimate_lda

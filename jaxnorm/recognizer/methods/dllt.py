@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxnorm.parallel.compiling import compiled
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import Fit
@@ -65,7 +66,7 @@ class ClassMllt(_Classes, frozen=True, tag="class-mllt"):
         density = density._replace(gmm=gmm, transforms=density.transforms.then(step))
         if self.gaussians:
             moments = total_moments(density, x, fit.labels)
-            density = density._replace(gmm=maximize(gmm, moments, fit.model.smoothing))
+            density = density._replace(gmm=compiled(maximize)(gmm, moments, fit.model.smoothing))
         return realign(classed.with_density(density), work)
 
 

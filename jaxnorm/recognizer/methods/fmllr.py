@@ -15,6 +15,7 @@ from jaxnorm.drivers.learned import Estimator, each_estimate, each_statistics
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
 from jaxnorm.recognizer.fit import Aligned, AnyFit, Fit
@@ -60,9 +61,10 @@ class FmllrStep(PerSpeakerStep):
         """The present ones or, before there are any, the prior's mean or the identity."""
         if self.transforms:
             return self.transforms
-        start = Affine.identity(self.gmm.means.shape[-1])
         if isinstance(self.learned, TransformPrior):
-            start = from_step(self.learned.mean, self.learned.origin)
+            start = compiled_quickly(from_step)(self.learned.mean, self.learned.origin)
+        else:
+            start = Affine.identity(self.gmm.means.shape[-1])
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (speakers, *leaf.shape)), start)
 
     def estimated(

@@ -6,12 +6,10 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxnorm.drivers.estimation import (
-    check_lda,
-    total_lda,
-    total_mllt,
-)
+from jaxnorm.drivers.estimation import check_lda, total_lda
+from jaxnorm.drivers.mllt import total_mllt
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit, Tied
@@ -65,7 +63,7 @@ class Lda(Stage, frozen=True, tag="lda"):
         stats = total_lda(speakers, len(fit.counts))
         classes = int(np.count_nonzero(stats.counts))
         dims = min(self.dims, speakers[0][0].shape[1], max(classes - 1, 1))
-        lda = jax.device_get(estimate_lda(stats, dims))
+        lda = jax.device_get(compiled_quickly(estimate_lda, dims=dims)(stats))
         check_lda(lda)
         return fit.then(LinearStep(lda.transform)).noting(
             eigenvalues=lda.eigenvalues.tolist(),
@@ -84,7 +82,8 @@ class Mllt(Stage, frozen=True, tag="mllt"):
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         for _ in tracked(range(self.iterations), "iterating MLLT"):
-            estimate = estimate_mllt(total_mllt(fit.density, fit.speakers(work)), sweeps=30)
+            stats = total_mllt(fit.density, fit.speakers(work))
+            estimate = compiled_quickly(estimate_mllt, sweeps=30)(stats)
             transform = jax.device_get(estimate.transform)
             fit = fit.with_density(adapt_means(fit.density, transform))
             fit = replace(fit, front=fit.front.then(LinearStep(transform)))

@@ -13,6 +13,7 @@ from jaxnorm.drivers.learned import each_statistics
 from jaxnorm.errors import warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.parallel.processes import gather_rows, sum_processes
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Fit
@@ -85,7 +86,8 @@ class FmllrPrior(_FmllrLearning, frozen=True, tag="fmllr-prior"):
     ) -> TransformPrior:
         speakers = fit.speakers(work, silence_weight=step.silence_weight)
         stats = sum_processes(sum(each_statistics(step.gmm, speakers, transforms, len(fit.units))))
-        return fit_transform_prior(stats, gather_rows(transforms, _MOST_SPEAKERS), rank=self.rank)
+        learn = compiled_quickly(fit_transform_prior, rank=self.rank)
+        return learn(stats, gather_rows(transforms, _MOST_SPEAKERS))
 
 
 @STAGES.add

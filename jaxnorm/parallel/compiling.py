@@ -1,0 +1,62 @@
+"""Compile what host loops call, with options that suit the device and the work."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import jax
+
+from jaxnorm.parallel.kept import kept, name_of
+from jaxnorm.parallel.threads import fills_every_core
+
+Output = TypeVar("Output")
+Kernel = Callable[..., Output]
+
+# LLVM's level. Higher ones take half as long again to compile, and our kernels run no faster.
+_EFFORT = 1
+
+
+@cache
+def compiled(function: Kernel[Output], **static: Hashable) -> Kernel[Output]:
+    """`jax.jit` for a step between the loops over frames. It cannot be nested in another."""
+    return jit_as(function, partial(function, **static), static)
+
+
+@cache
+def compiled_quickly(function: Kernel[Output], **static: Hashable) -> Kernel[Output]:
+    """The same for a step that runs so seldom that optimizing it would take longer than it does."""
+    return jit_as(function, partial(function, **static), static, effort=0)
+
+
+def jit_as(
+    kernel: Kernel[Any],
+    function: Kernel[Output],
+    static: dict[str, Hashable],
+    *,
+    effort: int = _EFFORT,
+    **options: Any,
+) -> Kernel[Output]:
+    """`function` jitted, which `kernel` and `static` must determine, under `kernel`'s name."""
+    function.__name__ = kernel.__name__
+    compiler = _compiler_options()
+    compiler = compiler and compiler | {"xla_backend_optimization_level": effort}
+    jit = partial(jax.jit, compiler_options=compiler, **options)
+    return kept(jit, function, name_of(kernel, static | {"options": repr((compiler, options))}))
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    """On a CPU, our kernels compile in a third of the time with these, and run as fast."""
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    if fills_every_core():  # XLA's own threads would only take turns with ours
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_multi_thread_eigen"] = False
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have them all
+            jax.jit(lambda: None).lower().compile(options)
+            return options
+    return None
