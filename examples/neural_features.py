@@ -86,7 +86,7 @@ def main() -> None:
     for row in results["rows"]:
         line = f"{row['system']:32} {row['wer']:6.2f}"
         if versus := row.get("versus"):
-            low, high = versus["interval"]
+            low, high = versus["interval"] or (float("nan"),) * 2
             line += (
                 f"  {versus['difference']:+.2f} [{low:+.1f}, {high:+.1f}] from {versus['system']}"
             )

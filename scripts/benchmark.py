@@ -31,6 +31,7 @@ def main() -> int:
     parser.add_argument("--corpus", type=Path, help="a corpus with a large vocabulary and dev/")
     parser.add_argument("--run", type=Path, help="where `run-sat` writes and later cases read")
     parser.add_argument("--quick", action="store_true", help="a tenth of the data, run once")
+    parser.add_argument("--one-size", action="store_true", help="leave out the tenfold runs")
     parser.add_argument("--json", type=Path, help="also write the figures to this file")
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -40,7 +41,8 @@ def main() -> int:
         (args.inside / "work").mkdir()
         data, work = args.data and args.data.resolve(), args.inside / "work"
         setup = Setup(data, work, args.quick, corpus=args.corpus, run=args.run)
-        (args.inside / "result.json").write_text(json.dumps(measure(cases[args.cases[0]], setup)))
+        result = measure(cases[args.cases[0]], setup, tenfold=not args.one_size)
+        (args.inside / "result.json").write_text(json.dumps(result))
         return 0
 
     machine = f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}"
@@ -60,7 +62,7 @@ def run_apart(name: str, args: argparse.Namespace) -> dict[str, Any]:
     """A process of its own gives each case an empty compilation cache and its own peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, __file__, name, "--inside", folder]
-        command += ["--quick"] * args.quick
+        command += ["--quick"] * args.quick + ["--one-size"] * args.one_size
         for flag in ("data", "corpus", "run"):
             command += [f"--{flag}", str(getattr(args, flag))] if getattr(args, flag) else []
         if status := subprocess.run(command).returncode:

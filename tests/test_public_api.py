@@ -84,7 +84,7 @@ def command_lines():
 
 def recipe_lines():
     tables = {"": recipe.Recipe, "systems.": recipe.SystemRecipe, "conditions.": recipe.Condition}
-    tables["decoding."] = recipe.Decoding
+    tables |= {"decoding.": recipe.Decoding, "claims.": recipe.Claim}
     tables |= {f"stages.{name}.": kind for name, kind in STAGES.items()}
     tables |= {f"adapt.{name}.": kind for name, kind in PASSES.items()}
     for prefix, table in tables.items():

@@ -65,11 +65,18 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_table(results: dict[str, Any]) -> None:
-    from jaxnorm.experiments.table import caption, table
+    from jaxnorm.experiments.table import caption, claims_table, table
 
-    header, *rows = [[printable(cell) for cell in row] for row in table(results["rows"])]
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     print(printable(caption(results)))
+    _print_cells(table(results["rows"]))
+    if results["claims"]:
+        print("\nclaims, with intervals that are corrected for their number")
+        _print_cells(claims_table(results["claims"]))
+
+
+def _print_cells(table: list[list[str]]) -> None:
+    header, *rows = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, ["-" * width for width in widths], *rows):
         cells = enumerate(zip(row, widths, strict=True))
         print("  ".join(c.ljust(w) if i < 2 else c.rjust(w) for i, (c, w) in cells).rstrip())

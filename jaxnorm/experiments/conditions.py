@@ -45,16 +45,19 @@ class _Corrupted:
 
 
 class Noises:
-    """The recordings that noise is drawn from. Babble is made of training speech."""
+    """The recordings that noise is drawn from. Babble is made of `talkers`' speech.
 
-    def __init__(self, corpus: Corpus) -> None:
-        self.corpus = corpus
+    They are by default all the training utterances, and must be none that are scored.
+    """
+
+    def __init__(self, corpus: Corpus, talkers: Sequence[Utterance] | None = None) -> None:
+        self.corpus, self.talkers = corpus, corpus.train if talkers is None else talkers
         self._loaded: dict[tuple[str, ...], tuple[list[np.ndarray], str]] = {}
 
     @cached_property
     def _talkers(self) -> list[AudioSource]:
-        order = generator(0, "babble").permutation(len(self.corpus.train))
-        return [self.corpus.train[index].audio for index in order[:_BABBLE_SOURCES]]
+        order = generator(0, "babble").permutation(len(self.talkers))
+        return [self.talkers[index].audio for index in order[:_BABBLE_SOURCES]]
 
     def sources(self, condition: Condition) -> tuple[list[np.ndarray], str]:
         """The recordings that a condition mixes in, and their digest."""

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from jaxnorm.experiments import tuning
 from jaxnorm.experiments.cache import Key
+from jaxnorm.experiments.claims import weight_groups
 from jaxnorm.experiments.evaluation import Evaluation, Hearing, packed, unpacked
 from jaxnorm.experiments.lines import Absorber, Bench, Trainer
 from jaxnorm.experiments.recipe import Condition
@@ -19,7 +21,7 @@ from jaxnorm.experiments.tuning import Choice
 from jaxnorm.recognizer.adaptation import finished
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.system import System
-from jaxnorm.search.decoder import is_small
+from jaxnorm.search.decoder import Weights, is_small
 
 
 class Outcome(NamedTuple):
@@ -33,6 +35,7 @@ class Experiment:
 
     def __init__(self, bench: Bench, variants: Sequence[Variant], split: Split) -> None:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
+        self._groups, self._shared = weight_groups(bench.recipe), dict[frozenset[str], Weights]()
         planned = [variant.line(variant.system.iterations) for variant in variants]
         self.trial = Trainer(bench, split.trial, planned)
         self.final: Trainer | Absorber = self.trial
@@ -54,6 +57,8 @@ class Experiment:
         best = own.iterations
         if self.split.held_out:
             best = int(np.argmin([choice.smoothed for choice in choices]))
+        if group := self._groups.get(own.name):
+            self._shared.setdefault(group, choices[best].weights)
         details = {"iteration": best} if own.iterations else {}
         entries = list(self._test(variant, own.name, best, choices[best], details))
         fit = self.final.fit(variant.line(best))
@@ -72,7 +77,10 @@ class Experiment:
         return replace(system, lexical=None, first_pass=first_pass)
 
     def _choose(self, variant: Variant, iteration: int) -> Choice:
+        """Systems that claims compare take the weights that the first of them has chosen."""
         decoding, held_out = self.recipe.decoding, self.split.held_out
+        if shared := self._shared.get(self._groups.get(variant.system.name, frozenset())):
+            decoding = structs.replace(decoding, lm_weights=shared[:1], word_penalties=shared[1:])
         if not held_out:
             return tuning.choose(decoding, None)
         evaluation = Evaluation(

@@ -45,11 +45,11 @@ def write_outputs(folder: Path, results: Json, entries: Sequence[Entry]) -> None
 
 
 def _flat(row: Json) -> list[object]:
-    flat = row | dict(zip(("low", "high"), row["interval"], strict=True))
+    flat = row | dict(zip(("low", "high"), row["interval"] or (), strict=False))
     flat["sweep"] = point_label(row["sweep"])
     if versus := row.get("versus"):
         flat |= {"baseline": versus["system"], "difference": versus["difference"]}
-        flat["difference_low"], flat["difference_high"] = versus["interval"]
+        flat["difference_low"], flat["difference_high"] = versus["interval"] or (None, None)
     return [flat.get(column) for column in _COLUMNS]
 
 

@@ -11,14 +11,14 @@ from typing import Annotated, Any, Literal, cast
 import msgspec
 
 from jaxnorm.corpus.noise import CHANNELS, NOISES
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, some, suggest
 from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.streams import PathLike
 from jaxnorm.io.text import read_text
 from jaxnorm.io.user_code import Imports
 from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
-from jaxnorm.recognizer.settings import Few, Positive, Settings, Share
+from jaxnorm.recognizer.settings import Few, NonNegative, Positive, Settings, Share
 from jaxnorm.recognizer.speech import Scope
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
@@ -113,6 +113,31 @@ class SystemRecipe(Settings, frozen=True):
             raise InputError("supervised is the number of parts to rotate, so at least 2")
 
 
+class Claim(Settings, frozen=True):
+    """That the WER of `system` less that of `baseline` is below `margin`, under one condition.
+
+    `paper` has the WER of the baseline and of the system where the claim was first made.
+    """
+
+    claim: Annotated[str, msgspec.Meta(min_length=1, max_length=200)]
+    system: Name
+    baseline: Name
+    condition: Name | None = None
+    sweep: dict[str, Any] = {}
+    margin: Real = 0.0
+    paper: tuple[Positive, NonNegative] | None = None
+    exploratory: bool = False
+
+    def check(self, systems: list[str], conditions: list[str]) -> None:
+        for name in self.system, self.baseline:
+            _known(name, systems, f"claim {self.claim!r}: no tested system")
+        if self.system == self.baseline:
+            raise InputError(f"claim {self.claim!r} compares {self.system!r} with itself")
+        _known(self.condition, conditions, f"claim {self.claim!r}: no condition or group")
+        if self.condition is None and len(conditions) > 1:
+            raise InputError(f"claim {self.claim!r} needs a condition: {some(conditions)}")
+
+
 class Recipe(Settings, frozen=True):
     systems: tuple[SystemRecipe, ...]
     title: str = ""
@@ -128,6 +153,7 @@ class Recipe(Settings, frozen=True):
     training: dict[str, Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)]] = {}
     conditions: Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)] = (Condition(),)
     sweep: Sweep = {}
+    claims: tuple[Claim, ...] = ()
 
     def __post_init__(self) -> None:
         if self.folds == 1:
@@ -144,6 +170,9 @@ class Recipe(Settings, frozen=True):
             _known(system.base, earlier, f"system {system.name!r}: no earlier system")
             _known(system.baseline, tested, f"system {system.name!r}: no tested system")
             _known(system.training, list(self.training), f"system {system.name!r}: no training")
+        _unique("claim", [claim.claim for claim in self.claims])
+        for claim in self.claims:
+            claim.check(tested, [*labels, *sorted(groups)])
 
 
 def _unique(what: str, names: list[str]) -> None:
@@ -239,6 +268,7 @@ def explain(error: msgspec.ValidationError, stages: Kinds = STAGES, passes: Kind
         tables: tuple[type[msgspec.Struct], ...] = (
             Recipe,
             SystemRecipe,
+            Claim,
             Condition,
             Decoding,
             FeatureConfig,

@@ -6,7 +6,7 @@ from jaxnorm.corpus.loading import SETS, Corpus
 from jaxnorm.corpus.screening import seconds_of
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.experiments.splits import warn_of_shared_speakers
+from jaxnorm.experiments.splits import warn_of_overlap
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.problems import problem, survivable
 from jaxnorm.search.layout import check_limits
@@ -15,7 +15,7 @@ from jaxnorm.search.vocabulary import build_vocabulary
 
 def rehearse(corpus: Corpus) -> None:
     """Report as a run with the default front end would. Faults of the audio are passed over."""
-    warn_of_shared_speakers(corpus)
+    warn_of_overlap(corpus)
     frames = {name: [_frames(corpus, one) for one in getattr(corpus, name)] for name in SETS}
     spoken = [word for one in corpus.train for word in one.words or ()]
     heard = sum(filter(None, frames["train"]))

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnorm.corpus.utterances import Utterance
+from jaxnorm.experiments.intervals import difference_interval, wer_interval
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.table import Json
-from jaxnorm.experiments.word_errors import bootstrap, count_errors
+from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.io.text import split_words
 from jaxnorm.recognizer.hypotheses import Heard
-
-# From this many speakers up, the bootstrap draws speakers. With fewer it must draw utterances.
-_ENOUGH_SPEAKERS = 20
 
 
 class Scored(NamedTuple):
@@ -66,13 +64,9 @@ def make_rows(entries: Iterable[Entry], *, tags: bool = False) -> list[Json]:
                 row["versus"] = {
                     "system": baseline,
                     "difference": round(row["wer"] - other.row["wer"], 4),
-                    "interval": _interval(errors - other.errors, words),
+                    "interval": difference_interval(errors - other.errors, words),
                 }
     return [tally.row for tally in tallies]
-
-
-def _interval(errors: np.ndarray, words: np.ndarray) -> list[float]:
-    return [round(end, 4) for end in bootstrap(errors, words)]
 
 
 def _rate(errors: float, words: float) -> float:
@@ -86,13 +80,8 @@ def _tally(name: str, parts: Sequence[Entry], tags: bool) -> _Tally:
     words, errors = counts[:, 0], counts[:, 1:].sum(1)
     insertions, deletions, substitutions = counts[:, 1:].sum(0).tolist()
     speakers, speaker = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
-    # An utterance is one block even if it was heard under several conditions.
-    utterance = np.unique([s.utterance.key for s in scored], return_inverse=True)[1]
-    block = speaker if len(speakers) >= _ENOUGH_SPEAKERS else utterance
-    blocks = np.bincount(block, errors), np.bincount(block, words)
-    by_speaker = zip(
-        speakers, np.bincount(speaker, errors), np.bincount(speaker, words), strict=True
-    )
+    blocks = np.bincount(speaker, errors), np.bincount(speaker, words)
+    by_speaker = zip(speakers, *blocks, strict=True)
     row = {
         "system": first.system,
         "condition": name,
@@ -102,8 +91,8 @@ def _tally(name: str, parts: Sequence[Entry], tags: bool) -> _Tally:
         "insertions": insertions,
         "deletions": deletions,
         "substitutions": substitutions,
-        "interval": _interval(*blocks),
-        "resampled": "speakers" if block is speaker else "utterances",
+        "interval": wer_interval(*blocks),
+        "resampled": "speakers",
         "sweep": first.sweep,
         **_pooled_details(parts),
         "speakers": {

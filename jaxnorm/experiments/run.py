@@ -12,6 +12,7 @@ import jax
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.errors import InputError, warn
 from jaxnorm.experiments.cache import Cache
+from jaxnorm.experiments.claims import check_points, judge
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
 from jaxnorm.experiments.experiment import Experiment
@@ -65,7 +66,8 @@ def run_recipe(
         progress: is called with a line of text at each step.
 
     Returns:
-        What results.json holds. Its "rows" give each system's errors under each condition.
+        What results.json holds. Its "rows" give each system's errors under each condition, and
+        its "claims" the verdicts on those that the recipe declares.
 
     Examples:
         >>> import jaxnorm
@@ -79,9 +81,10 @@ def run_recipe(
     tables, where = (
         (recipe, "recipe") if isinstance(recipe, Mapping) else (read_recipe(recipe), str(recipe))
     )
-    config = parse_recipe({**tables, **(overrides or {})}, where, allow_imports=allow_imports)
+    config = parse_recipe(_overridden(tables, overrides or {}), where, allow_imports=allow_imports)
     try:
         planned = variants(config)
+        check_points(config, planned)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
@@ -102,9 +105,11 @@ def run_recipe(
         bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
         entries, systems = _run_systems(bench, planned, folder)
         with task("summing up", None):
+            rows = make_rows(entries, tags=config.score_tags)
             results = {
                 "format": FORMAT,
-                "rows": make_rows(entries, tags=config.score_tags),
+                "rows": rows,
+                "claims": judge(config, rows),
                 "recipe": Path(where).stem,
                 "systems": systems,
                 **_record(config, corpus),
@@ -113,6 +118,14 @@ def run_recipe(
             if folder:
                 write_outputs(folder, results, entries)
     return results
+
+
+def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
+    changed = [key for key in ("systems", "conditions", "sweep") if key in overrides]
+    if changed and tables.get("claims") and "claims" not in overrides:
+        warn(f"the recipe's claims are left out, as they were made for its own {changed[0]}")
+        return {**tables, **overrides, "claims": []}
+    return {**tables, **overrides}
 
 
 def _data_name(data: Data) -> str:
@@ -137,6 +150,8 @@ def _run_systems(
     systems: list[Json] = []
     with task("run", len(folds) * len(planned)) as advance, remembering():
         for fold, split in enumerate(folds):
+            if config.folds:
+                bench = bench._replace(noises=Noises(bench.corpus, split.final.utterances))
             experiment = Experiment(bench, planned, split)
             of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
             for number, variant in enumerate(planned, 1):

@@ -1,8 +1,12 @@
 """Which speakers train, which choose the settings, and which are scored."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
+
+import jax
 
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.seeding import generator
@@ -11,8 +15,10 @@ from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.cache import data_digest
 from jaxnorm.experiments.recipe import Recipe
 from jaxnorm.parallel.processes import own_share
+from jaxnorm.parallel.threads import threaded
 
 _MOST_HELD_OUT = 20
+_SET_NAMES = {"train": "training", "dev": "dev", "test": "test"}
 # With fewer training speakers than this, every stage is run again on all of them.
 _REFIT_BELOW = 20
 
@@ -53,18 +59,40 @@ def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
     """The corpus's own split or, with `folds`, a cross-validation over the training speakers."""
     train, test = Part(corpus.train), Part(corpus.test)
     if not recipe.folds:
-        warn_of_shared_speakers(corpus)
+        warn_of_overlap(corpus)
         return [_split(train, test, corpus, recipe)]
     if recipe.folds > len(train.speakers):
         raise InputError(f"{recipe.folds} folds need more than {len(train.speakers)} speakers")
+    warn_of_overlap(corpus, ("train", "dev"))
     order = _shuffled(train, recipe.seed, "folds")
     folds = (set(order[fold :: recipe.folds]) for fold in range(recipe.folds))
     return [_split(*train.divide(fold), corpus, recipe) for fold in folds]
 
 
-def warn_of_shared_speakers(corpus: Corpus) -> None:
-    if both := sorted({one.speaker for one in corpus.train} & {one.speaker for one in corpus.test}):
-        warn(f"speakers in both the training and the test set: {some(both)}")
+def warn_of_overlap(corpus: Corpus, sets: Sequence[str] = ("train", "dev", "test")) -> None:
+    """Name the speakers, and the recordings under any key, that two of the sets have."""
+    speakers = {name: {one.speaker for one in getattr(corpus, name)} for name in sets}
+    sounds = {name: _keys_by_sound(getattr(corpus, name)) for name in sets}
+    for first, second in combinations(sets, 2):
+        both = f"in both the {_SET_NAMES[first]} and the {_SET_NAMES[second]} set"
+        if shared := sorted(speakers[first] & speakers[second]):
+            warn(f"speakers {both}: {some(shared)}")
+        ours, theirs = sounds[first], sounds[second]
+        if twins := [f"{key} = {theirs[sound]}" for sound, key in ours.items() if sound in theirs]:
+            warn(f"the same speech is {both}: {some(twins)}")
+
+
+def _keys_by_sound(utterances: Sequence[Utterance]) -> dict[bytes, str]:
+    """Of several processes, none reads all the speech, so none can compare it."""
+    heard = utterances if jax.process_count() == 1 else ()
+    pairs = zip(threaded(_sound_of, heard), heard, strict=True)
+    return {sound: one.key for sound, one in pairs if sound and one.words}
+
+
+def _sound_of(utterance: Utterance) -> bytes | None:
+    with suppress(InputError):  # what cannot be read is reported where it is screened
+        return utterance.source.fingerprint()
+    return None
 
 
 def _shuffled(part: Part, seed: int, purpose: str) -> list[str]:

@@ -30,13 +30,21 @@ def caption(results: Json) -> str:
 
 def verdict(row: Row) -> int:
     """-1 or 1 where the paired interval shows fewer or more errors than the baseline, else 0."""
-    low, high = row["versus"]["interval"] if "versus" in row else (0, 0)
+    low, high = row.get("versus", {}).get("interval") or (0, 0)
     return (low > 0) - (high < 0)
 
 
+def _brackets(interval: Sequence[float] | None, form: str) -> str:
+    """One speaker has no interval."""
+    return f"[{interval[0]:{form}}, {interval[1]:{form}}]" if interval else ""
+
+
+def _difference(own: Json) -> str:
+    return f"{own['difference']:+.2f} {_brackets(own['interval'], '+.1f')}".strip()
+
+
 def _versus(row: Row) -> str:
-    (low, high), difference = row["versus"]["interval"], row["versus"]["difference"]
-    return f"{difference:+.2f} [{low:+.1f}, {high:+.1f}]{'*' if verdict(row) else ' '}"
+    return _difference(row["versus"]) + ("*" if verdict(row) else " ")
 
 
 # The heading of each column, the key that a row needs for it, and its text.
@@ -44,7 +52,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
     ("system", "system", lambda row: f"{row['system']} {point_label(row['sweep'])}".strip()),
     ("condition", "condition", lambda row: row["condition"]),
     ("WER", "wer", lambda row: f"{row['wer']:.2f}"),
-    ("interval", "interval", lambda row: "[{:.1f}, {:.1f}]".format(*row["interval"])),
+    ("interval", "interval", lambda row: _brackets(row["interval"], ".1f")),
     ("ins/del/sub", "errors", lambda row: "{insertions}/{deletions}/{substitutions}".format(**row)),
     ("difference", "versus", _versus),
     ("from", "versus", lambda row: row["versus"]["system"]),
@@ -65,3 +73,20 @@ def table(rows: Sequence[Row]) -> list[list[str]]:
     columns = [column for column in _COLUMNS if any(column[1] in row for row in rows)]
     cells = [[text(row) if key in row else "" for _, key, text in columns] for row in rows]
     return [[heading for heading, _, _ in columns], *cells]
+
+
+def claims_table(claims: Sequence[Json]) -> list[list[str]]:
+    """A header, then the cells of each claim."""
+    cells = [
+        [
+            own["claim"],
+            f"{own['condition']} {point_label(own['sweep'])}".strip(),
+            f"{own['baseline_wer']:.2f} to {own['wer']:.2f}",
+            _difference(own),
+            "" if own["detectable"] is None else f"{own['detectable']:.1f}",
+            "{baseline_wer:g} to {wer:g}".format(**own["paper"]) if own["paper"] else "",
+            own["verdict"],
+        ]
+        for own in claims
+    ]
+    return [["claim", "condition", "WER", "difference", "detectable", "paper", "verdict"], *cells]

@@ -1,15 +1,11 @@
-"""Word error rates and their bootstrap intervals."""
+"""Count word errors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import kaldialign
-import numpy as np
-from jaxtyping import Float
 
 from jaxnorm.io.tags import is_tag
-
-_RESAMPLES = 2000
 
 
 class Errors(NamedTuple):
@@ -40,17 +36,3 @@ def count_errors(
         return Errors(0, len(hypothesis), 0, 0)
     edits = kaldialign.edit_distance(list(reference), list(hypothesis))
     return Errors(len(reference), int(edits["ins"]), int(edits["del"]), int(edits["sub"]))
-
-
-def bootstrap(
-    errors: Float[np.ndarray, " blocks"], words: Float[np.ndarray, " blocks"], *, seed: int = 0
-) -> tuple[float, float]:
-    """The 95% interval of 100 * errors / words when blocks are drawn with replacement.
-
-    Given two systems' differences in errors on each block, this is the paired bootstrap.
-    """
-    random = np.random.default_rng(seed)
-    draws = (random.integers(len(words), size=len(words)) for _ in range(_RESAMPLES))
-    rates = [100 * errors[drawn].sum() / max(words[drawn].sum(), 1) for drawn in draws]
-    low, high = np.percentile(rates, [2.5, 97.5])
-    return float(low), float(high)

@@ -1,8 +1,8 @@
 """Checks of EBW, DLLT, ML-SAT and DSAT. Equation numbers are those of Tsakalidis et al.
 
 An update is checked twice: it must be stationary for the auxiliary function (eq. 1), and the
-auxiliary's gradient at the present model must be that of the MMI objective. D is a setting, so the
-plain side takes it from the package.
+auxiliary's gradient at the present model must be that of the MMI objective. There the plain side
+takes D from the package, so D has a check of its own.
 """
 
 import jax
@@ -184,3 +184,25 @@ def sat_gaussians(problem: Problem, *, discriminative: bool, variances: bool) ->
         return check_stationary(lambda means: objective(means, old.variances), old.means, new.means)
     after = update_sat_variances(new, moved_moments(new.means - old.means, *stack)).variances
     return check_stationary(lambda v: objective(new.means, v), old.variances, after)
+
+
+def constants(problem: Problem) -> Check:
+    """D against its definition, with the least safe one found by bisection on the variances."""
+    right, rival = problem.gamma(problem.model(), problem.x)
+    gamma, (_, means, variances) = (right - rival)[..., None], map(np.asarray, problem.gmm)
+    residuals = problem.x[:, None, None] - means
+    count, first, second = ((gamma * residuals**power).sum(axis=0) for power in range(3))
+
+    def is_safe(d: np.ndarray) -> np.ndarray:
+        total = count + d[..., None]
+        return ((total > 0) & ((second + d[..., None] * variances) * total > first**2)).all(axis=-1)
+
+    low, high = np.full((2, *right.shape[1:]), np.array([-1e4, 1e4])[:, None, None])
+    for _ in range(100):
+        middle = (low + high) / 2
+        low, high = np.where(is_safe(middle), [low, middle], [middle, high])
+    # Without E the safe value decides, and with a large one the denominator's count does.
+    expected = np.stack([np.maximum(e * rival.sum(axis=0), 2 * high) for e in (0.0, E)])
+    moments = problem.moments(problem.x)
+    found = np.stack([_constants(problem.gmm, *moments, e) for e in (0.0, E)])
+    return check_gradient(lambda weights: jnp.sum(weights * expected), np.ones_like(found), found)

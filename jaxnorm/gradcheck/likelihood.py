@@ -22,12 +22,16 @@ from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
 from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
+from jaxnorm.numerics.factor import inverse, log_det
+from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.dllt import estimate_class_mllt
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
+from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
 from jaxnorm.transforms.lda import accumulate_lda, estimate_lda
 from jaxnorm.transforms.mllr import estimate_full_mllr, estimate_mllr
-from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt
+from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt, run_scatter
+from jaxnorm.transforms.tree import RegressionTree
 
 
 def mixture_em(problem: Problem) -> Check:
@@ -152,3 +156,47 @@ def repeated_eigenvalues(problem: Problem) -> Check:
         pairs,
         jax.jit(jax.grad(ours))(pairs),
     )
+
+
+def carried_covariances(problem: Problem) -> Check:
+    """GSA's A R A^T is the likeliest covariance of the node's residuals, once A has moved them."""
+    covariances = _covariances(problem)
+    model = FullGaussians(problem.gmm.means[:, 0], jnp.asarray(covariances))
+    centre, classes = covariances.mean(axis=0), np.arange(STATES) % 2
+    maps = np.asarray(jax.jit(jax.vmap(plain.distance_and_map, (None, 0)))(centre, covariances)[1])
+    # The leaves have too few frames, so every state must climb to the root, which is node 2.
+    slots = np.array([np.zeros(STATES, int), np.zeros(STATES, int), np.arange(STATES)])
+    parts = np.stack([centre] * 3), maps, slots
+    tree = GsaTree(RegressionTree.flat(classes), *map(jnp.asarray, parts))
+    moments = accumulate_full(model, problem.x, LABELS)
+    adapted = adapt_covariances(model, moments, tree, threshold=0.75 * len(LABELS)).model
+    moved = (problem.x - np.asarray(model.means)[LABELS]) @ maps.mT
+
+    def objective(own: Float[Array, "states dims dims"]) -> Float[Array, ""]:
+        distances = jnp.einsum("sti,sij,stj->", moved, inverse(own), moved)
+        return -distances - len(LABELS) * log_det(own).sum()
+
+    return check_stationary(objective, covariances, adapted.covariances)
+
+
+def mllt_of_runs(problem: Problem) -> Check:
+    """The G_i of sorted frames give the gradient at a transform, as a_i G_i."""
+    gamma, gmm = problem.aligned(problem.x), problem.gmm
+    runs = problem.x.reshape(STATES, -1, DIMS)
+    g = jax.jit(run_scatter)(gmm, runs, np.arange(STATES), np.ones(runs.shape[:2]))
+    residuals, matrix = problem.x[:, None, None] - gmm.means, problem.transforms[0].matrix[0]
+
+    def distances(matrix: Array) -> Float[Array, ""]:
+        return jnp.sum(gamma[..., None] * (residuals @ matrix.T) ** 2 / gmm.variances[None]) / 2
+
+    return check_gradient(distances, matrix, np.einsum("ij,ijk->ik", matrix, g))
+
+
+def rotation(problem: Problem) -> Check:
+    """The polar factor, as GSA's tree finds it, is the gradient of the sum of singular values."""
+    matrix = problem.transforms[0].matrix[0] / 2
+
+    def total(matrix: Array) -> Float[Array, ""]:
+        return jnp.trace(plain.root(matrix.T @ matrix)[0])
+
+    return check_gradient(total, matrix, polar_by_products(matrix, jnp.asarray(0.1)))

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.gradcheck import plain
 from jaxnorm.gradcheck.problem import CLASSES, DIMS, FRAMES, LABELS, Problem
+from jaxnorm.normalize.moments import Standardizer
+from jaxnorm.normalize.prior import NormalizerPrior, likeliest
 from jaxnorm.numerics.checks import Check, check_stationary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.basis import estimate_basis_fmllr, fit_fmllr_basis, fmllr_gradient
@@ -75,3 +79,19 @@ def with_basis(problem: Problem) -> Check:
     used, auxiliary = used.reshape(_DIRECTIONS, -1), _auxiliary(problem, origin, "features")
     weights = np.linalg.lstsq(used.T, _flat_step(estimate.transform, origin))[0]
     return check_stationary(lambda own: auxiliary(own @ used), np.zeros(_DIRECTIONS), weights)
+
+
+def placement(problem: Problem) -> Check:
+    """The offset and scale of the normalizers' prior, with its one more frame at one deviation."""
+    _, means, variances = (np.asarray(leaf)[:, 0] for leaf in problem.gmm)
+    prior = NormalizerPrior._make((means, np.full(len(means), 1 / len(means)), means, variances))
+    x, start = 2 * problem.x, Standardizer(jnp.zeros(DIMS), jnp.ones(DIMS))
+
+    def objective(own: Standardizer) -> Array:
+        z = (x - own.mean[None]) / own.scale[None]
+        joint = norm.logpdf(z[:, None], means[None], np.sqrt(variances)[None]).sum(axis=-1)
+        jacobian = -(FRAMES + 1) * jnp.log(own.scale).sum()
+        return jax.nn.logsumexp(joint, axis=1).sum() + jacobian - jnp.sum(own.scale**-2) / 2
+
+    found = likeliest(prior, x, jnp.ones(FRAMES), start, scaling=True, steps=20 * _MOVES)
+    return check_stationary(objective, start, found)

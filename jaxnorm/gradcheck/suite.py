@@ -9,7 +9,7 @@ import jax
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.gradcheck import discriminative as mmi
 from jaxnorm.gradcheck import likelihood as ml
-from jaxnorm.gradcheck import priors
+from jaxnorm.gradcheck import priors, sequence
 from jaxnorm.gradcheck.problem import Problem, random_problem
 from jaxnorm.numerics.checks import Check
 
@@ -29,14 +29,19 @@ DERIVATIONS = (
     Derivation("lda", "eq. 3, the determinant ratio", ml.lda),
     Derivation("mllt", "row updates, global", ml.mllt),
     Derivation("mllt", "row updates, per class", ml.class_mllt),
+    Derivation("mllt", "statistics of sorted frames", ml.mllt_of_runs),
     Derivation("fmllr", "row updates", ml.fmllr),
     Derivation("mllr", "diagonal covariances, per class", ml.mllr),
     Derivation("mllr", "full covariances", ml.full_mllr),
     Derivation("prior", "fMLLR with a learned prior", partial(priors.with_prior, moved="features")),
     Derivation("prior", "MLLR with a learned prior", partial(priors.with_prior, moved="means")),
     Derivation("prior", "basis fMLLR", priors.with_basis),
+    Derivation("prior", "the place of a normalizer's prior", priors.placement),
     Derivation("sat", "means", partial(_sat, variances=False)),
     Derivation("sat", "variances", partial(_sat, variances=True)),
+    Derivation("mmi", "the contrast as the boosted objective's gradient", sequence.boosted_mmi),
+    Derivation("mpe", "the contrast as the expected accuracy's gradient", sequence.mpe),
+    Derivation("ebw", "the constants D", mmi.constants),
     Derivation("ebw", "moments as the MMI gradient", mmi.ebw_gradient),
     Derivation("ebw", "means and variances, I-smoothed", partial(mmi.ebw_gaussians, tau=20.0)),
     Derivation("ebw", "weights", mmi.ebw_weights),
@@ -50,6 +55,8 @@ DERIVATIONS = (
     Derivation("dsat", "variances", partial(_dsat, variances=True)),
     Derivation("gsa", "eq. 13 as the gradient of eq. 14", ml.distance),
     Derivation("gsa", "eqs. 13-14, derivatives at repeated eigenvalues", ml.repeated_eigenvalues),
+    Derivation("gsa", "the tree's rotations", ml.rotation),
+    Derivation("gsa", "A R A^T", ml.carried_covariances),
 )
 
 

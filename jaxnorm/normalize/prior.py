@@ -92,11 +92,11 @@ def placement(prior: NormalizerPrior, x: Frames, weights: Float[Array, " frames"
     """
     offset = best_offset(prior, x, weights)
     unscaled = Standardizer(offset, jnp.ones_like(offset))
-    log_scale = jnp.log(_likeliest(prior, x, weights, unscaled, scaling=True).scale)
+    log_scale = jnp.log(likeliest(prior, x, weights, unscaled, scaling=True).scale)
     evidence = weights.sum() * jnp.mean(log_scale**2)
     kept = 1 - _SCALE_NOISE / jnp.maximum(evidence, _SCALE_NOISE)
     scaled = Standardizer(fit_cmn(x, weights).mean, jnp.exp(kept * log_scale))
-    return _likeliest(prior, x, weights, scaled, scaling=False)
+    return likeliest(prior, x, weights, scaled, scaling=False)
 
 
 def best_offset(
@@ -104,11 +104,17 @@ def best_offset(
 ) -> Float[Array, " dims"]:
     """The b that maximizes sum_t log p(x_t - b) under the prior's mixture."""
     start = Standardizer(fit_cmn(x, weights).mean, jnp.ones_like(x, shape=x.shape[1:]))
-    return _likeliest(prior, x, weights, start, scaling=False).mean
+    return likeliest(prior, x, weights, start, scaling=False).mean
 
 
-def _likeliest(
-    prior: NormalizerPrior, x: Frames, weights: Array, start: Standardizer, *, scaling: bool
+def likeliest(
+    prior: NormalizerPrior,
+    x: Frames,
+    weights: Array,
+    start: Standardizer,
+    *,
+    scaling: bool,
+    steps: int = _PLACING_STEPS,
 ) -> Standardizer:
     """EM for z = a (x - start.mean) + b: a diagonal fMLLR toward the mixture."""
     u = x - start.mean[None]
@@ -126,7 +132,7 @@ def _likeliest(
         return a, divide(matmul(weights, target), total) - a * u_mean
 
     first = 1 / start.scale, jnp.zeros_like(start.scale)
-    a, b = jax.lax.fori_loop(0, _PLACING_STEPS, improved, first)
+    a, b = jax.lax.fori_loop(0, steps, improved, first)
     return Standardizer(start.mean - b / a, 1 / a)
 
 

@@ -140,7 +140,7 @@ def run_jobs(jobs: Sequence[Sequence[Sequence[str | Path]]]) -> None:
         list(pool.map(run, jobs))
 
 
-def measure(prepare: Case, setup: Setup) -> dict[str, Any]:
+def measure(prepare: Case, setup: Setup, *, tenfold: bool = True) -> dict[str, Any]:
     """Run a case in a fresh process. Ours goes first, so the peak memory holds no peer's."""
     try:
         work = prepare(setup)
@@ -150,7 +150,7 @@ def measure(prepare: Case, setup: Setup) -> dict[str, Any]:
     warm = cold if work.once else _median_time(work.ours, setup)[0]
     result = {"work": work.description, "cold_s": cold, "warm_s": warm, "peak_mb": _peak_mb()}
     peers = {name: _compare(peer, output, warm, setup) for name, peer in work.peers.items()}
-    if work.grows and not setup.quick:
+    if tenfold and work.grows and not setup.quick:
         del work, output
         (setup.folder / "tenfold").mkdir()
         larger = prepare(replace(setup, scale=10, folder=setup.folder / "tenfold")).ours

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,11 @@ from praatio import textgrid
 
 import jaxnorm
 from jaxnorm.cli.main import main
+from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.errors import DataWarning
+from jaxnorm.experiments import tuning
+from jaxnorm.experiments.conditions import Noises
+from jaxnorm.experiments.splits import warn_of_overlap
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
@@ -98,6 +103,77 @@ def test_test_transcripts_reach_nothing_but_the_scorer(run, small_corpus, tmp_pa
         heard.append([row["hypothesis"] for row in read_csv(tmp_path / "out/hypotheses.csv")])
     assert heard[0] == heard[1]
     assert errors[0] < errors[1]
+
+
+def test_tuning_never_sees_the_test_transcripts(run, small_corpus, tmp_path):
+    """Tuning on transcripts of one word would choose the penalty that leaves the fewest words."""
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    lines = [line.split() for line in (other / "test/text").read_text().splitlines()]
+    (other / "test/text").write_text("".join(f"{own[0]} {own[1]}\n" for own in lines))
+    decoding = {"lm_weights": [15], "word_penalties": [0, 900], "refit": "none"}
+    swept = derived("swept", sweep={"word_penalty": [0, 900]})
+    chosen, light, heavy = run(swept, data=other, decoding=decoding)["rows"]
+    assert heavy["errors"] < light["errors"]
+    assert (chosen["word_penalty"], chosen["errors"]) == (0, light["errors"])
+
+
+def test_claims_are_judged_at_shared_weights_and_drawn(run, tmp_path, monkeypatch):
+    first, choose = iter([(30.0, 0.0)]), tuning.choose
+
+    def unusual_at_first(decoding, *rest):
+        choice = choose(decoding, *rest)
+        return choice._replace(weights=next(first, choice.weights))
+
+    monkeypatch.setattr(tuning, "choose", unusual_at_first)
+    swept = derived("fmllr", adapt=[{"do": "fmllr"}], sweep={"seconds": [1, 60]})
+    claim = {"claim": "<b>it helps", "system": "fmllr", "baseline": "base", "paper": [10, 8]}
+    claims = [claim | {"sweep": {"seconds": 60}}]
+    results = run(swept, derived("apart"), conditions=[NOISY], claims=claims, out=tmp_path)
+    base, _, adapted, _ = rows = results["rows"]
+    assert [row["lm_weight"] for row in rows] == [30, 30, 30, 15]
+    (judged,) = json.loads((tmp_path / "results.json").read_text())["claims"]
+    assert judged["difference"] == pytest.approx(adapted["wer"] - base["wer"], abs=1e-3)
+    assert judged["interval"] == adapted["versus"]["interval"]
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;it helps" in page and 'alt="Claims"' in page
+
+
+def test_one_test_speaker_gets_no_interval(run, small_corpus, tmp_path):
+    shutil.copytree(small_corpus, other := tmp_path / "other")
+    keys = [line.split()[0] for line in (other / "test/text").read_text().splitlines()]
+    (other / "test/utt2spk").write_text("".join(f"{key} only\n" for key in keys))
+    (other / "test/spk2utt").unlink(missing_ok=True)
+    claims = [{"claim": "same", "system": "twin", "baseline": "base"}]
+    results = run(derived("twin"), data=other, claims=claims, out=tmp_path)
+    row, (judged,) = results["rows"][1], results["claims"]
+    assert row["interval"] is row["versus"]["interval"] is judged["interval"] is None
+    assert judged["verdict"] == "not resolved"
+    assert read_csv(tmp_path / "results.csv")[1]["low"] == ""
+
+
+def test_babble_in_folds_is_made_of_no_scored_speaker(run, monkeypatch):
+    pairs, heard = [], Noises.heard
+
+    def noted(self, utterance, condition, seed):
+        if condition.noise:
+            pairs.append((utterance.speaker, {one.speaker for one in self.talkers}))
+        return heard(self, utterance, condition, seed)
+
+    monkeypatch.setattr(Noises, "heard", noted)
+    run(folds=2, conditions=[{"noise": "babble"}])
+    assert pairs and all(talkers and speaker not in talkers for speaker, talkers in pairs)
+
+
+def test_speech_that_two_sets_share_is_named(small_corpus):
+    corpus = load_corpus(small_corpus)
+    renamed = replace(corpus.test[0], key="again", speaker="nobody")
+    with pytest.warns(DataWarning) as caught:
+        warn_of_overlap(replace(corpus, dev=(renamed, corpus.train[0])))
+    assert [str(own.message).split(": ")[0] for own in caught] == [
+        "speakers in both the training and the dev set",
+        "the same speech is in both the training and the dev set",
+        "the same speech is in both the dev and the test set",
+    ]
 
 
 def test_supervised_adaptation_never_learns_from_what_it_scores(run, small_corpus, tmp_path):

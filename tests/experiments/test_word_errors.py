@@ -1,20 +1,10 @@
-import math
-
-import numpy as np
-
-from jaxnorm.experiments.word_errors import bootstrap, count_errors
+from jaxnorm.experiments.word_errors import count_errors
 
 
 def test_errors_are_counted_by_kind():
     assert count_errors(["a", "b", "c", "d", "e"], ["x", "a", "b", "y", "e"]) == (5, 1, 1, 1)
     assert count_errors(["a", "b"], []) == (2, 0, 2, 0)
     assert count_errors([], ["a"]) == (0, 1, 0, 0)
-
-
-def test_the_bootstrap_matches_the_binomial_interval():
-    errors = np.arange(2000) % 10 == 0
-    half = 196 * math.sqrt(0.1 * 0.9 / 2000)
-    np.testing.assert_allclose(bootstrap(errors, np.ones(2000)), [10 - half, 10 + half], atol=0.15)
 
 
 def test_tags_are_not_scored_unless_asked():

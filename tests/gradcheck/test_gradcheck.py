@@ -2,6 +2,7 @@ import ast
 import runpy
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from jaxnorm.cli.main import main
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.ebw import ebw_constants, ebw_moments
-from jaxnorm.gradcheck import discriminative, likelihood, plain, suite
+from jaxnorm.gradcheck import discriminative, likelihood, plain, priors, sequence, suite
 from jaxnorm.gradcheck.problem import FRAMES, random_problem
 from jaxnorm.numerics.checks import check_gradient, check_stationary
 from jaxnorm.transforms.fmllr import accumulate_fmllr
@@ -63,6 +64,37 @@ def test_d_counted_once_per_frame_fails(monkeypatch, x64):
     monkeypatch.setattr(discriminative, "dsat_moments", as_printed)
     check = discriminative.sat_gaussians(random_problem(0), discriminative=True, variances=False)
     assert check.error > 0.5
+
+
+def spoilt(result):
+    """Every float one part in a thousand too large."""
+
+    def spoil(leaf):
+        is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf * 1.001 if is_float else leaf
+
+    return jax.tree.map(spoil, result)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "equation"),
+    [
+        (sequence, "mmi_contrast", "boosted objective"),
+        (sequence, "mpe_contrast", "expected accuracy"),
+        (discriminative, "_constants", "constants D"),
+        (likelihood, "adapt_covariances", "A R A^T"),
+        (likelihood, "polar_by_products", "rotations"),
+        (likelihood, "run_scatter", "sorted frames"),
+        (priors, "likeliest", "place of"),
+        (priors, "estimate_with_prior", "fMLLR with a learned prior"),
+        (priors, "estimate_basis_fmllr", "basis"),
+    ],
+)
+def test_a_small_planted_error_fails(module, name, equation, monkeypatch, x64):
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args, **keys: spoilt(right(*args, **keys)))
+    (derivation,) = (own for own in suite.DERIVATIONS if equation in own.equation)
+    assert derivation.check(random_problem(0)).error > 1e-5
 
 
 def test_the_plain_objectives_import_nothing_from_the_package():

@@ -1,6 +1,7 @@
 """The figures that a run's results have data for."""
 
 import math
+import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxnorm.experiments.table import Json, Row, point_label, shown
 _COLUMNS, _PANEL_INCHES, _MOST_PANELS = 3, (4.0, 3.0), 24
 _MARKERS = "osD^vP*X"
 _EIGENVALUES = 20
+_VERDICT_COLOURS = {"confirmed": "C2", "contradicted": "C3", "not resolved": "C0"}
 WER = "word error rate (%)"
 
 
@@ -24,6 +26,7 @@ class Section(NamedTuple):
 def sections(results: Json) -> Iterator[Section]:
     rows, systems = results["rows"], results["systems"]
     final = [row for row in rows if "series" not in row]
+    yield from _forest(results.get("claims", []))
     yield from _intervals(final)
     yield from _against_snr(final)
     yield from _sweeps(shown(final))
@@ -65,6 +68,10 @@ def _label(row: Row, without: str = "") -> str:
     return f"{row['system']} {point_label(rest)}".strip()
 
 
+def _ends(row: Row) -> list[float]:
+    return row["interval"] or [row["wer"]] * 2
+
+
 def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], name: str) -> Figure:
     """In each panel, a line with its interval for each system."""
     figure, axes = _panels(len(panels))
@@ -76,7 +83,7 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
             xs = [x(row) if numeric else str(x(row)) for row in own]
             style = _style(index)
             panel.plot(xs, [row["wer"] for row in own], label=label, **style)
-            low, high = zip(*(row["interval"] for row in own), strict=True)
+            low, high = zip(*map(_ends, own), strict=True)
             panel.fill_between(xs, low, high, color=style["color"], alpha=0.08, linewidth=0)
         values = sorted({x(row) for row in rows}) if numeric else []
         if values and values[0] > 0 and values[-1] >= 10 * values[0]:
@@ -89,6 +96,29 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
     return figure
 
 
+def _forest(claims: Sequence[Json]) -> Iterator[Section]:
+    """Changes are relative, since a paper's error rates are at another level than ours."""
+    if not (claims := [own for own in claims if own["baseline_wer"]]):
+        return
+    figure, (panel,) = _panels(1, 1.2 + 0.4 * len(claims))
+    for place, own in enumerate(claims):
+        scale = 100 / own["baseline_wer"]
+        colour = _VERDICT_COLOURS.get(own["verdict"], "grey")
+        if own["interval"]:
+            panel.hlines(place, *(scale * end for end in own["interval"]), color=colour)
+        panel.plot(scale * own["difference"], place, "o", color=colour, label=own["verdict"])
+        if paper := own["paper"]:
+            change = 100 * (paper["wer"] / paper["baseline_wer"] - 1)
+            panel.plot(change, place, "D", color="black", fillstyle="none", label="the paper")
+    _legend(figure)
+    panel.axvline(0, color="black", linewidth=0.6)
+    panel.set_yticks(range(len(claims)), [textwrap.fill(own["claim"], 45) for own in claims])
+    panel.set(xlabel="change in errors (% of the baseline's)", ylim=(len(claims) - 0.5, -0.5))
+    yield Section(
+        "Claims", "Left of the line, a system makes fewer errors than its baseline.", figure
+    )
+
+
 def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
     panels = _grouped(
         (row for row in shown(rows) if not row["sweep"]), lambda row: row["condition"]
@@ -98,7 +128,7 @@ def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
     figure, axes = _panels(len(panels), 1 + 0.25 * max(map(len, panels.values())))
     for panel, (condition, own) in zip(axes, panels.items(), strict=False):
         places = range(len(own))
-        panel.hlines(places, *zip(*(row["interval"] for row in own), strict=True))
+        panel.hlines(places, *zip(*map(_ends, own), strict=True))
         panel.plot([row["wer"] for row in own], places, "o")
         panel.set_yticks(places, [row["system"] for row in own])
         panel.set(title=condition, xlabel=WER, ylim=(len(own) - 0.5, -0.5))

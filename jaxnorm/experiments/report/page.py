@@ -11,7 +11,15 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from jaxnorm.experiments.report.figures import sections
-from jaxnorm.experiments.table import Json, caption, point_label, shown, table, verdict
+from jaxnorm.experiments.table import (
+    Json,
+    caption,
+    claims_table,
+    point_label,
+    shown,
+    table,
+    verdict,
+)
 
 # Without `parse_math`, a name between dollar signs stays text.
 _STYLE = {"text.parse_math": False, "svg.hashsalt": "jaxnorm", "font.size": 9, "axes.titlesize": 9}
@@ -30,6 +38,7 @@ def render_report(results: Json) -> str:
         caption=caption(results),
         header=header,
         cells=zip(cells, map(verdict, rows), strict=True),
+        claims=claims_table(results.get("claims", [])),
         figures=figures,
         by_speaker=[row for row in rows if "series" not in row],
         point_label=point_label,
