@@ -33,7 +33,9 @@ def gaussianize_each(matrices: Sequence[Matrix]) -> list[Matrix]:
         for columns, into in task:
             _fill(into, columns, tables[columns.shape[1]])
 
-    for _ in threaded(run, tasks):
+    # In short calls, threads would only pass Python's lock to and fro.
+    is_short = max(x.size for x in matrices) < _VALUES_AT_ONCE // 2
+    for _ in map(run, tasks) if is_short else threaded(run, tasks):
         pass
     return [y.T for y in outputs]
 

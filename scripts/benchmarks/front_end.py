@@ -89,15 +89,11 @@ def gaussianize(setup: Setup, count: int = 10, frames: int = 12_000) -> Workload
         transformer = QuantileTransformer(output_distribution="normal", subsample=None)
         return [transformer.fit_transform(x) for x in speakers]
 
-    return Workload(
-        f"{count} x {frames} frames x 40",
-        ours=lambda: normalize_utterances(speakers, "gaussianize"),
-        peers={
-            "SciPy": Peer(by_scipy, tolerance=1e-5),
-            # It interpolates between 1,000 quantiles, so it agrees only on average.
-            "QuantileTransformer": Peer(by_sklearn, tolerance=0.01, difference=mean_difference),
-        },
-    )
+    peers = {"SciPy": Peer(by_scipy, tolerance=1e-5)}
+    if frames > 1000:  # it interpolates between that many quantiles, so it agrees only on average
+        peers["QuantileTransformer"] = Peer(by_sklearn, tolerance=0.01, difference=mean_difference)
+    what = f"{count} x {frames} frames x 40"
+    return Workload(what, lambda: normalize_utterances(speakers, "gaussianize"), peers)
 
 
 case("gaussianize-short")(partial(gaussianize, count=400, frames=300))
