@@ -93,6 +93,13 @@ def add_audio_arguments(parser: argparse.ArgumentParser) -> None:
     switch = partial(group.add_argument, action="store_true", default=None)
     switch("--use-energy", help="log energy in place of C0")
     switch("--subtract-noise", help="spectral subtraction")
+    group.add_argument(
+        "--track-noise",
+        dest="subtract_noise",
+        action="store_const",
+        const="tracked",
+        help="the same, with a noise spectrum that follows the pauses",
+    )
     group.add_argument("--seed", type=int, default=0, metavar="N", help="for dither (default: 0)")
 
 

@@ -36,6 +36,7 @@ _RESPONSES: dict[str, Response] = {
     "telephone": lambda hertz: _high_pass(hertz, 300, 4) * _low_pass(hertz, 3400, 8),
     "muffled": lambda hertz: _low_pass(hertz, 1000, 1),
     "thin": lambda hertz: _high_pass(hertz, 1500, 1),
+    "handset": lambda hertz: np.sqrt(np.clip(hertz, 300, 3000) / 1000),
 }
 
 NOISES = (*_COLOURS, "babble", "recorded")

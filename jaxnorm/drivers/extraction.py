@@ -11,14 +11,23 @@ from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.features.cepstra import from_spectra
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.features.spectrum import noise_weights, spectra, subtract_noise
+from jaxnorm.features.spectrum import spectra
+from jaxnorm.features.subtraction import (
+    Noise,
+    follow,
+    levels,
+    noise_updates,
+    noise_weights,
+    subtract_noise,
+)
 from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
@@ -106,20 +115,20 @@ def _extract(
         warn(f"no frames in audio shorter than {config.frame_length_ms:g} ms: {some(short)}")
     if not pieces.frames.any():
         return [np.zeros((warps.shape[1], 0, config.dims), np.float32) for _ in waves]
-    noise = _noise_spectra(pieces) if config.subtract_noise else None
+    noise = _noise(pieces) if config.subtract_noise else None
     warps = warps.astype(np.float32)
     # Filters that all waveforms share are made once for a batch, and not for each piece.
     common = warps[0] if (warps == warps[0]).all() else None
-    own = _Hearing(warps if common is None else None, noise)
-    features = pieces.map(_features, own, pieces.owners, common)
+    own = _Hearing(warps[pieces.owners] if common is None else None, noise)
+    features = pieces.map(_features, own, common)
     return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
 
 
 class _Hearing(NamedTuple, Generic[Values]):
-    """What the features of each waveform depend on beside its samples."""
+    """What the features of each piece depend on beside its samples."""
 
     warps: Values | None
-    noise: Values | None
+    noise: Noise[Values] | None
 
 
 class _Pieces:
@@ -157,7 +166,6 @@ class _Pieces:
         self,
         function: Kernel[Array],
         table: Row | None = None,
-        rows: Int[np.ndarray, " pieces"] | None = None,
         common: np.ndarray | None = None,
     ) -> np.ndarray:
         """`function(piece, (row, common), rate, config)` for each piece and its row of `table`."""
@@ -167,8 +175,7 @@ class _Pieces:
             pieces = iter(self)
             for start in tracked(range(0, total, size), "extracting features"):
                 own = np.minimum(np.arange(start, start + size), total - 1)
-                chosen = own if rows is None else rows[own]
-                taken = jax.tree.map(itemgetter(chosen), table)
+                taken = jax.tree.map(itemgetter(own), table)
                 samples = pad_stack(list(islice(pieces, size)), size, self.length)
                 yield samples, taken
 
@@ -197,17 +204,23 @@ def _checked(wave: np.ndarray, key: str) -> np.ndarray:
     return wave
 
 
-def _noise_spectra(pieces: _Pieces) -> Float[np.ndarray, "waves lines"]:
-    """The mean spectrum of each waveform's quietest frames."""
-    weights = np.zeros((len(pieces.owners), _PIECE_FRAMES), np.float32)
-    energies = pieces.join(pieces.map(_energy))
-    found = map_padded(_weigh, energies, least=1024)
-    for into, padded in zip(pieces.join(weights), found, strict=True):
-        into[:] = padded[: len(into)]
-    parts = pieces.map(_weighted_power, weights, np.arange(len(weights)))
-    noise = np.zeros((len(pieces.waves), parts.shape[1]), parts.dtype)
-    np.add.at(noise, pieces.owners, parts)
-    return noise
+def _noise(pieces: _Pieces) -> Noise[np.ndarray]:
+    """Each piece's noise: that of its waveform's quietest frames, or what tracking made of it."""
+    weights, updates = np.zeros((2, len(pieces.owners), _PIECE_FRAMES), np.float32)
+    found = map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
+    for *into, padded in zip(pieces.join(weights), pieces.join(updates), found, strict=True):
+        for own, values in zip(into, padded.T, strict=True):
+            own[:] = values[: len(own)]
+    quiet, learned = np.swapaxes(pieces.map(_summed_levels, (weights, updates)), 0, 1)
+    totals = np.zeros((len(pieces.waves), quiet.shape[1]), quiet.dtype)
+    np.add.at(totals, pieces.owners, quiet)
+    level = totals[pieces.owners]
+    if pieces.config.subtract_noise == "tracked":
+        # Tracking is linear: a piece keeps a share of the level before it, and adds its own.
+        kept = np.prod(1 - updates, axis=1)
+        for piece in np.flatnonzero(pieces.owners[:-1] == pieces.owners[1:]):
+            level[piece + 1] = kept[piece] * level[piece] + learned[piece]
+    return Noise(level, updates)
 
 
 def _map_pieces(
@@ -233,7 +246,7 @@ def _features(
     warps = common if own is None else own
     heard = spectra(piece, rate, config)
     if noise is not None:
-        heard = subtract_noise(heard, noise)
+        heard = subtract_noise(heard, noise, config)
     return jax.vmap(lambda warp: from_spectra(heard, rate, config, warp), out_axes=1)(warps)
 
 
@@ -241,11 +254,14 @@ def _energy(piece: Array, _: object, rate: int, config: FeatureConfig) -> Array:
     return spectra(piece, rate, config).energy
 
 
-def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Array:
-    return noise_weights(energy, mask)
+def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Float[Array, "frames 2"]:
+    return jnp.stack([noise_weights(energy, mask), noise_updates(energy, mask)], axis=1)
 
 
-def _weighted_power(
-    piece: Array, given: tuple[Array, None], rate: int, config: FeatureConfig
-) -> Array:
-    return matmul(given[0], spectra(piece, rate, config).power)
+def _summed_levels(
+    piece: Array, given: tuple[tuple[Array, Array], None], rate: int, config: FeatureConfig
+) -> Float[Array, "2 lines"]:
+    """The piece's part of the quiet frames' mean, and where it would track a level of zero to."""
+    (weights, updates), heard = given[0], levels(spectra(piece, rate, config), config)
+    learned = follow(Noise(jnp.zeros_like(heard[0]), updates), heard)[-1]
+    return jnp.stack([matmul(weights, heard), learned])

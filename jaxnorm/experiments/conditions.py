@@ -1,5 +1,6 @@
 """Utterances as they sound under a condition."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from jaxnorm.corpus.noise import corrupt
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance, load_utterances
 from jaxnorm.experiments.cache import digest
-from jaxnorm.experiments.recipe import Condition
+from jaxnorm.experiments.recipe import Condition, Deal, Recipe
 from jaxnorm.io.audio import AudioSource
 
 _BABBLE_SOURCES = 64
@@ -80,14 +81,41 @@ class Noises:
         return replace(utterance, source=audio)
 
     def mixed(
-        self, utterances: Sequence[Utterance], conditions: Sequence[Condition], seed: int
+        self,
+        utterances: Sequence[Utterance],
+        conditions: Sequence[Condition],
+        seed: int,
+        deal: Deal,
     ) -> list[Utterance]:
-        """Each utterance under one of the conditions, drawn by its key."""
+        """Each utterance under one of the conditions, drawn by its key or its speaker."""
         if not conditions:
             return list(utterances)
         drawn = (
-            generator(seed, "condition", one.key).integers(len(conditions)) for one in utterances
+            generator(seed, "condition", _dealt(one, deal)).integers(len(conditions))
+            for one in utterances
         )
         return [
             self.heard(u, conditions[int(i)], seed) for u, i in zip(utterances, drawn, strict=True)
         ]
+
+
+def _dealt(utterance: Utterance, deal: Deal) -> str:
+    return utterance.speaker if deal == "speakers" else utterance.key
+
+
+def shares(recipe: Recipe, utterances: Sequence[Utterance]) -> dict[Condition, list[str]]:
+    """The keys of the utterances that each condition is tested on.
+
+    Those are all, unless that makes more than `most_utterances` over all conditions. Then they are
+    dealt out like cards, and each condition takes one hand.
+    """
+    conditions, deal = recipe.conditions, recipe.deal
+    # A speaker's utterances come together, so that each hand gets some of them.
+    ordered = sorted(utterances, key=lambda one: (one.speaker, one.key))
+    cards = {name: at for at, name in enumerate(dict.fromkeys(_dealt(u, deal) for u in ordered))}
+    wanted = math.ceil(len(conditions) * len(utterances) / (recipe.most_utterances or math.inf))
+    hands = max(min(wanted, len(conditions), len(cards)), 1)
+    return {
+        condition: [u.key for u in utterances if cards[_dealt(u, deal)] % hands == at % hands]
+        for at, condition in enumerate(conditions)
+    }

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cached_property
 from typing import NamedTuple
 
 import msgspec
@@ -56,21 +56,34 @@ class Copier:
     def is_spelled(self, utterance: Utterance) -> bool:
         return all(word in self.known for word in utterance.words or ())
 
-    def _copies(self, speaker: str, own: list[Utterance]) -> Iterator[Copy]:
+    def count(self, utterances: Sequence[Utterance]) -> int:
+        """How many utterances are scored, over all points."""
+        return sum(len(self._share(index, utterances)) for index in range(len(self.points)))
+
+    @cached_property
+    def _keys(self) -> list[set[str] | None]:
+        return [None if point.keys is None else set(point.keys) for point in self.points]
+
+    def _share(self, point: int, utterances: Sequence[Utterance]) -> list[Utterance]:
+        keys = self._keys[point]
+        return [one for one in utterances if keys is None or one.key in keys]
+
+    def _copies(self, speaker: str, spoken: list[Utterance]) -> Iterator[Copy]:
         # Points that sound alike share their audio, and so its features.
         sounds: dict[tuple[Condition, int], list[Utterance]] = {}
-        parts = max(min(self.supervised, len(own)), 1)
-        for (index, point), part in product(enumerate(self.points), range(parts)):
-            sound = self._sound(point)
+        for index, point in enumerate(self.points):
+            own, sound = self._share(index, spoken), self._sound(point)
             if sound not in sounds:
                 sounds[sound] = [self.noises.heard(one, *sound) for one in own]
-            name = self._name(speaker, point, f"part {part + 1}" if parts > 1 else "")
-            scored = {place: own[place] for place in range(part, len(own), parts)}
-            given = []
-            for place, one in enumerate(sounds[sound]):
-                shown = place not in scored and self.is_spelled(one)
-                given.append(replace(one, speaker=name, words=one.words if shown else None))
-            yield Copy(index, given, scored)
+            parts = min(max(self.supervised, 1), len(own))
+            for part in range(parts):
+                name = self._name(speaker, point, f"part {part + 1}" if parts > 1 else "")
+                scored = {place: own[place] for place in range(part, len(own), parts)}
+                given = []
+                for place, one in enumerate(sounds[sound]):
+                    shown = place not in scored and self.is_spelled(one)
+                    given.append(replace(one, speaker=name, words=one.words if shown else None))
+                yield Copy(index, given, scored)
 
     def _sound(self, point: Point) -> tuple[Condition, int]:
         snr = point.values.get("snr", point.condition.snr)

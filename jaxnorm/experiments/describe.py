@@ -23,6 +23,7 @@ def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Nois
     described: Json = {
         "states": len(gmm.weights),
         "gaussians": int(np.count_nonzero(gmm.weights)),
+        "frames": int(outcome.fit.counts.sum()),
         "dims": gmm.means.shape[-1],
         "training_speakers": len(split.final.speakers) + len(absorbed),
         "front_end": [step.name for step in system.front.steps],

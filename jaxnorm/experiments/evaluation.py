@@ -38,7 +38,7 @@ class Evaluation(NamedTuple):
         known = system.vocabulary.lexicon
         copier = Copier(self.points, noises, self.seed, self.supervised, known)
         own: Hearing = [{} for _ in self.points]
-        with task("recognizing", len(utterances) * len(self.points)) as advance:
+        with task("recognizing", copier.count(utterances)) as advance:
             for chunk in copier.chunks(utterances):
                 for point, key, heard in self._hear(system, copier, chunk):
                     own[point][key] = heard

@@ -10,6 +10,7 @@ from msgspec import structs
 from jaxnorm.experiments import tuning
 from jaxnorm.experiments.cache import Key
 from jaxnorm.experiments.claims import weight_groups
+from jaxnorm.experiments.conditions import shares
 from jaxnorm.experiments.evaluation import Evaluation, Hearing, packed, unpacked
 from jaxnorm.experiments.lines import Absorber, Bench, Trainer
 from jaxnorm.experiments.recipe import Condition
@@ -47,11 +48,12 @@ class Experiment:
     def run(self, variant: Variant) -> Outcome:
         """Test the iteration that held-out speakers like best, and if asked every iteration."""
         own, choices, series = variant.system, [], []
+        each_iteration = own.each_iteration and self._affords(own.iterations + 1)
         for iteration in range(own.iterations + 1):
             choices.append(self._choose(variant, iteration))
-            if own.each_iteration and self.final is self.trial:
+            if each_iteration and self.final is self.trial:
                 series += self._test_iteration(variant, iteration, choices[-1])
-        if own.each_iteration and self.final is not self.trial:
+        if each_iteration and self.final is not self.trial:
             for iteration, choice in enumerate(choices):
                 series += self._test_iteration(variant, iteration, choice)
         best = own.iterations
@@ -59,11 +61,20 @@ class Experiment:
             best = int(np.argmin([choice.smoothed for choice in choices]))
         if group := self._groups.get(own.name):
             self._shared.setdefault(group, choices[best].weights)
-        details = {"iteration": best} if own.iterations else {}
+        details: Json = {"iteration": best} if own.iterations else {}
+        if own.iterations and self.split.held_out:
+            details["held_out_wers"] = [choice.wer for choice in choices]
         entries = list(self._test(variant, own.name, best, choices[best], details))
         fit = self.final.fit(variant.line(best))
         system = replace(self._system(fit, variant), weights=choices[best].weights)
         return Outcome(series + entries, system, fit)
+
+    def _affords(self, iterations: int) -> bool:
+        most = self.recipe.most_utterances
+        if most and iterations * len(self.split.test.utterances) > most:
+            self.bench.tell("  testing each iteration would pass most_utterances, so one is tested")
+            return False
+        return True
 
     def _system(self, fit: AnyFit, variant: Variant) -> System:
         decoding = self.recipe.decoding
@@ -111,7 +122,7 @@ class Experiment:
         swept = grid(variant.sweep, WEIGHTS)
         weight, penalty = choice.weights
         weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
-        every = points(self.recipe.conditions, variant.sweep)
+        every = points(shares(self.recipe, test.utterances), variant.sweep)
         evaluation = Evaluation(
             every, weights, self.recipe.seed, own.supervised, own.likelihood, own.adapt_to
         )
@@ -119,9 +130,10 @@ class Experiment:
 
         baseline = own.baseline or next(s.name for s in self.recipe.systems if s.test)
         for point, heard in zip(every, hearing, strict=True):
+            tested = [one for one in test.utterances if one.key in heard]
             for index, pair in enumerate(weights):
                 chosen = dict(zip(WEIGHTS, pair, strict=True)) | {"held_out_wer": choice.wer}
-                scored = [Scored.of(one, heard[one.key], index) for one in test.utterances]
+                scored = [Scored.of(one, heard[one.key], index) for one in tested]
                 values = variant.values | point.values | swept[index]
                 yield Entry(name, baseline, point.condition, values, details | chosen, scored)
 
@@ -141,7 +153,8 @@ class Experiment:
             system = self._system(trainer.fit(line), variant)
             self.bench.tell(f"  decoding the {'test' if testing else 'held-out'} speakers")
             # Held-out speakers are heard as the training speakers were.
-            utterances = noises.mixed(part.own, () if testing else line.training, evaluation.seed)
+            conditions = () if testing else line.training
+            utterances = noises.mixed(part.own, conditions, evaluation.seed, self.recipe.deal)
             return packed(evaluation.run(system, utterances, noises))
 
         sounds = noises.digest([point.condition for point in evaluation.points])

@@ -41,7 +41,8 @@ class Bench(NamedTuple):
     ) -> Workspace:
         """This process's share of `part` and its copies, under the training conditions."""
         seed, utterances = self.recipe.seed, [*part.own, *speed_copies(part.own, speeds)]
-        return Workspace(Speech(self.noises.mixed(utterances, training, seed), seed=seed))
+        heard = self.noises.mixed(utterances, training, seed, self.recipe.deal)
+        return Workspace(Speech(heard, seed=seed))
 
     def speeds(self, part: Part) -> tuple[float, ...]:
         """Those at which the speakers of `part` are copied, when a model is trained on them."""
@@ -75,7 +76,7 @@ class Trainer:
         return digest(self.part.digest, words, sound, recipe.seed)
 
     def key(self, line: Line) -> Key:
-        sounds = self.bench.noises.digest(line.training)
+        sounds = self.bench.noises.digest(line.training), line.training and self.bench.recipe.deal
         return Key.of(self._data, line.features, sounds, line.stages)
 
     def fit(self, line: Line) -> AnyFit:

@@ -29,6 +29,7 @@ Beam = Annotated[float, msgspec.Meta(gt=0, le=200)]
 Speed = Annotated[float, msgspec.Meta(ge=0.5, le=2)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
+Deal = Literal["utterances", "speakers"]
 Kinds = Mapping[str, type[Action]]
 
 CLEAN = "clean"
@@ -154,6 +155,8 @@ class Recipe(Settings, frozen=True):
     conditions: Annotated[tuple[Condition, ...], msgspec.Meta(min_length=1)] = (Condition(),)
     sweep: Sweep = {}
     claims: tuple[Claim, ...] = ()
+    deal: Deal = "utterances"
+    most_utterances: Annotated[int, msgspec.Meta(ge=1)] | None = None
 
     def __post_init__(self) -> None:
         if self.folds == 1:

@@ -114,5 +114,5 @@ def _pooled_details(parts: Sequence[Entry]) -> Json:
     details = {}
     for key, value in parts[0].details.items():
         values = [part.details[key] for part in parts]
-        details[key] = value if values.count(value) == len(values) else float(np.mean(values))
+        details[key] = value if values.count(value) == len(values) else np.mean(values, 0).tolist()
     return details

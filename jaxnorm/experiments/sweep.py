@@ -74,8 +74,11 @@ class Variant(NamedTuple):
 
 
 class Point(NamedTuple):
+    """It is tested on the utterances with these `keys`, or on all."""
+
     condition: Condition
     values: Json
+    keys: Sequence[str] | None = None
 
 
 def grid(sweep: Sweep, keys: Container[str]) -> list[Json]:
@@ -84,8 +87,9 @@ def grid(sweep: Sweep, keys: Container[str]) -> list[Json]:
     return [dict(zip(own, values, strict=True)) for values in product(*own.values())]
 
 
-def points(conditions: Sequence[Condition], sweep: Sweep) -> list[Point]:
-    return [Point(own, values) for values in grid(sweep, PER_SPEAKER) for own in conditions]
+def points(shares: Mapping[Condition, Sequence[str]], sweep: Sweep) -> list[Point]:
+    every = product(grid(sweep, PER_SPEAKER), shares.items())
+    return [Point(condition, values, keys) for values, (condition, keys) in every]
 
 
 def variants(recipe: Recipe) -> list[Variant]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.features.mel import filter_corners, mel_filters
-from jaxnorm.features.spectrum import Spectra, noise_weights, spectra, subtract_noise
+from jaxnorm.features.spectrum import Spectra, spectra
+from jaxnorm.features.subtraction import Noise, levels, noise_updates, noise_weights, subtract_noise
 from jaxnorm.numerics.precision import as_float, einsum, matmul
 from jaxnorm.numerics.rules import MASK, POSITIVE
 from jaxnorm.numerics.validation import checked
@@ -71,7 +72,8 @@ def compute_features(
         real = gaps[starts + config.window(rate)] == gaps[starts]
     heard = spectra(samples, rate, config)
     if config.subtract_noise:
-        heard = subtract_noise(heard, matmul(noise_weights(heard.energy, real), heard.power))
+        level = matmul(noise_weights(heard.energy, real), levels(heard, config))
+        heard = subtract_noise(heard, Noise(level, noise_updates(heard.energy, real)), config)
     return jnp.where(real[:, None], from_spectra(heard, rate, config, warp), 0)
 
 

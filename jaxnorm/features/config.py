@@ -26,7 +26,8 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         lifter: the L of the weights 1 + L sin(pi n / L) / 2 on the cepstra; 0 for none.
         use_energy: put the frame's log energy in place of C0, or before the filterbank.
         dither: the deviation of added Gaussian noise, on the scale of 16-bit samples.
-        subtract_noise: subtract the mean spectrum of each utterance's quietest frames.
+        subtract_noise: subtract the mean spectrum of each utterance's quietest frames or, if
+            "tracked", a noise spectrum that follows its pauses.
     """
 
     kind: Literal["mfcc", "plp", "fbank"] = "mfcc"
@@ -40,7 +41,7 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
     lifter: float = _LIFTER
     use_energy: bool = False
     dither: float = 0.0
-    subtract_noise: bool = False
+    subtract_noise: bool | Literal["tracked"] = False
 
     def __post_init__(self) -> None:
         rules = {
@@ -60,6 +61,10 @@ class FeatureConfig(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
             "high_hz": (math.isfinite(self.high_hz), "finite"),
             "lifter": (0 <= self.lifter < math.inf, "0 or more"),
             "dither": (0 <= self.dither < math.inf, "0 or more"),
+            "subtract_noise": (
+                self.subtract_noise in (False, True, None, "tracked"),
+                'true, false or "tracked"',
+            ),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:

@@ -1,19 +1,14 @@
-"""From samples to power spectra, and spectral subtraction."""
+"""From samples to power spectra."""
 
 from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float
-
-_QUIET_SHARE = 0.1
-_OVERSUBTRACTION = 2.0
-_SPECTRAL_FLOOR = 0.1
 
 
 class Spectra(NamedTuple):
@@ -51,21 +46,3 @@ def _spans(samples: Array, rate: int, config: FeatureConfig) -> list[Float[Array
     )
     rows = jnp.pad(samples, (0, -len(samples) % shift)).reshape(-1, shift)
     return [rows[i : i + frames, : window - i * shift] for i in range(-(-window // shift))]
-
-
-def noise_weights(
-    energy: Float[Array, " frames"], mask: Bool[Array, " frames"]
-) -> Float[Array, " frames"]:
-    """Weights that average the quietest tenth of the frames. Digital silence is not noise."""
-    heard = mask & (energy > 0)
-    ordered = jnp.sort(jnp.where(heard, energy, jnp.inf))
-    threshold = ordered[(heard.sum() * _QUIET_SHARE).astype(int)]
-    quiet = (heard & (energy <= threshold)).astype(energy.dtype)
-    return divide(quiet, quiet.sum())
-
-
-def subtract_noise(noisy: Spectra, noise: Float[Array, " lines"]) -> Spectra:
-    """max(P - 2 N, P / 10) on each line. The energy is left as it is."""
-    power = noisy.power
-    cleaned = jnp.maximum(power - _OVERSUBTRACTION * noise[None], _SPECTRAL_FLOOR * power)
-    return noisy._replace(power=cleaned)

@@ -83,6 +83,11 @@ class Pass(Action, frozen=True):
         """The passes of this kind that do for new speakers what training did for its own."""
         return ()
 
+    @property
+    def decodes_again(self) -> bool:
+        """Whether it learns from new hypotheses, or from those that the pass before it had."""
+        return True
+
     def is_awaited(self, fit: AnyFit) -> bool:
         """Whether `fit` recognizes worse than the first pass did, until this pass has run."""
         return False

@@ -36,7 +36,7 @@ def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFi
     first_pass = replace(system.first_pass or system, search=system.search)
     guide: AnyFit | None = Fit.of(first_pass, work)
     for done, own in enumerate(system.passes, 1):
-        if guide:
+        if guide and (done == 1 or own.decodes_again):
             fit = replace(fit, units=with_best_kinds(fit, work, evidence.units(guide)))
         fit = own.run(fit, work)
         if not isinstance(fit, Fit):

@@ -9,6 +9,7 @@ import soundfile
 
 import jaxnorm
 from jaxnorm.cli.main import main
+from jaxnorm.recognizer import criteria
 from jaxnorm.search import decoder, layout
 
 pytestmark = [
@@ -140,3 +141,14 @@ def test_a_vocabulary_past_the_limit_is_refused_before_any_work(corpus, monkeypa
     with pytest.raises(jaxnorm.InputError, match=r"past the limit of 50; keep only"):
         jaxnorm.run_recipe({"systems": [BASE]}, data=corpus, progress=(lines := []).append)
     assert lines == ["base"]
+
+
+def test_lines_from_one_lattices_stage_search_the_training_speech_once(run, monkeypatch):
+    searches, find_pairs = [], criteria.find_pairs
+    monkeypatch.setattr(decoder, "EXACT_ARCS", 0)
+    monkeypatch.setattr(criteria, "find_pairs", lambda *own: searches.append(1) or find_pairs(*own))
+    seed = {"name": "seed", "base": "base", "test": False, "stages": [{"do": "lattices"}]}
+    lines = {"mmi": [{"do": "mmi"}], "later": [{"do": "em"}, {"do": "mmi"}]}
+    systems = [{"name": name, "base": "seed", "stages": own} for name, own in lines.items()]
+    run(seed, *systems, exact_arcs=0)
+    assert len(searches) == 1

@@ -18,6 +18,7 @@ from jaxnorm.errors import DataWarning
 from jaxnorm.experiments import tuning
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.splits import warn_of_overlap
+from jaxnorm.recognizer.adaptation import Evidence
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
@@ -425,3 +426,37 @@ def test_an_unknown_word_costs_at_most_its_utterance(adapted, spoken):
     with pytest.warns(DataWarning, match=f"2 of 12 .* not aligned: {third}, {first}"):
         found = {one.key: one.text for one in jaxnorm.align(system, audio, text=changed, **options)}
     assert found == {key: text[key] for key in (second, *rest)}
+
+
+def test_conditions_that_share_out_the_test_set_score_each_word_once(run, tmp_path):
+    conditions = [NOISY | {"snr": snr, "groups": ["all"]} for snr in (5, 15)]
+    heard = []
+    for limit in ({}, {"most_utterances": 12}):
+        results = run(conditions=conditions, out=tmp_path, **limit)
+        heard.append({tuple(row.values()) for row in read_csv(tmp_path / "hypotheses.csv")})
+    assert by_name(results, "all")["base"]["words"] == run()["rows"][0]["words"]
+    assert len(heard[0]) == 24 and len({row[3] for row in heard[1]}) == len(heard[1]) == 12
+
+
+def test_a_pass_can_keep_the_hypotheses_of_the_one_before(run, monkeypatch):
+    decodings, units = [], Evidence.units
+    monkeypatch.setattr(Evidence, "units", lambda *given: decodings.append(1) or units(*given))
+    for decode, expected in ((True, 2), (False, 1)):
+        decodings.clear()
+        run(derived("twice", adapt=[{"do": "fmllr", "steps": 1, "decode": decode}] * 2))
+        assert len(decodings) == expected
+
+
+def test_a_model_can_be_sized_by_its_frames_for_each_gaussian(run, small_corpus):
+    corpus = jaxnorm.read_corpus(small_corpus)
+    frames = 100 * sum(map(len, corpus["train"]["audio"].values())) / corpus["rate"]
+    sized = derived("sized", stages=[{"do": "train", "frames_per_gaussian": 60}])
+    assert frames / run(sized)["systems"][1]["gaussians"] == pytest.approx(60, rel=0.15)
+
+
+def test_past_the_limit_iterations_are_told_by_the_held_out_speakers_alone(run):
+    system = derived("em", iterate={"do": "em"}, iterations=2, each_iteration=True)
+    decoding = FIXED | {"held_out": 0.2, "refit": "none"}
+    *series, whole = run(system, decoding=decoding, most_utterances=36)["rows"][1:]
+    assert whole["held_out_wers"] == [row["held_out_wer"] for row in series] and len(series) == 3
+    assert run(system, decoding=decoding, most_utterances=35)["rows"][1:] == [whole]

@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxnorm import InputError, fit_normalizer_prior, normalize_utterances, with_prior
+from jaxnorm import InputError, fit_mvn, fit_normalizer_prior, mvn, normalize_utterances, with_prior
+from jaxnorm.normalize.prior import with_points
 
-random = np.random.default_rng(0)
 
-
-def frames(count, speech=0.5):
+def frames(count, speech=0.5, seed=0):
+    random = np.random.default_rng([count, seed])
     spoken = np.arange(count) < speech * count
     return (8 * spoken[:, None] + random.normal(size=(count, 2))).astype(np.float32)
 
 
 @pytest.fixture(scope="module")
 def prior():
-    return fit_normalizer_prior([frames(3000) + offset for offset in (-5, 0, 5)])
+    return fit_normalizer_prior([frames(3000, seed=own) + 5 * own for own in range(3)])
 
 
 @pytest.mark.parametrize("method", ["mvn", "gaussianize", "double-gaussian"])
@@ -36,7 +36,10 @@ def test_a_short_utterance_is_normalized_as_its_speaker_would_be(method, prior):
 def test_frames_that_noise_has_narrowed_are_not_held_to_the_training_spread(method, prior):
     x = frames(200)
     usual, narrowed = normalize_utterances([x, x / 2 + 3], method, prior=prior)
-    assert np.abs(narrowed - usual).mean() < 0.1
+    held = fit_mvn(
+        *with_points(x / 2 + 3, np.ones(200, np.float32), prior.points + 5, 300.0)
+    ).apply(x / 2 + 3)
+    assert np.abs(narrowed - usual).mean() < np.abs(held - mvn(x)).mean() / 2
 
 
 def test_a_spread_that_differs_by_chance_leaves_the_points_as_they_are(prior):
@@ -55,7 +58,7 @@ def test_it_fades_as_speech_grows(prior):
 
 
 def test_the_double_gaussians_tails_do_not_run_away(prior):
-    x = np.concatenate([frames(100, speech=0), frames(100, speech=1)])
+    x = np.concatenate([frames(100, speech=0), frames(100, speech=1, seed=1)])
     first = [np.arange(200) < 100]
     (alone,) = normalize_utterances([x], "double-gaussian", fit_masks=first)
     (leaning,) = normalize_utterances([x], "double-gaussian", fit_masks=first, prior=prior)

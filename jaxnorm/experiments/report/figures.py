@@ -31,6 +31,7 @@ def sections(results: Json) -> Iterator[Section]:
     yield from _against_snr(final)
     yield from _sweeps(shown(final))
     yield from _iterations(shown(rows))
+    yield from _held_out(shown(final))
     yield from _normalizers(systems)
     yield from _eigenvalues(systems)
 
@@ -172,6 +173,19 @@ def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
     _legend(figure)
     text = f"The objective on the training speakers, and the test errors ({rows[0]['condition']})."
     yield Section("By iteration", text, figure)
+
+
+def _held_out(rows: Sequence[Row]) -> Iterator[Section]:
+    series = {_label(row): row["held_out_wers"] for row in rows if "held_out_wers" in row}
+    if not series:
+        return
+    figure, (panel,) = _panels(1)
+    for index, (label, rates) in enumerate(series.items()):
+        panel.plot(rates, label=label, **_style(index))
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    panel.set(xlabel="iteration", ylabel=WER)
+    _legend(figure)
+    yield Section("Where to stop", "The errors of the held-out speakers, who choose.", figure)
 
 
 def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:

@@ -12,7 +12,7 @@ from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
+from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
 from jaxnorm.recognizer.fit import Draft, Fit
 from jaxnorm.recognizer.model import mixtures
 from jaxnorm.recognizer.moments import total_moments
@@ -31,6 +31,16 @@ from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.transforms.class_gmm import ClassGmm
 
 Mixtures = Gmm | ClassGmm
+
+
+@STAGES.add
+class Lattices(Stage, frozen=True, tag="lattices"):
+    """Find the competitors now, so that all the discriminative lines from here have the same."""
+
+    keeps_priors: ClassVar = True
+
+    def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
+        return with_competitors(fit, work)
 
 
 class _Ebw(Stage, frozen=True, kw_only=True):

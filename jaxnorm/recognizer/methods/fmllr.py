@@ -201,6 +201,11 @@ class FmllrPass(_FmllrSettings, Pass, frozen=True, tag="fmllr"):
 
     stored_name: ClassVar = "FmllrPass"
     steps: Count = 2
+    decode: bool = True
+
+    @property
+    def decodes_again(self) -> bool:
+        return self.decode
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         step = self.step(fit)

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from jaxtyping import Int
 
+from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.processes import total
@@ -40,16 +41,26 @@ _LEAST_SMOOTHING = 20.0
 
 
 class _Mixtures(Stage, frozen=True, kw_only=True):
-    """Unless given, `gaussians` follows `size` and the frames, and `smoothing` the frames."""
+    """Unless given, `gaussians` follows the frames, by `frames_per_gaussian` or else by `size`.
+
+    So does `smoothing`.
+    """
 
     gaussians: Count | None = None
     size: Positive = 1.0
     smoothing: NonNegative | None = None
+    frames_per_gaussian: Count | None = None
+
+    def __post_init__(self) -> None:
+        if self.gaussians and self.frames_per_gaussian:
+            raise InputError("give gaussians or frames_per_gaussian, not both")
 
     def plan(self, outline: Outline) -> Outline:
         return outline.needs(ALIGNED).with_new_model()
 
     def gaussians_for(self, frames: float) -> float:
+        if self.frames_per_gaussian:
+            return frames / self.frames_per_gaussian
         return self.size * min(frames ** (2 / 3), _SMALL_CORPUS ** (1 / 6) * frames ** (1 / 2))
 
     def smoothing_for(self, frames: float) -> float:
