@@ -206,12 +206,18 @@ def _by_scaling(graph: Graph, scores: LogLikelihoods, mask: Mask) -> tuple[Array
 def _in_logarithms(graph: Graph, scores: LogLikelihoods, mask: Mask) -> tuple[Array, Array]:
     front, alpha = _forward(graph, scores, mask, _SUM)
     _, beta = _forward(graph.reversed(), scores, mask, _SUM, reverse=True)
-    # Both directions count the frame's emission and the present visit. With frames innermost,
-    # the gather and the sum by label move whole rows.
-    twice = take(scores.T, graph.label) + graph.visit[:, None]
-    joint = jnp.where(has_path(twice), (alpha + beta).T - twice, LOG_ZERO)
-    gamma = jax.ops.segment_sum(jax.nn.softmax(joint, axis=0), graph.label, scores.shape[1])
-    return gamma.T, _score(graph, front, _SUM)
+
+    def of_frame(frame: tuple[Array, Array, Array]) -> Float[Array, " labels"]:
+        emission, alpha, beta = frame
+        # Both directions count the frame's emission and the present visit.
+        twice = take(emission, graph.label) + graph.visit
+        joint = jnp.where(has_path(twice), alpha + beta - twice, LOG_ZERO)
+        shares = jnp.exp(joint - lax.stop_gradient(joint.max()))
+        by_label = jnp.zeros_like(emission).at[graph.label].add(shares, **_TRUSTED)
+        return by_label / by_label.sum()
+
+    # One frame at a time stays in a CPU's cache.
+    return lax.map(of_frame, (scores, alpha, beta)), _score(graph, front, _SUM)
 
 
 def advance(

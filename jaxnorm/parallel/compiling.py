@@ -12,9 +12,20 @@ from jaxnorm.parallel.threads import fills_every_core
 
 Output = TypeVar("Output")
 Kernel = Callable[..., Output]
+K = TypeVar("K", bound=Kernel[Any])
 
 # LLVM's level. Higher ones take half as long again to compile, and our kernels run no faster.
 _EFFORT = 1
+_VECTORIZED: set[Kernel[Any]] = set()
+
+
+def vectorized(kernel: K) -> K:
+    """Mark a kernel that is mostly exponentials and logarithms.
+
+    On a CPU, only XLA's fusion emitters take several of those at once. They compile more slowly.
+    """
+    _VECTORIZED.add(kernel)
+    return kernel
 
 
 @cache
@@ -39,15 +50,18 @@ def jit_as(
 ) -> Kernel[Output]:
     """`function` jitted, which `kernel` and `static` must determine, under `kernel`'s name."""
     function.__name__ = kernel.__name__
-    compiler = _compiler_options()
-    compiler = compiler and compiler | {"xla_backend_optimization_level": effort}
+    if compiler := _compiler_options():
+        compiler = compiler | {
+            "xla_backend_optimization_level": effort,
+            "xla_cpu_use_fusion_emitters": kernel in _VECTORIZED,
+        }
     jit = partial(jax.jit, compiler_options=compiler, **options)
     return kept(jit, function, name_of(kernel, static | {"options": repr((compiler, options))}))
 
 
 @cache
 def _compiler_options() -> dict[str, Any] | None:
-    """On a CPU, our kernels compile in a third of the time with these, and run as fast."""
+    """On a CPU, most kernels compile in a third of the time with these, and run as fast."""
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 1,

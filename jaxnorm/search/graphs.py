@@ -84,9 +84,8 @@ def decoding_arcs(vocabulary: Vocabulary) -> int:
     return spellings * (max(spellings, states) + states)
 
 
-def stack_padded(graphs: Sequence[WordGraph], count: int, states: int | None = None) -> Graph:
-    """The graphs as one batch of `padded_states`, unless more `states` are given."""
-    states = states or padded_states(graphs)
+def stack_padded(graphs: Sequence[WordGraph], count: int, states: int) -> Graph:
+    """The graphs as one batch. `states` is at least the `room` of each."""
     return stack_graphs([one.graph for one in graphs], count, states, states // _STATES_PER_ROW)
 
 

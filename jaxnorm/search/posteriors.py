@@ -12,6 +12,7 @@ from jaxnorm.hmm.criteria import Contrast, mmi_contrast, mpe_contrast
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.inference import has_path
 from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.compiling import vectorized
 from jaxnorm.parallel.devices import sharded
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.parallel.threads import threaded
@@ -42,6 +43,14 @@ class _Shared(NamedTuple):
     phones: Int[Tensor, " states"] | None
     scale: float
     boost: float
+
+
+class _Shape(NamedTuple):
+    """The padded sizes of a batch. Each such shape is compiled."""
+
+    frames: int
+    transcript_states: int
+    competitor_states: int
 
 
 class _Rows(NamedTuple):
@@ -75,33 +84,30 @@ def discriminate(
         common, each = None, list(competitors)
     shared = jax.device_put(_Shared(common, phones, scale, boost))
 
-    # Utterances that share a padded length also share the padded sizes of their graphs.
     padded = np.array([padded_length(length) for length in lengths.tolist()])
     cells = padded * np.array([one.states + len(topology.stay) for one in each])
     usable = cells <= _MOST_CELLS
-    sizes = {}
-    for length in np.unique(padded[usable]).tolist():
-        peers = np.flatnonzero(usable & (padded == length)).tolist()
-        sizes[length] = [padded_states(own[i] for i in peers) for own in (transcripts, each)]
+    shapes = _shapes(np.flatnonzero(usable), padded, transcripts, each)
 
-    def batches() -> Iterator[tuple[Window, Scorer]]:
+    def batches() -> Iterator[tuple[Window, _Shape, Scorer]]:
         for group, scorer in likelihoods.groups():
-            for length, (_, width) in reversed(sizes.items()):
-                members = group[usable[group] & (padded[group] == length)]
-                rows = batch_size(min(_BATCH_CELLS // width, _BATCH_FRAMES) // length)
+            for shape, alike in reversed(shapes.items()):
+                members = np.intersect1d(group, alike)
+                frames = min(_BATCH_CELLS // shape.competitor_states, _BATCH_FRAMES)
+                rows = batch_size(frames // shape.frames)
                 for start in range(0, len(members), rows):
-                    yield Window(members[start : start + rows], rows, 0, length), scorer
+                    window = Window(members[start : start + rows], rows, 0, shape.frames)
+                    yield window, shape, scorer
 
     def stacked(graphs: Sequence[WordGraph], window: Window, states: int) -> Trellis:
         own = [graphs[member] for member in window.members]
         return Trellis.of(topology, stack_padded(own, window.rows, states))
 
-    def run(batch: tuple[Window, Scorer]) -> tuple[Labels, Labels, float]:
-        window, scorer = batch
-        transcript_states, competitor_states = sizes[window.frames]
+    def run(batch: tuple[Window, _Shape, Scorer]) -> tuple[Labels, Labels, float]:
+        window, shape, scorer = batch
         rows = _Rows(
-            stacked(transcripts, window, transcript_states),
-            None if common else stacked(each, window, competitor_states),
+            stacked(transcripts, window, shape.transcript_states),
+            None if common else stacked(each, window, shape.competitor_states),
             scorer(window),
             window.mask(lengths),
         )
@@ -125,12 +131,30 @@ def padded_length(frames: int) -> int:
     return bucket(frames, least=3 * BLOCK, fine=True)
 
 
+def _shapes(
+    members: Int[np.ndarray, " members"],
+    padded: Int[np.ndarray, " utterances"],
+    transcripts: Sequence[WordGraph],
+    competitors: Sequence[WordGraph],
+) -> dict[_Shape, list[int]]:
+    """The utterances of each shape: for a padded length, that of its widest graph and half that."""
+    shapes: dict[_Shape, list[int]] = {}
+    for frames in np.unique(padded[members]).tolist():
+        peers = members[padded[members] == frames].tolist()
+        own, widest = (padded_states(each[i] for i in peers) for each in (transcripts, competitors))
+        for peer in peers:
+            width = widest // 2 if competitors[peer].room <= widest // 2 else widest
+            shapes.setdefault(_Shape(frames, own, width), []).append(peer)
+    return shapes
+
+
 def _sparse(gamma: Float[np.ndarray, "rows frames states"], offsets: np.ndarray) -> Labels:
     kept = np.flatnonzero(gamma > _LEAST_POSTERIOR)
     row, frame, state = np.unravel_index(kept, gamma.shape)
     return Labels(offsets[row] + frame, state, gamma.flat[kept])
 
 
+@vectorized
 def contrast_rows(shared: _Shared, batch: _Rows) -> Contrast:
     scale = shared.scale
 
