@@ -3,7 +3,8 @@
 python scripts/tables.py RUNS [PAGE ...]
 
 In a page, `<!-- table KIND RUN -->` and `<!-- end -->` enclose a table of `RUNS/RUN/results.json`.
-A table whose run is missing is named and left as it is.
+A table whose run is missing is named and left as it is. The papers' claims are gathered in
+docs/claims.json, so that the README's table and the forest plot outlive the other recipes' runs.
 """
 
 import argparse
@@ -20,6 +21,8 @@ from jaxnorm.experiments.table import Json, claims_table, point_label, shown, ta
 from jaxnorm.io.atomic import atomic_write
 
 ROOT = Path(__file__).parents[1]
+GATHERED = ROOT / "docs/claims.json"
+CORPUS = "speechocean762"
 BLOCK = re.compile(r"(<!-- table (\S+) (\S+) -->\n).*?(<!-- end -->)", re.S)
 Cells = list[list[str]]
 
@@ -56,16 +59,32 @@ def finding(claim: Json) -> str:
     return f"not resolved: the gain is at most {-claim['interval'][0]:.1f}"
 
 
+def gathered(runs: Path) -> dict[str, list[Json]]:
+    """Each paper recipe's claims: from its run if that is there, and otherwise as last written."""
+    earlier = json.loads(GATHERED.read_text(encoding="utf-8")) if GATHERED.exists() else {}
+    found = {path.parent.name: read(path.parent)["claims"] for path in runs.glob("*/results.json")}
+    papers = {name: [own for own in each if own["paper"]] for name, each in found.items()}
+    return dict(sorted((earlier | {name: own for name, own in papers.items() if own}).items()))
+
+
 def claims(run: Path) -> Cells:
-    found = [own | {"verdict": finding(own)} for own in read(run)["claims"]]
+    return _claims(read(run)["claims"])
+
+
+def _claims(judged: list[Json]) -> Cells:
+    found = [own | {"verdict": finding(own)} for own in judged]
     wanted = "claim", "WER", "difference", "detectable", "paper", "verdict"
     return columns(claims_table(found), *wanted)
 
 
 def headlines(runs: Path) -> Cells:
     cells = [["paper", "its claim", "its WER", "ours", "difference", "verdict"]]
+    judged = gathered(runs)
     for paper, recipe, claim in HEADLINES:
-        _, *rows = claims(runs / recipe)
+        if recipe not in judged:
+            cells.append([paper, claim, "", "", "", f"not yet run on {runs.name}"])
+            continue
+        _, *rows = _claims(judged[recipe])
         _, ours, difference, _, theirs, verdict = next(row for row in rows if row[0] == claim)
         cells.append([paper, claim, theirs, ours, difference, verdict])
     return cells
@@ -188,7 +207,7 @@ def draw(runs: Path, folder: Path) -> None:
     """The papers' figures, and the claims of all their recipes in one forest plot."""
     found = {path.parent.name: read(path.parent) for path in sorted(runs.glob("*/results.json"))}
     drawn = [(file, found[recipe], title) for file, recipe, title in FIGURES if recipe in found]
-    if every := [claim for own in found.values() for claim in own["claims"] if claim["paper"]]:
+    if every := [claim for own in gathered(runs).values() for claim in own]:
         drawn.append(("claims.png", {"rows": [], "systems": [], "claims": every}, "Claims"))
     for file, results, title in drawn:
         figure = next(own.figure for own in sections(results) if own.title == title)
@@ -203,7 +222,10 @@ def main() -> None:
     for page in args.pages or [ROOT / "README.md", ROOT / "docs/results.md"]:
         rewrite(page, args.runs)
     if not args.pages:
-        draw(args.runs / "speechocean762", ROOT / "docs")
+        draw(args.runs / CORPUS, ROOT / "docs")
+        text = json.dumps(gathered(args.runs / CORPUS), indent=1) + "\n"
+        with atomic_write(GATHERED) as file:
+            file.write(text.encode())
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxnorm.corpus.loading import Corpus
+from jaxnorm.corpus.loading import SETS, Corpus
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
@@ -69,7 +69,7 @@ def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
     return [_split(*train.divide(fold), corpus, recipe) for fold in folds]
 
 
-def warn_of_overlap(corpus: Corpus, sets: Sequence[str] = ("train", "dev", "test")) -> None:
+def warn_of_overlap(corpus: Corpus, sets: Sequence[str] = SETS) -> None:
     """Name the speakers, and the recordings under any key, that two of the sets have."""
     speakers = {name: {one.speaker for one in getattr(corpus, name)} for name in sets}
     sounds = {name: _keys_by_sound(getattr(corpus, name)) for name in sets}

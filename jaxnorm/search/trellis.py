@@ -27,7 +27,7 @@ class Trellis(NamedTuple):
         stay = topology.stay[states]
         return Trellis(graph._replace(label=states, stay=np.log(stay)), np.log1p(-stay))
 
-    def scaled(self, scale: Tensor | float, bonus: Tensor | float = 0.0) -> Graph:
+    def scaled(self, scale: Tensor | float) -> Graph:
         # Each visit ends in one exit, so that can be paid on arrival.
-        visit = self.graph.visit + scale * self.leave + bonus
+        visit = self.graph.visit + scale * self.leave
         return self.graph._replace(stay=scale * self.graph.stay, visit=visit)

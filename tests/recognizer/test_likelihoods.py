@@ -42,9 +42,8 @@ def test_search_in_blocks_finds_the_path_of_one_whole_pass():
     for index in (0, 2, 3):
         scores = models[speaker[index]].density.log_likelihoods(features[index])
         for path, (weight, penalty) in zip(found[index], weights, strict=True):
-            graph = Trellis.of(models[0].topology, loop.graph).scaled(
-                1 / weight, -penalty * (loop.begins >= 0)
-            )
+            graph = Trellis.of(models[0].topology, loop.graph).scaled(1 / weight)
+            graph = graph._replace(visit=graph.visit - penalty * (loop.begins >= 0))
             states = viterbi(graph, scores / weight)[0]
             np.testing.assert_array_equal(path.units, loop.arcs.label[states])
 

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from scripts import tables
 from scripts.tables import rewrite
 
 
@@ -56,3 +57,17 @@ def test_a_table_without_its_run_is_named_and_kept(tmp_path, capsys):
     (page := tmp_path / "page.md").write_text(text)
     rewrite(page, tmp_path)
     assert page.read_text() == text and "gone" in capsys.readouterr().out
+
+
+def test_a_new_run_replaces_its_own_headline_and_keeps_the_others(tmp_path, monkeypatch):
+    def judged(text, verdict):
+        return [claim(text, [-0.9, -0.1], verdict) | {"paper": {"baseline_wer": 9, "wer": 8}}]
+
+    (_, first, first_claim), (_, second, second_claim), *_ = tables.HEADLINES
+    earlier = {first: judged(first_claim, "old"), second: judged(second_claim, "kept")}
+    monkeypatch.setattr(tables, "GATHERED", tmp_path / "claims.json")
+    tables.GATHERED.write_text(json.dumps(earlier))
+    (run := tmp_path / first).mkdir()
+    (run / "results.json").write_text(json.dumps({"claims": judged(first_claim, "new")}))
+    verdicts = [line[-1] for line in tables.headlines(tmp_path)[1:4]]
+    assert verdicts == ["new", "kept", f"not yet run on {tmp_path.name}"]

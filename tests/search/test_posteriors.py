@@ -75,3 +75,23 @@ def test_an_utterance_that_is_too_long_is_left_out_and_listed(monkeypatch):
     found = discriminate(likelihoods, toy.topology, transcripts(toy), loop, scale=0.2)
     assert found.too_long.tolist() == [1]
     assert set(found.numerator.frame) == {*range(30), *range(430, 460)}
+
+
+def test_utterances_in_batches_of_two_widths_get_the_posteriors_that_they_get_alone():
+    toy = Toy(cross_word=True)
+    scores, graphs = [toy.scores(frames) for frames in (12, 32, 30)], transcripts(toy)
+    loop = decoding_graph(toy.vocabulary)
+    competitors = [loop, graphs[1], loop]
+    assert len(posteriors._shapes(np.arange(3), np.full(3, 192), graphs, competitors)) == 2
+
+    def contrast(members):
+        scored, *own = ([each[i] for i in members] for each in (scores, graphs, competitors))
+        return discriminate(GivenLikelihoods(scored), toy.topology, *own, scale=0.2)
+
+    together, alone = contrast(range(3)), [contrast([member]) for member in range(3)]
+    assert together.objective == pytest.approx(sum(own.objective for own in alone), rel=1e-5)
+    expected = np.concatenate(
+        [gradient(own)[: len(x)] for own, x in zip(alone, scores, strict=True)]
+    )
+    assert np.abs(expected).max() > 0.5
+    np.testing.assert_allclose(gradient(together), expected, atol=1.1e-3)
