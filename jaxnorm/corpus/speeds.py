@@ -33,7 +33,6 @@ def speed_copies(utterances: Sequence[Utterance], speeds: Iterable[float]) -> li
             key=f"{one.key} at speed {speed}",
             speaker=f"{one.speaker} at speed {speed}",
             source=_Played(one.audio, speed),
-            copy_of=one.speaker,
         )
         for speed in sorted(set(speeds) - {1})
         for one in utterances

@@ -23,16 +23,12 @@ class NoSource(InputError):
 
 @dataclass(frozen=True)
 class Utterance:
-    """If it was made from another speaker's utterance, `copy_of` names that speaker.
-
-    `warp` is the VTLN factor that its data directory gives it.
-    """
+    """`warp` is the VTLN factor that its data directory gives it."""
 
     key: str
     speaker: str
     words: tuple[str, ...] | None
     source: Source
-    copy_of: str | None = None
     warp: float = 1.0
 
     @property

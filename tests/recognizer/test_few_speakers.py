@@ -89,7 +89,7 @@ def trainer(speakers, given=None, **keys):
 def test_few_speakers_are_copied_for_training(speakers, keys, copies):
     speech = trainer(speakers, **keys).workspace(()).speech
     assert len(speech.names) == len(set(speech.keys)) == speakers * (1 + copies)
-    people = [one.copy_of or one.speaker for one in speech.utterances]
+    people = [one.speaker.split()[0] for one in speech.utterances]
     assert people == [f"s{n}" for n in range(speakers)] * (1 + copies)
 
 
