@@ -20,7 +20,6 @@ class Action(Settings, frozen=True, tag_field="do"):
     """`overridable` names the settings that a sweep may give each test speaker, for this action."""
 
     overridable: ClassVar[tuple[str, ...]] = ()
-    needs_audio: ClassVar[bool] = False
 
     @classmethod
     def tag(cls) -> str:
@@ -29,6 +28,11 @@ class Action(Settings, frozen=True, tag_field="do"):
     @property
     def name(self) -> str:
         return self.tag()
+
+    @property
+    def needs_audio(self) -> bool:
+        """Whether a corpus that is read as features is refused."""
+        return False
 
     def plan(self, outline: Outline) -> Outline:
         """The outline after this action. Raises `InputError` if it cannot come here.

@@ -126,6 +126,16 @@ def test_what_needs_audio_is_refused_before_any_work(change, message, tables):
         jaxnorm.run_recipe(RECIPE | change, data={"train": own, "test": own}, progress=pytest.fail)
 
 
+def test_features_go_without_an_optional_vtln(small_corpus, tables, heard, tmp_path):
+    corpus = copy_with_features(small_corpus, tables, tmp_path / "corpus")
+    stages = [*STAGES, {"do": "vtln", "optional": True}]
+    system = SYSTEM | {"stages": stages, "adapt": [{"do": "vtln"}, {"do": "fmllr"}]}
+    with pytest.warns(jaxnorm.DataWarning, match="VTLN is left out"):
+        jaxnorm.run_recipe(RECIPE | {"systems": [system]}, data=corpus, out=tmp_path)
+    assert hypotheses(tmp_path) == hypotheses(heard)
+    assert {one.warp for one in jaxnorm.transcribe(tmp_path / SAVED, corpus / "test")} == {None}
+
+
 def test_audio_in_memory_gives_the_same_as_its_files(small_corpus, tables, heard, tmp_path):
     jaxnorm.run_recipe(RECIPE, data=tables, out=tmp_path)
     assert hypotheses(tmp_path) == hypotheses(heard)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxnorm.drivers.extraction import extract_warped
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, warn
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_padded
@@ -33,13 +33,20 @@ _SPEAKERS = 8
 
 @STAGES.add
 class Vtln(Stage, frozen=True, tag="vtln"):
-    """Warp each speaker by one of `warps` factors within `reach` of 1, in turn with EM."""
+    """Warp each speaker by one of `warps` factors within `reach` of 1, in turn with EM.
+
+    Only audio can be warped. If it is `optional`, given features go without, with a warning.
+    """
 
     overridable: ClassVar = ("seconds",)
-    needs_audio: ClassVar = True
     iterations: Count = 2
     warps: Annotated[int, msgspec.Meta(ge=2, le=101)] = 11
     reach: Annotated[float, msgspec.Meta(gt=0, le=0.5)] = 0.15
+    optional: bool = False
+
+    @property
+    def needs_audio(self) -> bool:
+        return not self.optional
 
     def plan(self, outline: Outline) -> Outline:
         outline.needs(*SHARED_GMM)
@@ -48,6 +55,9 @@ class Vtln(Stage, frozen=True, tag="vtln"):
         return outline.gives(WARPED)
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
+        if self.optional and not _has_audio(fit):
+            warn("VTLN is left out, as it needs audio and the corpus is read as features")
+            return fit
         fit = fit.with_first_pass()
         for _ in tracked(range(self.iterations), "iterating VTLN"):
             fit = reestimate(_with_best_warps(fit, work, self._warping(fit)), work, 3)
@@ -72,9 +82,15 @@ class VtlnPass(Pass, frozen=True, tag="vtln"):
         return outline.needs(WARPED, SHARED)
 
     def run(self, fit: AnyFit, work: Workspace) -> AnyFit:
+        if not _has_audio(fit):  # its stage was optional, and left out
+            return fit
         if fit.front.warping is None:  # a saved system has not been through `plan`
             raise InputError(f"pass vtln: {WARPED.remedy}")
         return _with_best_warps(fit, work, fit.front.warping)
+
+
+def _has_audio(fit: AnyFit) -> bool:
+    return isinstance(fit.front.config, FeatureConfig)
 
 
 def _with_best_warps(fit: F, work: Workspace, warping: Warping) -> F:
