@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.gmm.diagonal import Expanded
+from jaxnorm.gmm.full import ExpandedFull
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.devices import sharded
@@ -20,6 +21,7 @@ from jaxnorm.search.likelihoods import BLOCK, Names, Scorer, Window, digest_of
 
 _SPEAKERS = 8
 _STRIP = 32  # states that are scored together
+_BY_STATE = Expanded, ExpandedFull  # the forms in which a state can be scored alone
 
 
 class SpeakerDensities(NamedTuple):
@@ -113,8 +115,8 @@ def score_blocks(
     table, silences = shared
 
     def of_states(block: Blocks, states: Tensor | None) -> Array:
-        if states is not None and isinstance(table, Expanded):
-            chosen = Expanded(table.centre[block.owner], table.coefficients[block.owner, states])
+        if states is not None and isinstance(table, _BY_STATE):
+            chosen = type(table)(table.centre[block.owner], table.coefficients[block.owner, states])
             return chosen.log_likelihoods(jnp.asarray(block.x))
         row = 0 if len(jax.tree.leaves(table)[0]) == 1 else block.owner
         scores = jax.tree.map(lambda leaf: leaf[row], table).log_likelihoods(block.x)
@@ -122,7 +124,7 @@ def score_blocks(
 
     def of_wanted(block: Blocks, states: Array) -> Array:
         """Columns of -1 come last, and most utterances have many, so whole strips are skipped."""
-        if not isinstance(table, Expanded) or len(states) % _STRIP:
+        if not isinstance(table, _BY_STATE) or len(states) % _STRIP:
             return of_states(block, states)
 
         def fill(strip: Array, scores: Array) -> Array:

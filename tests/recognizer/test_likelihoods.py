@@ -1,11 +1,15 @@
 import jax
 import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
 
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.inference import viterbi
 from jaxnorm.recognizer.likelihoods import ModelLikelihoods, SpeakerDensities
 from jaxnorm.recognizer.model import Model
 from jaxnorm.search.graphs import decoding_graph
+from jaxnorm.search.likelihoods import BLOCK, Window
 from jaxnorm.search.trellis import Trellis
 from jaxnorm.search.viterbi import search_shared_graph
 from jaxnorm.search.vocabulary import build_vocabulary
@@ -61,6 +65,25 @@ def test_two_hundred_lengths_compile_nothing_new(compilations):
     found = search_shared_graph(likelihoods, model.topology, loop, np.array([[9.0, 1.0]]))
     assert len(found) == 200
     assert not compilations
+
+
+@pytest.mark.parametrize("columns", [5, 64])
+def test_chosen_states_of_each_speakers_full_covariances_score_as_in_scipy(columns):
+    rng = np.random.default_rng(0)
+    means, roots = rng.normal(size=(2, STATES, 3)), rng.normal(size=(2, STATES, 3, 8))
+    covariances = roots @ roots.swapaxes(2, 3)
+    features, speaker = random_features([BLOCK, BLOCK]), np.array([1, 0])
+    adapted = SpeakerDensities(
+        speaker, lambda own: FullGaussians(np.float32(means[own]), np.float32(covariances[own]))
+    )
+    ((members, scorer),) = ModelLikelihoods(features, adapted).groups()
+    states = np.full((2, columns), -1)
+    states[:, :3] = [[7, 0, 3], [11, 2, 7]]
+    scores = scorer(Window(members=members, rows=2, start=0, frames=BLOCK), states)
+    for x, own, wanted, found in zip(features, speaker, states, scores, strict=True):
+        for column, state in enumerate(wanted[:3]):
+            expected = multivariate_normal(means[own, state], covariances[own, state]).logpdf(x)
+            np.testing.assert_allclose(found[:, column], expected, rtol=1e-4)
 
 
 def test_tiled_class_scores_match_the_definition():
