@@ -70,9 +70,10 @@ def sum_components(joint: Joint) -> Float[Array, "states frames"]:
     return top + jnp.log(reduce(jnp.add, (jnp.exp(part - top) for part in parts)))
 
 
-def powers(z: Float[Array, "*frames dims"]) -> Float[Array, "*frames terms"]:
-    """`[1, z, z^2]`."""
-    return jnp.concatenate([jnp.ones_like(z[..., :1]), z, z * z], axis=-1)
+def powers(z: Float[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
+    """`[1, z, z^2]` along the axis of the dimensions."""
+    ones = jnp.ones_like(jax.lax.slice_in_dim(z, 0, 1, axis=axis))
+    return jnp.concatenate([ones, z, z * z], axis=axis)
 
 
 def log_weights(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -11,17 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnorm.gmm.diagonal import Expanded
-from jaxnorm.gmm.full import ExpandedFull
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.devices import sharded
 from jaxnorm.recognizer.model import Density, Prepared, prepare
 from jaxnorm.search.likelihoods import BLOCK, Names, Scorer, Window, digest_of
+from jaxnorm.transforms.class_gmm import ExpandedClasses
 
 _SPEAKERS = 8
 _STRIP = 32  # states that are scored together
-_BY_STATE = Expanded, ExpandedFull  # the forms in which a state can be scored alone
 
 
 class SpeakerDensities(NamedTuple):
@@ -115,16 +113,20 @@ def score_blocks(
     table, silences = shared
 
     def of_states(block: Blocks, states: Tensor | None) -> Array:
-        if states is not None and isinstance(table, _BY_STATE):
-            chosen = type(table)(table.centre[block.owner], table.coefficients[block.owner, states])
-            return chosen.log_likelihoods(jnp.asarray(block.x))
-        row = 0 if len(jax.tree.leaves(table)[0]) == 1 else block.owner
-        scores = jax.tree.map(lambda leaf: leaf[row], table).log_likelihoods(block.x)
-        return scores if states is None else scores[:, states]
+        x, owner = jnp.asarray(block.x), block.owner
+        row = 0 if len(jax.tree.leaves(table)[0]) == 1 else owner
+        own = jax.tree.map(lambda leaf: leaf[row], table)
+        if states is None:
+            return own.log_likelihoods(x)
+        if isinstance(table, ExpandedClasses):
+            return own.of_states(states).log_likelihoods(x)
+        # Taken from the stack in one step, so that no speaker's whole model is copied.
+        chosen = type(table)(table.centre[owner], table.coefficients[owner, states])
+        return chosen.log_likelihoods(x)
 
     def of_wanted(block: Blocks, states: Array) -> Array:
         """Columns of -1 come last, and most utterances have many, so whole strips are skipped."""
-        if not isinstance(table, _BY_STATE) or len(states) % _STRIP:
+        if len(states) % _STRIP:
             return of_states(block, states)
 
         def fill(strip: Array, scores: Array) -> Array:

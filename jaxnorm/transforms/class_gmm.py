@@ -45,9 +45,16 @@ class ExpandedClasses(NamedTuple):
     places: Int[Array, " states"]
 
     def log_likelihoods(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames states"]:
-        terms = powers(self.centred.apply(x))[self.classes]
-        joint = einsum("nsmk,ntk->nsmt", self.coefficients, terms)
+        # With frames innermost, neither product has to transpose its input.
+        z = einsum("cij,jt->cit", self.centred.matrix, x.T) + self.centred.bias[..., None]
+        joint = einsum("nsmk,nkt->nsmt", self.coefficients, powers(z, axis=1)[self.classes])
         return jax.nn.logsumexp(joint, axis=2).reshape(-1, len(x))[self.places].T
+
+    def of_states(self, states: Int[Array, " chosen"]) -> "ExpandedClasses":
+        """Only these states, each as a tile and a class of its own."""
+        tile, slot = divmod(self.places[states], self.coefficients.shape[1])
+        centred, each = self.centred.take(self.classes[tile]), jax.numpy.arange(len(states))
+        return ExpandedClasses(centred, each, self.coefficients[tile, slot, None], each)
 
 
 def expand_classes(model: ClassGmm) -> ExpandedClasses:

@@ -86,14 +86,30 @@ def test_chosen_states_of_each_speakers_full_covariances_score_as_in_scipy(colum
             np.testing.assert_allclose(found[:, column], expected, rtol=1e-4)
 
 
-def test_tiled_class_scores_match_the_definition():
+def moved_classes():
     rng = np.random.default_rng(0)
     classes = np.array([0] * 9 + [2, 1, 2])
     model = ClassGmm.start(random_model(0).density, RegressionTree.flat(classes))
     moved = jax.tree.map(lambda leaf: leaf + rng.normal(0, 0.2, leaf.shape), model.transforms)
-    (x,) = random_features([20])
+    return model._replace(transforms=jax.tree.map(np.float32, moved))
+
+
+@pytest.mark.parametrize("columns", [5, 64])
+def test_chosen_states_behind_class_transforms_match_the_definition(columns):
+    model, features = moved_classes(), random_features([BLOCK, BLOCK])
+    ((members, scorer),) = ModelLikelihoods(features, model).groups()
+    states = np.full((2, columns), -1)
+    states[:, :4] = [[8, 0, 10, 9], [11, 2, 7, 10]]
+    scores = scorer(Window(members=members, rows=2, start=0, frames=BLOCK), states)
+    for x, wanted, found in zip(features, states, scores, strict=True):
+        expected = class_log_likelihoods(model.gmm, model.transforms, model.tree.classes, x)
+        np.testing.assert_allclose(found[:, :4], expected[:, wanted[:4]], rtol=1e-4)
+
+
+def test_tiled_class_scores_match_the_definition():
+    model, (x,) = moved_classes(), random_features([20])
     np.testing.assert_allclose(
-        expand_classes(model._replace(transforms=moved)).log_likelihoods(x),
-        class_log_likelihoods(model.gmm, moved, classes, x),
+        expand_classes(model).log_likelihoods(x),
+        class_log_likelihoods(model.gmm, model.transforms, model.tree.classes, x),
         rtol=1e-4,
     )
