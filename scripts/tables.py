@@ -34,10 +34,11 @@ HEADLINES = [
     ("DLLT and DSAT", "dllt", "DLLT beats MLLT, at 250 frames a Gaussian"),
     ("Gaussian similarity analysis", "gsa", "GSA adds to MLLR"),
 ]
-# Each figure's file, its recipe and its section of that recipe's report.
+# Each figure's file, its run and its section of that run's report.
 FIGURES = [
-    ("gaussianization.png", "gaussianization", "What the normalizers do"),
-    ("eigenvalues.png", "normalized-lda", "LDA eigenvalues"),
+    ("gaussianization.png", f"{CORPUS}/gaussianization", "What the normalizers do"),
+    ("eigenvalues.png", f"{CORPUS}/normalized-lda", "LDA eigenvalues"),
+    ("ablation.png", "an4/ablation", "Sweep over seconds"),
 ]
 SHOWN_SPEAKERS = 12
 
@@ -147,6 +148,16 @@ def differences(run: Path) -> Cells:
     return [["system", *header, "from"], *cells]
 
 
+def curves(run: Path) -> Cells:
+    """Each system's WER under each condition, at the points of a sweep in their order."""
+    found: dict[str, dict[str, list[str]]] = {}
+    for row in shown(read(run)["rows"]):
+        points = found.setdefault(row["system"], {}).setdefault(row["condition"], [])
+        points.append(f"{row['wer']:.1f}")
+    cells = [[system, *map(", ".join, own.values())] for system, own in found.items()]
+    return [["system", *next(iter(found.values()))], *cells]
+
+
 def reductions(run: Path) -> Cells:
     """The double Gaussian's tables: the share of the errors of no normalizer that each removes."""
     found, modes = rates(read(run)["rows"]), ("clean", "multi")
@@ -174,7 +185,7 @@ def speakers(run: Path) -> Cells:
 
 KINDS: dict[str, Callable[[Path], Cells]] = {
     kind.__name__: kind
-    for kind in (claims, headlines, systems, conditions, differences, reductions, speakers)
+    for kind in (claims, headlines, systems, conditions, differences, curves, reductions, speakers)
 }
 
 
@@ -205,9 +216,12 @@ def rewrite(page: Path, runs: Path) -> None:
 
 def draw(runs: Path, folder: Path) -> None:
     """The papers' figures, and the claims of all their recipes in one forest plot."""
-    found = {path.parent.name: read(path.parent) for path in sorted(runs.glob("*/results.json"))}
-    drawn = [(file, found[recipe], title) for file, recipe, title in FIGURES if recipe in found]
-    if every := [claim for own in gathered(runs).values() for claim in own]:
+    drawn = [
+        (file, read(runs / run), title)
+        for file, run, title in FIGURES
+        if (runs / run / "results.json").exists()
+    ]
+    if every := [claim for own in gathered(runs / CORPUS).values() for claim in own]:
         drawn.append(("claims.png", {"rows": [], "systems": [], "claims": every}, "Claims"))
     for file, results, title in drawn:
         figure = next(own.figure for own in sections(results) if own.title == title)
@@ -222,7 +236,7 @@ def main() -> None:
     for page in args.pages or [ROOT / "README.md", ROOT / "docs/results.md"]:
         rewrite(page, args.runs)
     if not args.pages:
-        draw(args.runs / CORPUS, ROOT / "docs")
+        draw(args.runs, ROOT / "docs")
         text = json.dumps(gathered(args.runs / CORPUS), indent=1) + "\n"
         with atomic_write(GATHERED) as file:
             file.write(text.encode())

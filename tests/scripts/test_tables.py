@@ -46,6 +46,13 @@ def test_reductions_are_those_of_liu_and_others(written):
     assert "| mvn | 37.6 | 27.9 | 32.8 |" in written("reductions", rows=rows)
 
 
+def test_a_curve_is_one_cell_for_each_condition(written):
+    points = [("clean", 1, 25.44), ("car", 1, 46), ("clean", 3, 11), ("car", 3, 26)]
+    rows = [row("mvn", wer, (), name) | {"sweep": {"seconds": n}} for name, n, wer in points]
+    text = written("curves", rows=rows)
+    assert "| system | clean | car |" in text and "| mvn | 25.4, 11.0 | 46.0, 26.0 |" in text
+
+
 def test_speakers_are_counted_by_whether_each_step_helped(written):
     rows = [row("si", 0, [9, 9, 9]), row("mllr", 0, [8, 8, 9]), row("gsa", 0, [7, 9, 10])]
     text = written("speakers", rows=rows)
