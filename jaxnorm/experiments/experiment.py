@@ -46,7 +46,7 @@ class Experiment:
             self.final = Trainer(bench, split.final, planned)
 
     def run(self, variant: Variant) -> Outcome:
-        """Test the iteration that held-out speakers like best, and if asked every iteration."""
+        """Test the iteration that held-out speakers like best, or the last; if asked, all."""
         own, choices, series = variant.system, [], []
         each_iteration = own.each_iteration and self._affords(own.iterations + 1)
         for iteration in range(own.iterations + 1):
@@ -57,7 +57,7 @@ class Experiment:
             for iteration, choice in enumerate(choices):
                 series += self._test_iteration(variant, iteration, choice)
         best = own.iterations
-        if self.split.held_out:
+        if self.split.held_out and own.stop_early:
             best = int(np.argmin([choice.smoothed for choice in choices]))
         if group := self._groups.get(own.name):
             self._shared.setdefault(group, choices[best].weights)

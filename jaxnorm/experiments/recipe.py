@@ -102,6 +102,7 @@ class SystemRecipe(Settings, frozen=True):
     baseline: Name | None = None
     test: bool = True
     sweep: Sweep | None = None
+    stop_early: bool = True
 
     def __post_init__(self) -> None:
         if bool(self.iterate) != bool(self.iterations):

@@ -454,6 +454,18 @@ def test_a_model_can_be_sized_by_its_frames_for_each_gaussian(run, small_corpus)
     assert frames / run(sized)["systems"][1]["gaussians"] == pytest.approx(60, rel=0.15)
 
 
+def test_a_system_that_may_not_stop_early_is_tested_after_a_harmful_iteration(run):
+    class Spoil(jaxnorm.Stage, tag="spoil"):
+        def run(self, fit, work):
+            return fit.with_density(fit.density._replace(means=-fit.density.means))
+
+    repeated = {"iterate": Spoil(), "iterations": 1}
+    systems = derived("stops", **repeated), derived("goes on", **repeated, stop_early=False)
+    stops, goes_on = run(*systems, decoding=FIXED | {"held_out": 0.2, "refit": "none"})["rows"][1:]
+    assert (stops["iteration"], goes_on["iteration"]) == (0, 1)
+    assert goes_on["wer"] > stops["wer"] and goes_on["held_out_wers"] == stops["held_out_wers"]
+
+
 def test_past_the_limit_iterations_are_told_by_the_held_out_speakers_alone(run):
     system = derived("em", iterate={"do": "em"}, iterations=2, each_iteration=True)
     decoding = FIXED | {"held_out": 0.2, "refit": "none"}
