@@ -23,14 +23,14 @@ from fuzz_samples import FRAMES, samples
 from jaxnorm.corpus.utterances import load_utterances
 from jaxnorm.drivers.stream_transforms import read_transforms
 from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.alignments import read_alignment, read_posteriors
-from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams
-from jaxnorm.io.cmvn import mean_and_deviation, warn_if_degenerate
-from jaxnorm.io.cmvn_files import read_cmvn
-from jaxnorm.io.kaldi_model import read_kaldi_model
-from jaxnorm.io.lexicon import read_lexicon
-from jaxnorm.io.reading import open_matrices, read_features
-from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.io.formats.cmvn import mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.language.arpa import NgramModel, Ngrams, read_ngrams
+from jaxnorm.io.language.lexicon import read_lexicon
+from jaxnorm.io.stored.store import load_tree, save_tree
+from jaxnorm.io.tables.reading import open_matrices, read_features
+from jaxnorm.io.trained.alignments import read_alignment, read_posteriors
+from jaxnorm.io.trained.cmvn_files import read_cmvn
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from jaxnorm.search.grammar import Grammar
 
 _MOST_BYTES = 2**26

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.io.arpa import NgramModel, Ngrams
-from jaxnorm.io.atomic import atomic_write
+from jaxnorm.io.files.atomic import atomic_write
+from jaxnorm.io.language.arpa import NgramModel, Ngrams
 
 START, END = "<s>", "</s>"
 

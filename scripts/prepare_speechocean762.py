@@ -15,10 +15,10 @@ from typing import NamedTuple
 from kneser_ney import estimate, write_arpa
 
 from jaxnorm.errors import InputError, quoted, some
-from jaxnorm.io.atomic import atomic_directory
-from jaxnorm.io.directories import read_utt2spk, require_keys
-from jaxnorm.io.lexicon import read_lexicon
-from jaxnorm.io.text import read_table, split_words
+from jaxnorm.io.files.atomic import atomic_directory
+from jaxnorm.io.files.text import read_table, split_words
+from jaxnorm.io.language.lexicon import read_lexicon
+from jaxnorm.io.tables.directories import read_utt2spk, require_keys
 
 _REPOSITORY = "https://github.com/jimbozhang/speechocean762"
 _TABLES = [

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxnorm.experiments.report.figures import sections
 from jaxnorm.experiments.table import Json, claims_table, point_label, shown, table
-from jaxnorm.io.atomic import atomic_write
+from jaxnorm.io.files.atomic import atomic_write
 
 ROOT = Path(__file__).parents[1]
 GATHERED = ROOT / "docs/claims.json"

@@ -7,8 +7,8 @@ import pytest
 
 from jaxnorm.errors import DataWarning, InputError, warn
 from jaxnorm.experiments.log import run_log
-from jaxnorm.io import messages
-from jaxnorm.io.messages import ProgressLines, progress_line
+from jaxnorm.io.files import messages
+from jaxnorm.io.files.messages import ProgressLines, progress_line
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import Listener, Task, task, tracked
 

@@ -17,7 +17,7 @@ import jaxnorm.sklearn
 from jaxnorm.cli.main import build_parser
 from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.experiments import recipe, sweep
-from jaxnorm.io.store import stored_name
+from jaxnorm.io.stored.store import stored_name
 from jaxnorm.normalize.methods import METHODS
 from jaxnorm.recognizer.actions import PASSES, STAGES
 from jaxnorm.recognizer.storage import MIGRATIONS, stored_types

@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from jaxnorm.io.messages import printable, time_left
+from jaxnorm.io.files.messages import printable, time_left
 from jaxnorm.progress import Listener, Task
 
 _FLICKER_SECONDS = 0.5  # an inner task gets no bar until it has lasted this long

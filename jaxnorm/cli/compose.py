@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxnorm.drivers.stream_transforms import Transforms, compose_tables, read_transforms
-    from jaxnorm.io.directories import read_utt2spk
-    from jaxnorm.io.formats import Format, parse_specifier
-    from jaxnorm.io.reading import EVERYONE, GLOBAL
-    from jaxnorm.io.writing import check_outputs, plan_output, write_output
+    from jaxnorm.io.formats.detection import Format, parse_specifier
+    from jaxnorm.io.tables.directories import read_utt2spk
+    from jaxnorm.io.tables.reading import EVERYONE, GLOBAL
+    from jaxnorm.io.tables.writing import check_outputs, plan_output, write_output
 
     commands = {"allow_commands": args.allow_commands}
     (a, a_paths), (b, b_paths) = (read_transforms(name, **commands) for name in (args.a, args.b))

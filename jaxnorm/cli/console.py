@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from jaxnorm.cli.programs import mends
 from jaxnorm.errors import DataWarning
-from jaxnorm.io.messages import ProgressLines, WarningLines, printable
+from jaxnorm.io.files.messages import ProgressLines, WarningLines, printable
 from jaxnorm.progress import Listener
 
 

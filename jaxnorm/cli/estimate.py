@@ -78,11 +78,11 @@ def _estimate(args: argparse.Namespace) -> None:
     import jax
 
     from jaxnorm.drivers import aligned
-    from jaxnorm.io.alignments import open_archives
     from jaxnorm.io.digital_silence import warn_of_silence
-    from jaxnorm.io.formats import Format
-    from jaxnorm.io.kaldi_model import read_kaldi_model
-    from jaxnorm.io.writing import write_output
+    from jaxnorm.io.formats.detection import Format
+    from jaxnorm.io.tables.writing import write_output
+    from jaxnorm.io.trained.alignments import open_archives
+    from jaxnorm.io.trained.kaldi_model import read_kaldi_model
     from jaxnorm.parallel.processes import own_share
 
     commands, leader = {"allow_commands": args.allow_commands}, jax.process_index() == 0
@@ -134,7 +134,7 @@ def _fmllr(
     from jaxnorm.drivers.aligned import gather_speakers
     from jaxnorm.drivers.estimation import check_twins, solve_speakers, warn_backed_off
     from jaxnorm.drivers.stream_transforms import joined
-    from jaxnorm.io.kaldi_model import read_kaldi_model
+    from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 
     twin = None
     if args.alignment_model:
@@ -158,7 +158,7 @@ def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers) -> Resu
 
     from jaxnorm.drivers.estimation import warn_backed_off
     from jaxnorm.drivers.mllt import total_mllt
-    from jaxnorm.io.reading import GLOBAL
+    from jaxnorm.io.tables.reading import GLOBAL
     from jaxnorm.transforms.mllt import estimate_mllt
 
     statistics = total_mllt(gmm, speakers)
@@ -175,7 +175,7 @@ def _lda(args: argparse.Namespace, speakers: AlignedSpeakers) -> Result:
     import jax
 
     from jaxnorm.drivers.estimation import check_lda, total_lda
-    from jaxnorm.io.reading import GLOBAL
+    from jaxnorm.io.tables.reading import GLOBAL
     from jaxnorm.transforms.lda import estimate_lda
 
     classes, inputs = int(speakers.labels.pdfs.max()) + 1, speakers.stream.dims

@@ -9,11 +9,17 @@ import numpy as np
 
 from jaxnorm.corpus.loading import is_corpus, load_corpus
 from jaxnorm.errors import quoted, shortened, some, warn
-from jaxnorm.io.arpa import read_ngrams
-from jaxnorm.io.audio import AudioSource
-from jaxnorm.io.cmvn import mean_and_deviation, warn_if_degenerate
-from jaxnorm.io.cmvn_files import named_statistics, read_cmvn
-from jaxnorm.io.directories import (
+from jaxnorm.io.files.problems import problem, survivable
+from jaxnorm.io.files.streams import PathLike, exists, head_of, is_command, locate
+from jaxnorm.io.files.text import read_lines, read_table, split_fields
+from jaxnorm.io.formats.audio import AudioSource
+from jaxnorm.io.formats.cmvn import mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.formats.detection import Format, identify
+from jaxnorm.io.formats.kaldi_posteriors import Posteriors
+from jaxnorm.io.language.arpa import read_ngrams
+from jaxnorm.io.language.lexicon import read_lexicon
+from jaxnorm.io.stored.store import outline_tree
+from jaxnorm.io.tables.directories import (
     find_speakers,
     read_frame_shift,
     read_utt2spk,
@@ -21,15 +27,9 @@ from jaxnorm.io.directories import (
     require_keys,
     warn_of_unused,
 )
-from jaxnorm.io.formats import Format, identify
-from jaxnorm.io.kaldi_posteriors import Posteriors
-from jaxnorm.io.lexicon import read_lexicon
-from jaxnorm.io.problems import problem, survivable
-from jaxnorm.io.reading import Collection, open_collection
-from jaxnorm.io.recordings import Recordings
-from jaxnorm.io.store import outline_tree
-from jaxnorm.io.streams import PathLike, exists, head_of, is_command, locate
-from jaxnorm.io.text import read_lines, read_table, split_fields
+from jaxnorm.io.tables.reading import Collection, open_collection
+from jaxnorm.io.tables.recordings import Recordings
+from jaxnorm.io.trained.cmvn_files import named_statistics, read_cmvn
 
 Facts = Iterator[tuple[str, str]]
 
@@ -174,7 +174,7 @@ def _has_posteriors(collection: Collection) -> bool:
 
 
 def _posteriors(collection: Collection, advance: Callable[[], None]) -> Facts:
-    from jaxnorm.io.alignments import read_posterior  # the other formats do without JAX
+    from jaxnorm.io.trained.alignments import read_posterior  # the other formats do without JAX
 
     lengths, entries, weight, ids = [], 0, 0.0, set[int]()
     for key in collection.keys:
@@ -216,7 +216,7 @@ def _statistics(path: Path) -> Facts:
 
 
 def _model(path: Path) -> Facts:
-    from jaxnorm.io.kaldi_model import read_kaldi_model  # the other formats do without JAX
+    from jaxnorm.io.trained.kaldi_model import read_kaldi_model  # the other formats do without JAX
 
     gmm, _, phones = read_kaldi_model(path)
     yield "format", Format.MODEL.value

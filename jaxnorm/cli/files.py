@@ -17,9 +17,9 @@ from jaxnorm.progress import task
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import FeatureStream, Matrices
     from jaxnorm.features.config import FeatureConfig
-    from jaxnorm.io.formats import Format
-    from jaxnorm.io.streams import PathLike
-    from jaxnorm.io.writing import Output
+    from jaxnorm.io.files.streams import PathLike
+    from jaxnorm.io.formats.detection import Format
+    from jaxnorm.io.tables.writing import Output
 
 Number = TypeVar("Number", int, float)
 
@@ -123,7 +123,7 @@ def audio_options(args: argparse.Namespace) -> AudioOptions:
 @contextmanager
 def open_stream(args: argparse.Namespace, *, prefer_audio: bool = False) -> Iterator[FeatureStream]:
     from jaxnorm.drivers.stream import FeatureStream
-    from jaxnorm.io.reading import open_collection
+    from jaxnorm.io.tables.reading import open_collection
 
     options = audio_options(args)
     with open_collection(
@@ -143,8 +143,8 @@ def checked_output(
     writes: Iterable[PathLike | None] = (),
 ) -> Output:
     """The plan for OUT, once it and the other files written are known to spare every input."""
-    from jaxnorm.io.formats import parse_specifier
-    from jaxnorm.io.writing import check_outputs, plan_output
+    from jaxnorm.io.formats.detection import parse_specifier
+    from jaxnorm.io.tables.writing import check_outputs, plan_output
 
     default = default or stream.collection.format
     output = plan_output(args.output, default, allow_commands=args.allow_commands)
@@ -158,8 +158,8 @@ def checked_output(
 
 def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doing: str) -> None:
     """Write with a progress bar, and sum up."""
-    from jaxnorm.io.htk import HtkHeader
-    from jaxnorm.io.writing import write_output
+    from jaxnorm.io.formats.htk import HtkHeader
+    from jaxnorm.io.tables.writing import write_output
 
     frames, dims, headers = 0, 0, stream.collection.htk
 

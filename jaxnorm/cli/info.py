@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxnorm.cli import files
 from jaxnorm.cli.console import counted
 from jaxnorm.errors import DataWarning
-from jaxnorm.io.messages import printable
+from jaxnorm.io.files.messages import printable
 from jaxnorm.progress import task
 
 HELP = "describe a file, folder or corpus, and list all its problems"
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from jaxnorm.cli.facts import describe
-    from jaxnorm.io.problems import collect_problems
+    from jaxnorm.io.files.problems import collect_problems
 
     status, options = 0, {"utt2spk": args.utt2spk, "allow_commands": args.allow_commands}
     for source in args.inputs:

@@ -50,11 +50,11 @@ def run(args: argparse.Namespace) -> None:
     import jax
 
     from jaxnorm.drivers import stream_normalizers
-    from jaxnorm.io.cmvn_files import read_cmvn
-    from jaxnorm.io.formats import Format
-    from jaxnorm.io.reading import GLOBAL
-    from jaxnorm.io.store import save_tree
-    from jaxnorm.io.writing import plan_output, write_output
+    from jaxnorm.io.formats.detection import Format
+    from jaxnorm.io.stored.store import save_tree
+    from jaxnorm.io.tables.reading import GLOBAL
+    from jaxnorm.io.tables.writing import plan_output, write_output
+    from jaxnorm.io.trained.cmvn_files import read_cmvn
 
     _check_flags(args)
     commands = {"allow_commands": args.allow_commands}
@@ -126,8 +126,8 @@ def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
     """The reference that --reference gives, if any, and the files read for it."""
     from jaxnorm.drivers.stream import FeatureStream
     from jaxnorm.drivers.stream_normalizers import check_stored, fit_stream_reference
-    from jaxnorm.io.reading import open_collection
-    from jaxnorm.io.store import is_stored_file, load_tree
+    from jaxnorm.io.stored.store import is_stored_file, load_tree
+    from jaxnorm.io.tables.reading import open_collection
     from jaxnorm.normalize.methods import STORED_TYPES
 
     if not args.reference:

@@ -8,7 +8,7 @@ from typing import Any
 from jaxnorm.cli import files
 from jaxnorm.cli.console import say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
-from jaxnorm.io.messages import printable
+from jaxnorm.io.files.messages import printable
 
 HELP = "train and test the systems of a recipe, and report their word error rates"
 

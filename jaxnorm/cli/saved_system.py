@@ -16,7 +16,7 @@ from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import Matrices
-    from jaxnorm.recognizer.transcription import Transcript
+    from jaxnorm.recognizer.recognition.transcription import Transcript
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> None:
@@ -51,11 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 def run(args: argparse.Namespace, *, forced: bool) -> None:
     from jaxnorm.corpus.arrays import with_text
     from jaxnorm.corpus.utterances import source_files
-    from jaxnorm.io.directories import read_named_table
-    from jaxnorm.io.writing import check_outputs, plan_output, write_output
-    from jaxnorm.recognizer.inputs import input_for
+    from jaxnorm.io.tables.directories import read_named_table
+    from jaxnorm.io.tables.writing import check_outputs, plan_output, write_output
+    from jaxnorm.recognizer.recognition.inputs import input_for
+    from jaxnorm.recognizer.recognition.transcription import transcribe_utterances
     from jaxnorm.recognizer.storage import load_system
-    from jaxnorm.recognizer.transcription import transcribe_utterances
 
     system = load_system(args.system, allow_imports=args.allow_imports)
     utterances = input_for(
@@ -114,9 +114,9 @@ def _format(args: argparse.Namespace) -> str:
 
 @contextmanager
 def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Transcript], object]]:
-    from jaxnorm.io.atomic import atomic_directory, atomic_write
-    from jaxnorm.io.folders import file_name
-    from jaxnorm.io.timings import format_ctm, format_textgrid
+    from jaxnorm.io.files.atomic import atomic_directory, atomic_write
+    from jaxnorm.io.language.timings import format_ctm, format_textgrid
+    from jaxnorm.io.tables.folders import file_name
 
     path = Path(args.output)
     form = _format(args)

@@ -19,7 +19,7 @@ from typing import NoReturn
 
 from jaxnorm.cli.console import say
 from jaxnorm.experiments.log import end_logs
-from jaxnorm.io.atomic import abandon_drafts
+from jaxnorm.io.files.atomic import abandon_drafts
 from jaxnorm.progress import Listener
 
 _OUTCOMES: dict[int, str] = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxnorm.drivers.stream_transforms import read_transforms, transform_rows
-    from jaxnorm.io.kaldi_model import read_model_parts, write_model_parts
-    from jaxnorm.io.writing import check_outputs
+    from jaxnorm.io.tables.writing import check_outputs
+    from jaxnorm.io.trained.kaldi_model import read_model_parts, write_model_parts
 
     commands = {"allow_commands": args.allow_commands}
     transforms, paths = read_transforms(args.transform, **commands)

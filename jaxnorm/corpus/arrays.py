@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from jaxnorm.corpus.utterances import Source, Utterance
 from jaxnorm.errors import InputError, quoted, some, warn
-from jaxnorm.io.audio import MemoryAudio
-from jaxnorm.io.directories import require_keys, warn_of_unused
-from jaxnorm.io.given_features import FeatureSource
-from jaxnorm.io.limits import MAX_RATE, MIN_RATE
-from jaxnorm.io.tags import spoken_words
+from jaxnorm.io.files.limits import MAX_RATE, MIN_RATE
+from jaxnorm.io.formats.audio import MemoryAudio
+from jaxnorm.io.language.tags import spoken_words
+from jaxnorm.io.tables.directories import require_keys, warn_of_unused
+from jaxnorm.io.tables.given_features import FeatureSource
 
 Arrays = Mapping[str, ArrayLike]
 Text = Mapping[str, str | Sequence[str]]

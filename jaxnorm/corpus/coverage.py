@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import quoted, some, suggest, warn
-from jaxnorm.io.problems import lose, problem
-from jaxnorm.io.tags import MARKERS, is_noise, is_tag, unknown_word
-from jaxnorm.io.text import respaced
+from jaxnorm.io.files.problems import lose, problem
+from jaxnorm.io.files.text import respaced
+from jaxnorm.io.language.tags import MARKERS, is_noise, is_tag, unknown_word
 
 Utterances = tuple[Utterance, ...]
 

@@ -14,15 +14,15 @@ from jaxnorm.corpus.coverage import (
 )
 from jaxnorm.corpus.utterances import Utterance, common_rate, common_width, load_utterances
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.arpa import NgramModel, read_ngrams
-from jaxnorm.io.audio import FileAudio
-from jaxnorm.io.directories import is_data_directory, missing_keys
-from jaxnorm.io.given_features import GivenFeatures, stated_frame_shift
-from jaxnorm.io.lexicon import Lexicon, read_lexicon
-from jaxnorm.io.problems import lose, survivable
-from jaxnorm.io.streams import PathLike
-from jaxnorm.io.tags import spoken_words
-from jaxnorm.io.text import numbered_lines, read_lines, read_table, read_text
+from jaxnorm.io.files.problems import lose, survivable
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.files.text import numbered_lines, read_lines, read_table, read_text
+from jaxnorm.io.formats.audio import FileAudio
+from jaxnorm.io.language.arpa import NgramModel, read_ngrams
+from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
+from jaxnorm.io.language.tags import spoken_words
+from jaxnorm.io.tables.directories import is_data_directory, missing_keys
+from jaxnorm.io.tables.given_features import GivenFeatures, stated_frame_shift
 
 SETS = ("train", "dev", "test")
 Sets = Mapping[str, tuple[Utterance, ...]]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxnorm.corpus.loading import SETS, Corpus
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.audio import FileAudio, MemoryAudio
-from jaxnorm.io.problems import lose
+from jaxnorm.io.files.problems import lose
+from jaxnorm.io.formats.audio import FileAudio, MemoryAudio
 from jaxnorm.parallel.processes import gather_bytes, own_share
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked

@@ -7,7 +7,7 @@ import numpy as np
 import soxr
 
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.io.audio import AudioSource
+from jaxnorm.io.formats.audio import AudioSource
 
 
 @dataclass(frozen=True, eq=False)

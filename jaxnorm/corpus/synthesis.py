@@ -10,8 +10,8 @@ from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.corpus.voice import PAUSE, RATE, Voice, speak
 from jaxnorm.errors import InputError
-from jaxnorm.io.audio import MemoryAudio
-from jaxnorm.io.lexicon import Lexicon
+from jaxnorm.io.formats.audio import MemoryAudio
+from jaxnorm.io.language.lexicon import Lexicon
 
 _WORDS = {
     "ZERO": "Z IH R OW",

@@ -18,12 +18,12 @@ from jaxnorm.corpus.loading import SETS, Corpus, Reading, assemble, load_corpus,
 from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, suggest, warn
-from jaxnorm.io.audio import AudioSource
-from jaxnorm.io.directories import missing_keys
-from jaxnorm.io.given_features import checked_frame_shift
-from jaxnorm.io.lexicon import Lexicon
-from jaxnorm.io.problems import lose
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.problems import lose
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.formats.audio import AudioSource
+from jaxnorm.io.language.lexicon import Lexicon
+from jaxnorm.io.tables.directories import missing_keys
+from jaxnorm.io.tables.given_features import checked_frame_shift
 
 _KEYS = (*SETS, "rate", "frame_shift", "lexicon", "lm", "name")
 _SET_KEYS = ("audio", "features", "text", "speakers")

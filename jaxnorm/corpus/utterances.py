@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxnorm.errors import InputError, quoted, some, warn
-from jaxnorm.io.audio import AudioSource, FileAudio
-from jaxnorm.io.directories import find_speakers, read_warps, warn_of_unused
-from jaxnorm.io.given_features import FeatureSource, FeatureTable
-from jaxnorm.io.problems import problem, survivable
-from jaxnorm.io.reading import open_collection
-from jaxnorm.io.streams import PathLike, is_command
-from jaxnorm.io.tags import spoken_words
-from jaxnorm.io.text import read_table
+from jaxnorm.io.files.problems import problem, survivable
+from jaxnorm.io.files.streams import PathLike, is_command
+from jaxnorm.io.files.text import read_table
+from jaxnorm.io.formats.audio import AudioSource, FileAudio
+from jaxnorm.io.language.tags import spoken_words
+from jaxnorm.io.tables.directories import find_speakers, read_warps, warn_of_unused
+from jaxnorm.io.tables.given_features import FeatureSource, FeatureTable
+from jaxnorm.io.tables.reading import open_collection
 
 Source = AudioSource | FeatureSource
 

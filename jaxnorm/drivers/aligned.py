@@ -11,12 +11,12 @@ from jaxtyping import Float, Int
 from jaxnorm.drivers.chunks import Speaker
 from jaxnorm.drivers.stream import FeatureStream
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
-from jaxnorm.io.alignments import Archives, read_alignment, read_posterior
 from jaxnorm.io.digital_silence import silent_frames
-from jaxnorm.io.directories import warn_of_unused
-from jaxnorm.io.kaldi_model import KaldiModel
-from jaxnorm.io.kaldi_posteriors import Posteriors
-from jaxnorm.io.limits import MAX_CLASSES
+from jaxnorm.io.files.limits import MAX_CLASSES
+from jaxnorm.io.formats.kaldi_posteriors import Posteriors
+from jaxnorm.io.tables.directories import warn_of_unused
+from jaxnorm.io.trained.alignments import Archives, read_alignment, read_posterior
+from jaxnorm.io.trained.kaldi_model import KaldiModel
 from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.progress import tracked
 

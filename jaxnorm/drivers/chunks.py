@@ -15,10 +15,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.labels import NO_LABEL, States, check_labels
 from jaxnorm.io.digital_silence import floor_frames
-from jaxnorm.numerics.rules import (
-    Frames,
-    Weights,
-)
+from jaxnorm.numerics.rules import Frames, Weights
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import pad_stack, stack_items
 from jaxnorm.parallel.compiling import Kernel

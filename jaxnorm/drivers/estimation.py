@@ -18,11 +18,7 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.labels import labelled
 from jaxnorm.gmm.settings import Count, FrameCount, VarianceSetting
 from jaxnorm.gmm.statistics import Moments
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    NON_NEGATIVE,
-    between,
-)
+from jaxnorm.numerics.rules import ANYTHING, NON_NEGATIVE, between
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.batching import stack_items
 from jaxnorm.parallel.compiling import Kernel

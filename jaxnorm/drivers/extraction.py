@@ -28,7 +28,7 @@ from jaxnorm.features.subtraction import (
     noise_weights,
     subtract_noise,
 )
-from jaxnorm.io.limits import LEAST_WARP, MOST_WARP
+from jaxnorm.io.files.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.parallel.batching import map_padded, pad_stack

@@ -12,9 +12,7 @@ from jaxnorm.errors import InputError, suggest
 from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.numerics.precision import as_float, matmul
-from jaxnorm.numerics.rules import (
-    at_least,
-)
+from jaxnorm.numerics.rules import at_least
 from jaxnorm.numerics.validation import checked
 from jaxnorm.parallel.compiling import Kernel, compiled
 from jaxnorm.parallel.threads import one_blas_thread, threaded

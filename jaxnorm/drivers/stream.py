@@ -11,11 +11,11 @@ from jaxnorm.corpus.utterances import common_rate
 from jaxnorm.errors import InputError, quoted
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.digital_silence import heard_frames
-from jaxnorm.io.directories import find_speakers, read_frame_shift, read_warps, require_keys
-from jaxnorm.io.htk import HtkHeader
-from jaxnorm.io.problems import lose
-from jaxnorm.io.reading import EVERYONE, Collection
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.problems import lose
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.formats.htk import HtkHeader
+from jaxnorm.io.tables.directories import find_speakers, read_frame_shift, read_warps, require_keys
+from jaxnorm.io.tables.reading import EVERYONE, Collection
 from jaxnorm.progress import tracked
 
 Matrices = Iterator[tuple[str, np.ndarray]]

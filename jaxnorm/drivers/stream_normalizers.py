@@ -10,11 +10,11 @@ import numpy as np
 from jaxnorm.drivers import normalizers as in_memory
 from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.cmvn import add_frames, mean_and_deviation, warn_if_degenerate
 from jaxnorm.io.digital_silence import warn_of_silence
-from jaxnorm.io.reading import EVERYONE, place_of
-from jaxnorm.io.store import load_tree, save_tree
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.formats.cmvn import add_frames, mean_and_deviation, warn_if_degenerate
+from jaxnorm.io.stored.store import load_tree, save_tree
+from jaxnorm.io.tables.reading import EVERYONE, place_of
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES, Reference
 from jaxnorm.normalize.moments import Standardizer

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxnorm.drivers.stream import FeatureStream, Matrices
 from jaxnorm.errors import InputError, warn
-from jaxnorm.io.directories import require_keys
-from jaxnorm.io.reading import EVERYONE, place_of, read_by_owner
-from jaxnorm.io.store import is_stored_file, load_tree
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.stored.store import is_stored_file, load_tree
+from jaxnorm.io.tables.directories import require_keys
+from jaxnorm.io.tables.reading import EVERYONE, place_of, read_by_owner
 
 if TYPE_CHECKING:
     from jaxnorm.transforms.affine import Affine

@@ -12,7 +12,7 @@ import msgspec
 
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, warn
-from jaxnorm.io.store import load_tree, save_tree, users_code
+from jaxnorm.io.stored.store import load_tree, save_tree, users_code
 from jaxnorm.parallel.kept import source_digest
 from jaxnorm.parallel.processes import gather_bytes, total
 from jaxnorm.parallel.sizes import batch_scale

@@ -13,7 +13,7 @@ from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance, load_utterances
 from jaxnorm.experiments.cache import digest
 from jaxnorm.experiments.recipe import Condition, Deal, Recipe
-from jaxnorm.io.audio import AudioSource
+from jaxnorm.io.formats.audio import AudioSource
 
 _BABBLE_SOURCES = 64
 

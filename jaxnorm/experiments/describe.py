@@ -9,10 +9,10 @@ from jaxnorm.experiments.experiment import Outcome
 from jaxnorm.experiments.recipe import Recipe
 from jaxnorm.experiments.splits import Split
 from jaxnorm.experiments.table import Json
+from jaxnorm.recognizer.acoustics.model import mixtures
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.normalizers import NormalizeStep
-from jaxnorm.recognizer.model import mixtures
-from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.workspace import Workspace
 
 _BINS, _CURVE_POINTS = 40, 60
 

@@ -13,10 +13,10 @@ from jaxnorm.experiments.copies import Copier, Copy
 from jaxnorm.experiments.sweep import Point
 from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.progress import task
-from jaxnorm.recognizer.hypotheses import Heard, hear
-from jaxnorm.recognizer.speech import Scope, Speech
+from jaxnorm.recognizer.front.speech import Scope, Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.recognition.hypotheses import Heard, hear
 from jaxnorm.recognizer.system import System
-from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.decoder import Weights
 
 # For each point, what was heard in each utterance, by key.

@@ -19,8 +19,8 @@ from jaxnorm.experiments.splits import Part, Split
 from jaxnorm.experiments.sweep import WEIGHTS, Point, Variant, grid, points
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.tuning import Choice
-from jaxnorm.recognizer.adaptation import finished
 from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.recognition.adaptation import finished
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.decoder import Weights, is_small
 

@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 import msgspec
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.user_code import Imports, UserFunction, code_name
-from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
+from jaxnorm.io.stored.user_code import Imports, UserFunction, code_name
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.front_end import STEPS, Step
-from jaxnorm.recognizer.outline import Outline
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.chain import STEPS, Step
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.outline import Outline
 
 
 class _AddStep(Stage, frozen=True, kw_only=True):

@@ -14,7 +14,7 @@ from jaxnorm.errors import InputError, some
 from jaxnorm.experiments.recipe import Recipe
 from jaxnorm.experiments.sweep import Variant
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.streams import PathLike
 
 Data = PathLike | Mapping[str, Any] | None
 

@@ -15,13 +15,14 @@ from jaxnorm.experiments.recipe import Condition, Recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import Line
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.io.user_code import is_ours
+from jaxnorm.io.stored.user_code import is_ours
 from jaxnorm.recognizer.actions import Stage, run_checked
-from jaxnorm.recognizer.criteria import Criterion, objective
 from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
-from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.training import absorb, first_draft
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.statistics.criteria import objective
+from jaxnorm.recognizer.training.em import absorb, first_draft
+from jaxnorm.search.posteriors import Criterion
 
 # Fewer training speakers than this are also heard at these speeds, unless the recipe gives its own.
 _FEW_SPEAKERS, _SPEEDS = 10, (0.9, 1.1)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, TextIO
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.messages import ProgressLines, WarningLines, clock, printable
+from jaxnorm.io.files.messages import ProgressLines, WarningLines, clock, printable
 
 
 class _Log:

@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxnorm.experiments.report.page import render_report
 from jaxnorm.experiments.rows import Entry
 from jaxnorm.experiments.table import Json, point_label
-from jaxnorm.io.atomic import atomic_write
+from jaxnorm.io.files.atomic import atomic_write
 
 _COLUMNS = (
     *("system", "condition", "sweep", "errors", "words", "wer", "low", "high"),

@@ -14,12 +14,13 @@ from jaxnorm.corpus.noise import CHANNELS, NOISES
 from jaxnorm.errors import InputError, some, suggest
 from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.streams import PathLike
-from jaxnorm.io.text import read_text
-from jaxnorm.io.user_code import Imports
-from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
-from jaxnorm.recognizer.settings import Few, NonNegative, Positive, Settings, Share
-from jaxnorm.recognizer.speech import Scope
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.files.text import read_text
+from jaxnorm.io.stored.user_code import Imports
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
+from jaxnorm.recognizer.front.speech import Scope
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.settings import Few, NonNegative, Positive, Settings, Share
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
 

@@ -8,7 +8,7 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.experiments.splits import warn_of_overlap
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.problems import problem, survivable
+from jaxnorm.io.files.problems import problem, survivable
 from jaxnorm.search.layout import check_limits
 from jaxnorm.search.vocabulary import build_vocabulary
 

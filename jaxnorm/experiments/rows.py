@@ -10,8 +10,8 @@ from jaxnorm.experiments.intervals import difference_interval, wer_interval
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.word_errors import count_errors
-from jaxnorm.io.text import split_words
-from jaxnorm.recognizer.hypotheses import Heard
+from jaxnorm.io.files.text import split_words
+from jaxnorm.recognizer.recognition.hypotheses import Heard
 
 
 class Scored(NamedTuple):

@@ -25,8 +25,8 @@ from jaxnorm.experiments.rows import Entry, make_rows
 from jaxnorm.experiments.splits import Part, splits
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
-from jaxnorm.io.folders import file_name
-from jaxnorm.io.streams import PathLike
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.tables.folders import file_name
 from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.progress import task
 from jaxnorm.recognizer.storage import save, why_unloadable

@@ -8,20 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from jaxnorm.errors import InputError, suggest
-from jaxnorm.experiments.recipe import (
-    Condition,
-    Real,
-    Recipe,
-    Seed,
-    Sweep,
-    SystemRecipe,
-    explain,
-)
+from jaxnorm.experiments.recipe import Condition, Real, Recipe, Seed, Sweep, SystemRecipe, explain
 from jaxnorm.experiments.table import Json, as_json
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage, check_order
-from jaxnorm.recognizer.criteria import Criterion
-from jaxnorm.recognizer.settings import Few, NonNegative, Positive
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage, check_order
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.settings import Few, NonNegative, Positive
+from jaxnorm.search.posteriors import Criterion
 
 T = TypeVar("T", bound=msgspec.Struct)
 

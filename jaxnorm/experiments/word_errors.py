@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import kaldialign
 
-from jaxnorm.io.tags import is_tag
+from jaxnorm.io.language.tags import is_tag
 
 
 class Errors(NamedTuple):

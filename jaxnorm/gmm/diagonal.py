@@ -11,13 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxnorm.numerics.masking import LOG_ZERO, divide
 from jaxnorm.numerics.precision import as_float, einsum
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Frames,
-)
+from jaxnorm.numerics.rules import ANYTHING, FINITE, NON_NEGATIVE, POSITIVE, Frames
 from jaxnorm.numerics.validation import checked
 
 _FEW_COMPONENTS = 32

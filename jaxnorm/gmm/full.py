@@ -16,13 +16,7 @@ from jaxnorm.numerics.factor import eye_like
 from jaxnorm.numerics.linalg import diagonal, has_full_rank, outer, symmetric, whitener
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    FINITE,
-    Frames,
-    NonNegative,
-    Rule,
-)
+from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames, NonNegative, Rule
 from jaxnorm.numerics.scatter import pair_products
 from jaxnorm.numerics.validation import checked
 

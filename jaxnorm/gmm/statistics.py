@@ -28,11 +28,7 @@ from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.linalg import diagonal, outer
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    FINITE,
-    Frames,
-)
+from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames
 from jaxnorm.numerics.scatter import BLOCK
 from jaxnorm.numerics.validation import checked
 
@@ -166,6 +162,28 @@ def residual_sums(
     each = means.reshape(-1, x.shape[1]), gamma.reshape(-1, len(x))
     sums = jax.lax.map(jax.checkpoint(of_gaussian), each)
     return tuple(own.reshape(means.shape[:2] + own.shape[1:]) for own in sums)
+
+
+def mixture_moments(
+    table: Float[Array, "components terms"],
+    z: Frames,
+    weights: Float[Array, " frames"],
+    *,
+    full: bool = False,
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of `Moments` for frames of one mixture, in two matrix products.
+
+    `table` holds the mixture's `coefficients` about the point that `z` is measured from. The sums
+    are about that point too, so `recentre` them once all are in.
+    """
+    dims, terms = z.shape[1], powers(z)
+    joint = einsum("mk,tk->mt", table, terms)
+    log_likelihoods = sum_components(joint[None])
+    gamma = jnp.exp(joint - log_likelihoods) * weights[None]
+    count, first, second = jnp.split(matmul(gamma, terms), [1, dims + 1], axis=1)
+    if full:
+        second = einsum("mtd,te->mde", gamma[..., None] * z[None], z)
+    return count[:, 0], first, second, jnp.sum(weights * log_likelihoods[0])
 
 
 def add_runs(

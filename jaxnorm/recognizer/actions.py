@@ -8,38 +8,12 @@ from functools import reduce
 from typing import Any, ClassVar
 
 from jaxnorm.errors import InputError
-from jaxnorm.recognizer.criteria import Criterion
 from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
-from jaxnorm.recognizer.outline import ALIGNED, LEARNED, SHARED, TRAINED, Outline
-from jaxnorm.recognizer.registry import Registry
-from jaxnorm.recognizer.settings import Settings
-from jaxnorm.recognizer.workspace import Workspace
-
-
-class Action(Settings, frozen=True, tag_field="do"):
-    """`overridable` names the settings that a sweep may give each test speaker, for this action."""
-
-    overridable: ClassVar[tuple[str, ...]] = ()
-
-    @classmethod
-    def tag(cls) -> str:
-        return str(cls.__struct_config__.tag)
-
-    @property
-    def name(self) -> str:
-        return self.tag()
-
-    @property
-    def needs_audio(self) -> bool:
-        """Whether a corpus that is read as features is refused."""
-        return False
-
-    def plan(self, outline: Outline) -> Outline:
-        """The outline after this action. Raises `InputError` if it cannot come here.
-
-        By default it needs, and leaves, a trained `Gmm` that all speakers share.
-        """
-        return outline.needs_model()
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.outline import ALIGNED, LEARNED, SHARED, TRAINED, Outline
+from jaxnorm.recognizer.planning.registry import Registry
+from jaxnorm.search.posteriors import Criterion
 
 
 class Stage(Action, frozen=True):

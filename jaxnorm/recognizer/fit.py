@@ -17,13 +17,13 @@ from jaxtyping import Array, Float, Int
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.recognizer.front_end import FrontEnd, Step
-from jaxnorm.recognizer.likelihoods import ModelLikelihoods, Silences, SpeakerDensities
-from jaxnorm.recognizer.model import D_co, Density, Model
-from jaxnorm.recognizer.speaker_transforms import TransformStep
-from jaxnorm.recognizer.speech import Alignment, Features, Labelled, OnDemand
+from jaxnorm.recognizer.acoustics.model import D_co, Density, Model
+from jaxnorm.recognizer.acoustics.scoring import ModelLikelihoods, Silences, SpeakerDensities
+from jaxnorm.recognizer.front.chain import FrontEnd, Step
+from jaxnorm.recognizer.front.speaker_transforms import TransformStep
+from jaxnorm.recognizer.front.speech import Alignment, Features, Labelled, OnDemand
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.system import System
-from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.competitors import WordPairs
 from jaxnorm.search.decoder import SearchSettings
 from jaxnorm.search.labels import Labels

@@ -4,17 +4,17 @@ from typing import Any, get_args
 
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.arpa import NgramModel, Ngrams, from_bigrams
-from jaxnorm.io.given_features import GivenFeatures
-from jaxnorm.io.store import code_in, load_tree, save_tree
-from jaxnorm.io.streams import PathLike
-from jaxnorm.io.user_code import code_name, is_importable, is_ours
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.language.arpa import NgramModel, Ngrams, from_bigrams
+from jaxnorm.io.stored.store import code_in, load_tree, save_tree
+from jaxnorm.io.stored.user_code import code_name, is_importable, is_ours
+from jaxnorm.io.tables.given_features import GivenFeatures
 from jaxnorm.normalize import methods
 from jaxnorm.normalize.online import NormalizerState, RunningMoments
 from jaxnorm.normalize.prior import NormalizerPrior
+from jaxnorm.recognizer.acoustics.model import Density, MeanPrior, Model
 from jaxnorm.recognizer.actions import PASSES
-from jaxnorm.recognizer.front_end import STEPS, FrontEnd, Warping
-from jaxnorm.recognizer.model import Density, MeanPrior, Model
+from jaxnorm.recognizer.front.chain import STEPS, FrontEnd, Warping
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings

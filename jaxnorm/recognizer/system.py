@@ -1,18 +1,14 @@
 """A trained recognizer, as it is saved."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from jaxnorm.recognizer.front_end import FrontEnd
-from jaxnorm.recognizer.model import Density, Model
+from jaxnorm.recognizer.acoustics.model import Density, Model
+from jaxnorm.recognizer.front.chain import FrontEnd
+from jaxnorm.recognizer.planning.action import Action
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import PASS_WEIGHTS, SearchSettings, Weights
 from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    from jaxnorm.recognizer.actions import Pass
-
 
 # Systems saved with no settings were searched exactly, so they get the nearest that is practical.
 _FORMAT_1_SEARCH = SearchSettings(Beams(128, 20.0, 12.0, 1), 2_000_000, reuse_lattices=False)
@@ -26,7 +22,7 @@ class System:
     front: FrontEnd
     model: Model[Density]
     first_pass: "System | None" = None
-    passes: "tuple[Pass, ...]" = ()
+    passes: tuple[Action, ...] = ()
     weights: Weights = PASS_WEIGHTS
     lexical: LexicalWeights | None = None
     search: SearchSettings = _FORMAT_1_SEARCH

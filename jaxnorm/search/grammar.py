@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float64, Int, Int32, Int64
 
 from jaxnorm.errors import InputError, some
-from jaxnorm.io.arpa import NgramModel, Ngrams
+from jaxnorm.io.language.arpa import NgramModel, Ngrams
 
 Indices = Int[np.ndarray, "*#shape"] | int
 Scores = Float64[np.ndarray, "*shape"]

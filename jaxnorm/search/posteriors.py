@@ -28,6 +28,20 @@ _MOST_CELLS = 2**27
 # Posteriors below this are left out of the statistics, after an exact forward-backward.
 _LEAST_POSTERIOR = 1e-3
 
+SCALE = 0.05
+
+
+class Criterion(NamedTuple):
+    """MMI, boosted MMI or MPE, at an acoustic scale."""
+
+    scale: float = SCALE
+    boost: float = 0.0
+    mpe: bool = False
+
+    @property
+    def name(self) -> str:
+        return "MPE" if self.mpe else "boosted MMI" if self.boost else "MMI"
+
 
 class Posteriors(NamedTuple):
     """`too_long` lists the utterances that were left out for their length."""

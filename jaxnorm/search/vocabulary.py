@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.arpa import NgramModel
-from jaxnorm.io.tags import MARKERS, UNKNOWN, is_noise
+from jaxnorm.io.language.arpa import NgramModel
+from jaxnorm.io.language.tags import MARKERS, UNKNOWN, is_noise
 from jaxnorm.search.grammar import Grammar
 
 Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]

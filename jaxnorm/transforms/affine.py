@@ -13,10 +13,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.numerics import factor
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import as_float, einsum, matmul
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    at_least,
-)
+from jaxnorm.numerics.rules import ANYTHING, at_least
 from jaxnorm.numerics.validation import checked
 
 

@@ -20,11 +20,7 @@ from jaxnorm.gmm.statistics import Moments, require_full
 from jaxnorm.numerics.linalg import is_positive_definite, outer
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    Frames,
-    NonNegative,
-)
+from jaxnorm.numerics.rules import ANYTHING, Frames, NonNegative
 from jaxnorm.numerics.scatter import sum_classes
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import ByClass, Estimate

@@ -14,10 +14,7 @@ from jaxnorm.gmm.posteriors import sharing
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.rules import (
-    Frames,
-    NonNegative,
-)
+from jaxnorm.numerics.rules import Frames, NonNegative
 from jaxnorm.numerics.scatter import packed_scatter, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate

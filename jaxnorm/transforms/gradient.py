@@ -19,11 +19,7 @@ from jaxnorm.gmm.labels import States, labelled
 from jaxnorm.gmm.posteriors import sharing
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.programs import run_compiled
-from jaxnorm.numerics.rules import (
-    Frames,
-    Weights,
-    at_least,
-)
+from jaxnorm.numerics.rules import Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Single, Stacked
 from jaxnorm.transforms.mllr import adapt_means

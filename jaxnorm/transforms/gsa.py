@@ -12,12 +12,7 @@ from jaxnorm.gmm.statistics import require_full
 from jaxnorm.numerics.linalg import has_full_rank, symmetric
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
-from jaxnorm.numerics.rules import (
-    ANYTHING,
-    FINITE,
-    NonNegative,
-    index_of,
-)
+from jaxnorm.numerics.rules import ANYTHING, FINITE, NonNegative, index_of
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.tree import RegressionTree
 

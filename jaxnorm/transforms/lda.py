@@ -13,21 +13,10 @@ from jaxnorm.gmm.settings import Count
 from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.factor import eigh
-from jaxnorm.numerics.linalg import (
-    diagonal,
-    generalized_eigh,
-    outer,
-    rank_tolerance,
-    symmetric,
-)
+from jaxnorm.numerics.linalg import diagonal, generalized_eigh, outer, rank_tolerance, symmetric
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
-from jaxnorm.numerics.rules import (
-    FINITE,
-    NON_NEGATIVE,
-    Frames,
-    Weights,
-)
+from jaxnorm.numerics.rules import FINITE, NON_NEGATIVE, Frames, Weights
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine
 

@@ -17,9 +17,7 @@ from jaxnorm.numerics.factor import eye_like, solve_positive
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
-from jaxnorm.numerics.rules import (
-    NonNegative,
-)
+from jaxnorm.numerics.rules import NonNegative
 from jaxnorm.numerics.scatter import packed_scatter, sum_classes, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Stacked

@@ -21,9 +21,7 @@ from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.rules import (
-    Frames,
-)
+from jaxnorm.numerics.rules import Frames
 from jaxnorm.numerics.scatter import BLOCK, packed_scatter, sum_blocks, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Estimate

@@ -21,9 +21,7 @@ from jaxnorm.numerics.factor import eye_like, log_det
 from jaxnorm.numerics.linalg import outer, positive_inverse
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
-from jaxnorm.numerics.rules import (
-    FINITE,
-)
+from jaxnorm.numerics.rules import FINITE
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.structure import (
     block_width,

@@ -21,9 +21,7 @@ from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.factor import eye_like, solve_positive
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.rules import (
-    NonNegative,
-)
+from jaxnorm.numerics.rules import NonNegative
 from jaxnorm.numerics.scatter import unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate

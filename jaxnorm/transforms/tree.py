@@ -8,11 +8,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.settings import Count
-from jaxnorm.numerics.rules import (
-    NON_NEGATIVE,
-    Rule,
-    index_of,
-)
+from jaxnorm.numerics.rules import NON_NEGATIVE, Rule, index_of
 from jaxnorm.numerics.validation import checked
 
 Members = Int[np.ndarray, " members"]

@@ -14,11 +14,7 @@ from jaxnorm.numerics.factor import log_det
 from jaxnorm.numerics.linalg import has_full_rank, outer
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
-from jaxnorm.numerics.rules import (
-    FINITE,
-    NonNegative,
-    Weights,
-)
+from jaxnorm.numerics.rules import FINITE, NonNegative, Weights
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.rows import with_one
 

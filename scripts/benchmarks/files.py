@@ -14,8 +14,8 @@ import soundfile
 from scipy import special, stats
 
 from benchmarks.harness import Peer, Setup, Workload, case
-from jaxnorm.io.reading import open_matrices
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.tables.reading import open_matrices
+from jaxnorm.io.tables.writing import write_features
 
 _HOUR = 360_000  # frames
 _DIMS = 40

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from kneser_ney import Counts, smooth, write_arpa
 
 from benchmarks.harness import Setup, Workload, case
-from jaxnorm.io.arpa import read_ngrams
+from jaxnorm.io.language.arpa import read_ngrams
 from jaxnorm.search.grammar import Grammar
 
 Draws = Int[np.ndarray, " draws"]

@@ -31,7 +31,7 @@ from jaxnorm.hmm.graph import ArcList, Graph, dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.parallel.batching import map_padded
 from jaxnorm.recognizer.methods.ebw import Mmi
-from jaxnorm.recognizer.moments import sort_runs, sum_runs
+from jaxnorm.recognizer.statistics.moments import sort_runs, sum_runs
 from jaxnorm.search.labels import Labels
 
 

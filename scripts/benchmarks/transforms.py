@@ -27,8 +27,8 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.fit import fit_gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments
-from jaxnorm.io.kaldi import encode_matrix
-from jaxnorm.io.reading import open_matrices
+from jaxnorm.io.formats.kaldi import encode_matrix
+from jaxnorm.io.tables.reading import open_matrices
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
 from jaxnorm.transforms.tree import Members, RegressionTree, Split, grow_tree, principal_side
 

@@ -23,17 +23,17 @@ from jaxnorm.experiments.lines import Bench, Trainer
 from jaxnorm.experiments.recipe import parse_recipe, read_recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
-from jaxnorm.io.arpa import read_ngrams
-from jaxnorm.recognizer.adaptation import Evidence
-from jaxnorm.recognizer.criteria import with_competitors
-from jaxnorm.recognizer.decoding import sentences
+from jaxnorm.io.language.arpa import read_ngrams
 from jaxnorm.recognizer.fit import Fit
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.ebw import Mmi
-from jaxnorm.recognizer.speech import Speech
+from jaxnorm.recognizer.recognition.adaptation import Evidence
+from jaxnorm.recognizer.recognition.decoding import sentences
+from jaxnorm.recognizer.recognition.transcription import transcribe_utterances
+from jaxnorm.recognizer.statistics.criteria import with_competitors
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
-from jaxnorm.recognizer.transcription import transcribe_utterances
-from jaxnorm.recognizer.workspace import Workspace
 from jaxnorm.search.layout import check_limits
 from jaxnorm.search.vocabulary import Units, Vocabulary
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnorm.cli.main import main
-from jaxnorm.io.kaldi_model import read_kaldi_model
-from jaxnorm.io.reading import read_features
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.tables.reading import read_features
+from jaxnorm.io.tables.writing import write_features
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from scripts.fuzz_samples import kaldi_model
 
 SPEAKERS = {"a1": "ann", "a2": "ann", "b1": "bob"}

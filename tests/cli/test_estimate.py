@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnorm.cli.main import build_parser, main
-from jaxnorm.io.kaldi_model import read_kaldi_model
-from jaxnorm.io.reading import read_features
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.tables.reading import read_features
+from jaxnorm.io.tables.writing import write_features
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from scripts.fuzz_samples import kaldi_model
 
 MODEL = "--model final.mdl --alignments ali --utt2spk utt2spk"

@@ -17,9 +17,9 @@ from scipy import special, stats
 from jaxnorm.cli.main import main
 from jaxnorm.drivers import stream as feature_stream
 from jaxnorm.drivers import stream_normalizers
-from jaxnorm.io.reading import read_features
-from jaxnorm.io.store import save_tree
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.stored.store import save_tree
+from jaxnorm.io.tables.reading import read_features
+from jaxnorm.io.tables.writing import write_features
 from jaxnorm.transforms.affine import Affine
 from scripts.fuzz_samples import htk
 

@@ -21,7 +21,7 @@ from pathlib import Path
 import jax, jax.numpy as jnp
 from jaxnorm.cli.main import main
 from jaxnorm.experiments import run
-from jaxnorm.io.atomic import atomic_directory, atomic_write
+from jaxnorm.io.files.atomic import atomic_directory, atomic_write
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import task
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.corpus.utterances import load_utterances
 from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.audio import MemoryAudio
+from jaxnorm.io.formats.audio import MemoryAudio
 
 
 def tone(rate=8000):

@@ -9,7 +9,7 @@ import soundfile
 
 import jaxnorm
 from jaxnorm.cli.main import main
-from jaxnorm.recognizer import criteria
+from jaxnorm.recognizer.statistics import criteria
 from jaxnorm.search import decoder, layout
 
 pytestmark = [

@@ -18,7 +18,7 @@ from jaxnorm.errors import DataWarning
 from jaxnorm.experiments import tuning
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.splits import warn_of_overlap
-from jaxnorm.recognizer.adaptation import Evidence
+from jaxnorm.recognizer.recognition.adaptation import Evidence
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),

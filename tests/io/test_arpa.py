@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.arpa import NgramModel, Ngrams, from_bigrams, read_ngrams
-from jaxnorm.io.problems import collect_problems
-from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.io.files.problems import collect_problems
+from jaxnorm.io.language.arpa import NgramModel, Ngrams, from_bigrams, read_ngrams
+from jaxnorm.io.stored.store import load_tree, save_tree
 
 TEN = math.log(10)
 TRIGRAM = """a note

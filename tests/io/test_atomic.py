@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxnorm.errors import InputError
-from jaxnorm.io import atomic
-from jaxnorm.io.reading import read_features
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.files import atomic
+from jaxnorm.io.tables.reading import read_features
+from jaxnorm.io.tables.writing import write_features
 
 OLD = {"a": np.ones((2, 2)), "b": np.ones((3, 2))}
 NEW = {"a": np.zeros((5, 2)), "b": np.zeros((1, 2))}
@@ -19,8 +19,8 @@ NEW = {"a": np.zeros((5, 2)), "b": np.zeros((1, 2))}
 KILLER = """
 import itertools, os, signal, sys
 import numpy as np
-from jaxnorm.io.reading import read_features
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.tables.reading import read_features
+from jaxnorm.io.tables.writing import write_features
 
 target, *names = sys.argv[1:]
 old = {"a": np.ones((2, 2)), "b": np.ones((3, 2))}

@@ -10,8 +10,8 @@ import zipfile
 import pytest
 
 import jaxnorm
-from jaxnorm.io.arpa import read_ngrams
-from jaxnorm.io.lexicon import read_lexicon
+from jaxnorm.io.language.arpa import read_ngrams
+from jaxnorm.io.language.lexicon import read_lexicon
 
 FST = struct.pack("<ii", 2125659606, 6) + b"vector"
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.alignments import read_alignment
-from jaxnorm.io.kaldi_model import read_kaldi_model
-from jaxnorm.io.reading import open_matrices, read_features
+from jaxnorm.io.tables.reading import open_matrices, read_features
+from jaxnorm.io.trained.alignments import read_alignment
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from scripts.fuzz_samples import FRAMES, kaldi_archive, kaldi_array, kaldi_model, sized
 
 ONE = b"a \0B" + kaldi_array(FRAMES)

@@ -3,7 +3,7 @@
 import pytest
 
 from jaxnorm.errors import DataWarning, InputError
-from jaxnorm.io.lexicon import read_lexicon
+from jaxnorm.io.language.lexicon import read_lexicon
 
 PLAIN = {"GO": (("G", "OW"),), "NO": (("N", "OW"),)}
 

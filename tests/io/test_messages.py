@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxnorm.errors import InputError, quoted
-from jaxnorm.io.recordings import Recordings
-from jaxnorm.io.writing import plan_output, write_output
+from jaxnorm.io.tables.recordings import Recordings
+from jaxnorm.io.tables.writing import plan_output, write_output
 
 HUGE = "first " + "a/b c " * 5000 + "last"
 

@@ -9,8 +9,8 @@ from scipy.stats import norm
 from jaxnorm.cli.main import main
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.io.kaldi_model import read_kaldi_model, write_kaldi_model
-from jaxnorm.io.writing import write_features
+from jaxnorm.io.tables.writing import write_features
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model, write_kaldi_model
 from scripts.fuzz_samples import kaldi_model
 
 MEANS = np.random.default_rng(0).normal(size=(4, 2, 3))

@@ -8,8 +8,8 @@ import pytest
 
 from jaxnorm.cli.main import main
 from jaxnorm.errors import InputError
-from jaxnorm.io.alignments import read_posteriors
-from jaxnorm.io.kaldi_model import KaldiModel
+from jaxnorm.io.trained.alignments import read_posteriors
+from jaxnorm.io.trained.kaldi_model import KaldiModel
 from scripts.fuzz_samples import sized
 
 # The first three are stored just as an alignment or a vector would be.

@@ -15,8 +15,8 @@ from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.reading import open_matrices, read_features
-from jaxnorm.io.writing import plan_output, write_features, write_output
+from jaxnorm.io.tables.reading import open_matrices, read_features
+from jaxnorm.io.tables.writing import plan_output, write_features, write_output
 from scripts.fuzz_samples import FRAMES, htk
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)

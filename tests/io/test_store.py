@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from jaxnorm.errors import InputError
-from jaxnorm.io import store
-from jaxnorm.io.given_features import GivenFeatures
-from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.io.stored import store
+from jaxnorm.io.stored.store import load_tree, save_tree
+from jaxnorm.io.tables.given_features import GivenFeatures
 
 
 class Pair(NamedTuple):

@@ -4,8 +4,8 @@ import unicodedata
 import pytest
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.directories import find_speakers, read_utt2spk
-from jaxnorm.io.lexicon import read_lexicon
+from jaxnorm.io.language.lexicon import read_lexicon
+from jaxnorm.io.tables.directories import find_speakers, read_utt2spk
 
 LEXICON = "café K AE F EY\nA AH\nA(2) EY\n"
 SAVED = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxnorm.io.store import load_tree, save_tree
+from jaxnorm.io.stored.store import load_tree, save_tree
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES
 
 FRAMES, DIMS = 40, 3

@@ -16,12 +16,12 @@ from jaxnorm.experiments.recipe import parse_recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
 from jaxnorm.features.config import FeatureConfig
-from jaxnorm.io.audio import MemoryAudio
-from jaxnorm.io.given_features import GivenFeatures
-from jaxnorm.recognizer.flat_start import flat_alignment
-from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.training import first_draft
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.io.formats.audio import MemoryAudio
+from jaxnorm.io.tables.given_features import GivenFeatures
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.training.em import first_draft
+from jaxnorm.recognizer.training.flat_start import flat_alignment
 from jaxnorm.search.vocabulary import SILENCE_UNITS
 
 RATE, HOP = 8000, 80

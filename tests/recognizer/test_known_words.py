@@ -2,7 +2,7 @@ import pytest
 
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import DataWarning
-from jaxnorm.recognizer.known_words import alignable
+from jaxnorm.recognizer.recognition.known_words import alignable
 
 
 def test_an_unknown_word_is_aligned_as_unk_under_its_own_name():

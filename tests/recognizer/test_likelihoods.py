@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.recognizer.likelihoods import ModelLikelihoods, SpeakerDensities
-from jaxnorm.recognizer.model import Model
+from jaxnorm.recognizer.acoustics.model import Model
+from jaxnorm.recognizer.acoustics.scoring import ModelLikelihoods, SpeakerDensities
 from jaxnorm.search.graphs import decoding_graph
 from jaxnorm.search.likelihoods import BLOCK, Window
 from jaxnorm.search.trellis import Trellis

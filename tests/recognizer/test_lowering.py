@@ -14,8 +14,8 @@ from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.recognizer.likelihoods import Blocks, Silences, score_blocks
-from jaxnorm.recognizer.model import prepare
+from jaxnorm.recognizer.acoustics.model import prepare
+from jaxnorm.recognizer.acoustics.scoring import Blocks, Silences, score_blocks
 from jaxnorm.search.layout import lay_out
 from jaxnorm.search.tokens import first_tokens, pass_tokens
 from jaxnorm.transforms.class_gmm import ClassGmm

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnorm.recognizer.tying import grow_trees
+from jaxnorm.recognizer.training.tying import grow_trees
 from jaxnorm.search.vocabulary import build_vocabulary
 
 

@@ -9,16 +9,16 @@ from numpy.testing import assert_allclose
 
 import jaxnorm
 from jaxnorm.corpus.arrays import feature_utterances
-from jaxnorm.io.given_features import GivenFeatures
+from jaxnorm.io.tables.given_features import GivenFeatures
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.sizes import batch_size, scale_for
-from jaxnorm.recognizer import stacked
-from jaxnorm.recognizer.front_end import FrontEnd
+from jaxnorm.recognizer.front import stacked
+from jaxnorm.recognizer.front.chain import FrontEnd
+from jaxnorm.recognizer.front.speaker_transforms import TransformStep
 from jaxnorm.recognizer.methods.context import DeltasStep, SpliceStep
 from jaxnorm.recognizer.methods.linear import LinearStep
-from jaxnorm.recognizer.moments import sort_runs, sum_runs
-from jaxnorm.recognizer.speaker_transforms import TransformStep
-from jaxnorm.recognizer.training import maximize
+from jaxnorm.recognizer.statistics.moments import sort_runs, sum_runs
+from jaxnorm.recognizer.training.em import maximize
 from jaxnorm.search.labels import Labels
 
 pytestmark = pytest.mark.filterwarnings("ignore:no frames")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxnorm.io.arpa import read_ngrams
+from jaxnorm.io.language.arpa import read_ngrams
 from scripts.kneser_ney import estimate
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "prepare_speechocean762.py"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.arpa import NgramModel, Ngrams, read_ngrams
+from jaxnorm.io.language.arpa import NgramModel, Ngrams, read_ngrams
 from jaxnorm.search.grammar import Grammar
 
 WORDS = ("c", "noise", "a", "lacking", "b")

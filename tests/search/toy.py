@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnorm.io.arpa import NgramModel, Ngrams
+from jaxnorm.io.language.arpa import NgramModel, Ngrams
 from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import build_vocabulary

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from jaxnorm import Gmm, InputError, Status, accumulate_fmllr, estimate_fmllr, estimate_speakers
-from jaxnorm.recognizer.settings import Structure
+from jaxnorm.recognizer.planning.settings import Structure
 
 random = np.random.default_rng(0)
 SHAPE = STATES, COMPONENTS, DIMS = 4, 2, 3

@@ -4,8 +4,8 @@ from scipy.linalg import subspace_angles
 
 from jaxnorm.drivers.estimation import estimate_speakers, total_lda
 from jaxnorm.drivers.mllt import total_mllt
-from jaxnorm.io.kaldi_model import read_kaldi_model
-from jaxnorm.io.reading import open_matrices
+from jaxnorm.io.tables.reading import open_matrices
+from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from jaxnorm.transforms.lda import estimate_lda
 from jaxnorm.transforms.mllt import estimate_mllt
 

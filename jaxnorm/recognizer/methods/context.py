@@ -7,10 +7,10 @@ import msgspec
 
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.framewise import FrameMap, FramewiseStep
-from jaxnorm.recognizer.front_end import STEPS
-from jaxnorm.recognizer.outline import Outline
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.chain import STEPS
+from jaxnorm.recognizer.front.framewise import FrameMap, FramewiseStep
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import Outline
 
 
 @STEPS.add

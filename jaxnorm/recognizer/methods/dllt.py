@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import Fit
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.ebw import Mixtures, Mmi
-from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import (
+from jaxnorm.recognizer.planning.outline import (
     ALIGNED,
     MIXTURES,
     PLAIN,
@@ -19,9 +18,11 @@ from jaxnorm.recognizer.outline import (
     UNTRANSFORMED,
     Outline,
 )
-from jaxnorm.recognizer.settings import Count, NonNegative, Positive
-from jaxnorm.recognizer.training import maximize, realign
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive
+from jaxnorm.recognizer.statistics.criteria import posteriors
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.training.em import maximize, realign
+from jaxnorm.search.posteriors import SCALE, Criterion
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.dllt import estimate_class_mllt, estimate_dllt
 from jaxnorm.transforms.mllr import adapt_means

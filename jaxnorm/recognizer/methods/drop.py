@@ -6,10 +6,8 @@ from dataclasses import replace
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.outline import (
-    Outline,
-)
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import Outline
 
 
 @STAGES.add

@@ -12,19 +12,14 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors
 from jaxnorm.recognizer.fit import MeanTransforms, MllrFit
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.mllr import SPEAKER_MEANS, update_canonical
-from jaxnorm.recognizer.outline import (
-    ALIGNED,
-    PLAIN,
-    TRAINED,
-    Outline,
-)
-from jaxnorm.recognizer.settings import NonNegative, Positive
-from jaxnorm.recognizer.training import each_speakers_moments
-from jaxnorm.recognizer.workspace import Workspace
-from jaxnorm.search.posteriors import Posteriors
+from jaxnorm.recognizer.planning.outline import ALIGNED, PLAIN, TRAINED, Outline
+from jaxnorm.recognizer.planning.settings import NonNegative, Positive
+from jaxnorm.recognizer.statistics.criteria import posteriors
+from jaxnorm.recognizer.training.em import each_speakers_moments
+from jaxnorm.search.posteriors import SCALE, Criterion, Posteriors
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.sat import dsat_moments, estimate_dsat
 from jaxnorm.transforms.tree import RegressionTree

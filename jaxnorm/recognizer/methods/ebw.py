@@ -11,23 +11,16 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
+from jaxnorm.recognizer.acoustics.model import mixtures
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.criteria import SCALE, Criterion, posteriors, with_competitors
 from jaxnorm.recognizer.fit import Draft, Fit
-from jaxnorm.recognizer.model import mixtures
-from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import (
-    ALIGNED,
-    MIXTURES,
-    SHARED,
-    TRAINED,
-    Outline,
-)
-from jaxnorm.recognizer.settings import NonNegative, Positive
-from jaxnorm.recognizer.training import (
-    VARIANCE_FLOOR,
-)
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import ALIGNED, MIXTURES, SHARED, TRAINED, Outline
+from jaxnorm.recognizer.planning.settings import NonNegative, Positive
+from jaxnorm.recognizer.statistics.criteria import posteriors, with_competitors
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.training.em import VARIANCE_FLOOR
+from jaxnorm.search.posteriors import SCALE, Criterion
 from jaxnorm.transforms.class_gmm import ClassGmm
 
 Mixtures = Gmm | ClassGmm

@@ -7,28 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxnorm.drivers.estimation import (
-    estimate_speakers,
-    warn_backed_off,
-)
+from jaxnorm.drivers.estimation import estimate_speakers, warn_backed_off
 from jaxnorm.drivers.learned import Estimator, each_estimate, each_statistics
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
-from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
+from jaxnorm.recognizer.acoustics.model import Model
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Aligned, AnyFit, Fit
-from jaxnorm.recognizer.front_end import STEPS, FrontEnd
-from jaxnorm.recognizer.model import Model
-from jaxnorm.recognizer.outline import (
-    SHARED,
-    Outline,
-)
-from jaxnorm.recognizer.settings import Count, NonNegative, Positive, Share, Structure
-from jaxnorm.recognizer.speaker_transforms import PerSpeakerStep
-from jaxnorm.recognizer.training import realign, reestimate
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.chain import STEPS, FrontEnd
+from jaxnorm.recognizer.front.speaker_transforms import PerSpeakerStep
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.outline import SHARED, Outline
+from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive, Share, Structure
+from jaxnorm.recognizer.training.em import realign, reestimate
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.basis import FmllrBasis
 from jaxnorm.transforms.prior import SPREAD, TransformPrior

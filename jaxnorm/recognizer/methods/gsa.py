@@ -14,11 +14,11 @@ from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Fit
-from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import MIXTURES, PLAIN, SHARED, SHARED_GMM, Fact, Outline
-from jaxnorm.recognizer.settings import Few, NonNegative
-from jaxnorm.recognizer.training import each_speakers_moments, realign
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import MIXTURES, PLAIN, SHARED, SHARED_GMM, Fact, Outline
+from jaxnorm.recognizer.planning.settings import Few, NonNegative
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.training.em import each_speakers_moments, realign
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
 
 FULL = Fact("full covariances", 'it needs a system that ends in a "full-covariance" stage')

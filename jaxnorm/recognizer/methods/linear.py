@@ -13,12 +13,12 @@ from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit, Tied
-from jaxnorm.recognizer.framewise import FrameMap, FramewiseStep
-from jaxnorm.recognizer.front_end import STEPS, Step
-from jaxnorm.recognizer.outline import ALIGNED, SHARED_GMM, Outline
-from jaxnorm.recognizer.settings import Count, Share
-from jaxnorm.recognizer.training import reestimate
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.chain import STEPS, Step
+from jaxnorm.recognizer.front.framewise import FrameMap, FramewiseStep
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import ALIGNED, SHARED_GMM, Outline
+from jaxnorm.recognizer.planning.settings import Count, Share
+from jaxnorm.recognizer.training.em import reestimate
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.lda import estimate_lda
 from jaxnorm.transforms.mllr import adapt_means

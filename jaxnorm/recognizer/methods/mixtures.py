@@ -12,23 +12,23 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.processes import total
 from jaxnorm.progress import tracked
-from jaxnorm.recognizer import silence
+from jaxnorm.recognizer.acoustics.model import Model
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Aligned, Draft, Fit, Tied
-from jaxnorm.recognizer.flat_start import Ends, flat_alignment
-from jaxnorm.recognizer.model import Model
-from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import ALIGNED, Outline
-from jaxnorm.recognizer.settings import Count, Few, NonNegative, Positive
-from jaxnorm.recognizer.training import (
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import ALIGNED, Outline
+from jaxnorm.recognizer.planning.settings import Count, Few, NonNegative, Positive
+from jaxnorm.recognizer.statistics import silence
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.training.em import (
     count_transitions,
     flat_mixtures,
     realign,
     reestimate,
     room_for,
 )
-from jaxnorm.recognizer.tying import Sums, grow_trees
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.training.flat_start import Ends, flat_alignment
+from jaxnorm.recognizer.training.tying import Sums, grow_trees
 from jaxnorm.search.labels import Labels
 from jaxnorm.search.vocabulary import SILENCE_KINDS
 

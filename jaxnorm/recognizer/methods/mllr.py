@@ -7,20 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.drivers.estimation import (
-    sat_update,
-    warn_backed_off,
-)
+from jaxnorm.drivers.estimation import sat_update, warn_backed_off
 from jaxnorm.drivers.learned import Estimator, Learned
 from jaxnorm.errors import warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments, recentre
 from jaxnorm.parallel.batching import map_items
-from jaxnorm.recognizer.actions import PASSES, STAGES, Action, Pass, Stage
+from jaxnorm.recognizer.acoustics.model import mixtures
+from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import AnyFit, Fit, MeanTransforms, MllrFit
-from jaxnorm.recognizer.model import mixtures
-from jaxnorm.recognizer.outline import (
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.action import Action
+from jaxnorm.recognizer.planning.outline import (
     ALIGNED,
     PLAIN,
     SHARED,
@@ -29,13 +28,8 @@ from jaxnorm.recognizer.outline import (
     Fact,
     Outline,
 )
-from jaxnorm.recognizer.settings import Count, NonNegative, Positive, Share, Structure
-from jaxnorm.recognizer.training import (
-    VARIANCE_FLOOR,
-    each_speakers_moments,
-    realign,
-)
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive, Share, Structure
+from jaxnorm.recognizer.training.em import VARIANCE_FLOOR, each_speakers_moments, realign
 from jaxnorm.search.vocabulary import SILENCE
 from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.mllr import accumulate_mllr, estimate_full_mllr, estimate_mllr

@@ -16,20 +16,20 @@ from jaxnorm.drivers.normalizers import (
     normalize_utterances,
 )
 from jaxnorm.errors import InputError, warn
-from jaxnorm.io.user_code import UserFunction
+from jaxnorm.io.stored.user_code import UserFunction
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import Reference, find_method, options_of
 from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.parallel.processes import gather_rows, total
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.framewise import in_groups
-from jaxnorm.recognizer.front_end import STEPS, Step
-from jaxnorm.recognizer.outline import Outline
-from jaxnorm.recognizer.overrides import Overrides
-from jaxnorm.recognizer.settings import Count, Few, NonNegative
-from jaxnorm.recognizer.speech import Features, Speech
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.front.chain import STEPS, Step
+from jaxnorm.recognizer.front.framewise import in_groups
+from jaxnorm.recognizer.front.overrides import Overrides
+from jaxnorm.recognizer.front.speech import Features, Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import Outline
+from jaxnorm.recognizer.planning.settings import Count, Few, NonNegative
 
 _SAMPLE_FRAMES = 200_000
 _FRAMES_AT_ONCE = 2**17

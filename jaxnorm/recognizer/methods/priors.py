@@ -15,17 +15,17 @@ from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.parallel.processes import gather_rows, sum_processes
+from jaxnorm.recognizer.acoustics.model import MeanPrior
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Fit
-from jaxnorm.recognizer.front_end import FrontEnd
+from jaxnorm.recognizer.front.chain import FrontEnd
+from jaxnorm.recognizer.front.speech import Labelled
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.fmllr import FmllrPass, FmllrStep
 from jaxnorm.recognizer.methods.mllr import MllrPass
-from jaxnorm.recognizer.model import MeanPrior
-from jaxnorm.recognizer.moments import total_moments
-from jaxnorm.recognizer.outline import LEARNED, Outline
-from jaxnorm.recognizer.settings import Count
-from jaxnorm.recognizer.speech import Labelled
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import LEARNED, Outline
+from jaxnorm.recognizer.planning.settings import Count
+from jaxnorm.recognizer.statistics.moments import total_moments
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.basis import FmllrBasis, fit_fmllr_basis, fmllr_gradient
 from jaxnorm.transforms.mllr import accumulate_mllr

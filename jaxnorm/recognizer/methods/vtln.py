@@ -15,15 +15,15 @@ from jaxnorm.parallel.batching import map_padded
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import AnyFit, F, Fit
-from jaxnorm.recognizer.front_end import FrontEnd, Warping
+from jaxnorm.recognizer.front.chain import FrontEnd, Warping
+from jaxnorm.recognizer.front.overrides import Overrides
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.user_steps import applied
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.fmllr import FmllrStep
-from jaxnorm.recognizer.outline import SHARED, SHARED_GMM, Fact, Outline
-from jaxnorm.recognizer.overrides import Overrides
-from jaxnorm.recognizer.settings import Count
-from jaxnorm.recognizer.speech import Speech
-from jaxnorm.recognizer.training import reestimate
-from jaxnorm.recognizer.user_steps import applied
-from jaxnorm.recognizer.workspace import Workspace
+from jaxnorm.recognizer.planning.outline import SHARED, SHARED_GMM, Fact, Outline
+from jaxnorm.recognizer.planning.settings import Count
+from jaxnorm.recognizer.training.em import reestimate
 from jaxnorm.transforms.vtln import search_warp
 
 WARPED = Fact("warped", 'it needs a "vtln" stage', of_model=False)

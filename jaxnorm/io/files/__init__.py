@@ -1,0 +1,1 @@
+"""Opening, reading and writing any file safely, and reporting its faults."""

@@ -1,0 +1,1 @@
+"""The bytes of one matrix or one recording, in each format."""

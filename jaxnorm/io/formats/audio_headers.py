@@ -1,0 +1,101 @@
+"""Catch in a recording's header what libsndfile reports obscurely, or passes over in silence."""
+
+import math
+import re
+from typing import IO, Literal, NamedTuple
+
+from jaxnorm.errors import InputError, warn
+from jaxnorm.io.files.streams import length, peek
+
+# Programs that write WAV to a pipe cannot know its size, and put one about this large.
+_UNKNOWN_SIZE = 0x7FFF0000
+_CHUNK_NAME = re.compile(rb"[A-Za-z0-9_][ -~]{3}")
+_TAGS = (b"ID3", b"TAG", b"APETAGEX")
+_MOST_CHUNKS, _MOST_PADDING = 1000, 32
+_SPHERE_BYTES = 1024
+_SPHERE_SIZE = re.compile(rb"\n(?:sample_count|sample_n_bytes|channel_count) -i (\d{1,12})")
+
+# The bytes to read in the place of the file's own, by their offset.
+Patches = dict[int, bytes]
+
+
+class _Layout(NamedTuple):
+    """A format that is made of named chunks, and the one that holds the samples."""
+
+    order: Literal["little", "big"]
+    samples: bytes
+
+
+_LAYOUTS = {b"RIFF": _Layout("little", b"data"), b"RIFX": _Layout("big", b"data")}
+_LAYOUTS |= {b"FORM": _Layout("big", b"SSND")}
+
+
+def is_audio(head: bytes) -> bool:
+    """Whether a file's first bytes are those of an audio format."""
+    if head[:4] in (*_LAYOUTS, b"RF64"):
+        return head[8:12] in (b"WAVE", b"AIFF", b"AIFC")
+    tagged = (b"fLaC\0", b"fLaC\x80", b"NIST_1A", b"OggS\0", b".snd\0", b"caff\0", b"riff.\x91")
+    mp3 = (b"ID3\2", b"ID3\3", b"ID3\4", b"\xff\xfb", b"\xff\xfa", b"\xff\xf3", b"\xff\xf2")
+    return head.startswith((*tagged, *mp3, b"\xff\xe3"))
+
+
+def checked_header(stream: IO[bytes], name: str) -> Patches:
+    """Warn of a length that is not the file's, and give what mends one that falls short."""
+    head = peek(stream, _SPHERE_BYTES)
+    if head.startswith(b"NIST_1A"):
+        _check_sphere(head, length(stream), name)
+    elif layout := _LAYOUTS.get(head[:4]):
+        patches = _checked_chunks(stream, layout, name)
+        stream.seek(0)
+        return patches
+    return {}
+
+
+def _check_sphere(head: bytes, size: int, name: str) -> None:
+    if b"embedded-" in head.partition(b"end_head")[0]:
+        raise InputError(
+            f"{name}: SPHERE compressed with shorten cannot be read; "
+            "convert it first with: sph2pipe -f wav IN.sph OUT.wav"
+        )
+    promised = _SPHERE_BYTES + math.prod(map(int, _SPHERE_SIZE.findall(head)[:3]))
+    if size < promised:
+        _warn_truncated(name, size, promised)
+
+
+def _checked_chunks(stream: IO[bytes], layout: _Layout, name: str) -> Patches:
+    end, start = length(stream), 12
+    for _ in range(_MOST_CHUNKS):
+        stream.seek(start)
+        if len(header := stream.read(8)) < 8:
+            return {}
+        start, size = start + 8, int.from_bytes(header[4:], layout.order)
+        if header[:4] == layout.samples:
+            break
+        start += size + size % 2
+    else:
+        return {}
+    if size >= _UNKNOWN_SIZE:
+        return {}
+    if start + size > end:
+        _warn_truncated(name, end, start + size)
+        return {}
+    stream.seek(start + size)
+    left, after = end - start - size, stream.read(9)
+    if after.startswith(b"RIFF"):
+        warn(f"{name}: several recordings are joined in it, and only the first is used")
+        return {start + size: b"JUNK"}
+    # A writer may or may not have padded samples of an odd size.
+    if left <= _MOST_PADDING or any(_is_chunk(after[skip:], left, layout) for skip in (0, 1)):
+        return {}
+    warn(f"{name}: its header counts {size} of {end - start} bytes of sound; using them all")
+    sizes = {4: end - 8, start - 4: end - start}
+    return {at: min(own, 2**32 - 1).to_bytes(4, layout.order) for at, own in sizes.items()}
+
+
+def _is_chunk(head: bytes, left: int, layout: _Layout) -> bool:
+    fits = int.from_bytes(head[4:8], layout.order) <= left
+    return head.startswith(_TAGS) or (fits and bool(_CHUNK_NAME.match(head)))
+
+
+def _warn_truncated(name: str, size: int, promised: int) -> None:
+    warn(f"{name}: truncated, with {size} of {promised} bytes; using what is there")

@@ -1,0 +1,1 @@
+"""Files of words: lexicons, language models and timed transcripts."""

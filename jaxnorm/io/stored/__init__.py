@@ -1,0 +1,1 @@
+"""jaxnorm's own saved objects."""

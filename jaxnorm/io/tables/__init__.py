@@ -1,0 +1,1 @@
+"""Collections by key: archives, lists, folders and data directories."""

@@ -1,0 +1,1 @@
+"""What another toolkit has trained: its models, alignments and statistics."""

@@ -1,0 +1,1 @@
+"""From some speakers' audio to the features that a model sees."""

@@ -1,0 +1,36 @@
+"""Settings that differ from speaker to speaker."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxnorm.recognizer.front.speech import Features, Speech
+
+
+class Overrides(NamedTuple):
+    """Each speaker's own values of some settings, in place of the system's.
+
+    A sweep enters one copy of a speaker for each of its points, so the `vmap` over speakers covers
+    them. The setting "frames" limits how much of a speaker's speech may be learned from.
+    """
+
+    by_speaker: Sequence[Mapping[str, float]]
+
+    def each(self, name: str, default: float) -> Float[np.ndarray, " speakers"]:
+        return np.array([own.get(name, default) for own in self.by_speaker])
+
+    @property
+    def limits_frames(self) -> bool:
+        return bool(np.isfinite(self.each("frames", np.inf)).any())
+
+    def usable(self, speech: Speech, features: Features) -> list[Bool[np.ndarray, " frames"]]:
+        """The frames that adaptation may learn from: each speaker's first, up to "frames"."""
+        limits, used, masks = self.each("frames", np.inf), Counter[int](), []
+        owners = speech.speaker if speech.scope == "utterance" else speech.person
+        for speaker, owner, x in zip(speech.speaker, owners, features, strict=True):
+            masks.append(used[owner] + np.arange(len(x)) < limits[speaker])
+            used[owner] += len(x)
+        return masks

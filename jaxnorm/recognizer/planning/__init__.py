@@ -1,0 +1,1 @@
+"""What a recipe may say, and what is known of a system before it is trained."""

@@ -1,0 +1,1 @@
+"""A trained system on new speech."""

@@ -1,0 +1,302 @@
+"""Use a trained system on new audio, a few speakers at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import NamedTuple, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnorm.corpus.arrays import Arrays, Text, with_text
+from jaxnorm.corpus.screening import readable, seconds_of
+from jaxnorm.corpus.utterances import Utterance, by_speaker
+from jaxnorm.errors import InputError, some, warn
+from jaxnorm.io.digital_silence import Mask
+from jaxnorm.io.files.streams import PathLike
+from jaxnorm.recognizer.acoustics.model import mixtures
+from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.front.speech import Scope, Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.recognition.adaptation import adapt
+from jaxnorm.recognizer.recognition.decoding import decode, decoder_of, force_align
+from jaxnorm.recognizer.recognition.inputs import input_for
+from jaxnorm.recognizer.recognition.known_words import Labels, alignable
+from jaxnorm.recognizer.recognition.times import Stretch, timed_words
+from jaxnorm.recognizer.storage import load_system
+from jaxnorm.recognizer.system import System
+from jaxnorm.search.lattice import Lattice
+from jaxnorm.search.paths import Path
+from jaxnorm.search.vocabulary import SILENCE_UNITS
+from jaxnorm.transforms.affine import Affine
+
+_CHUNK_UTTERANCES = 256
+
+
+class _SpanFields(NamedTuple):
+    label: str
+    start: float
+    end: float
+
+
+class Span(_SpanFields):
+    """A word or a phone, with its start and end in seconds. It unpacks into those three.
+
+    A word that `transcribe` found also has a `confidence`: its posterior in the lattice.
+    """
+
+    confidence: float | None = None
+
+
+class Alternative(NamedTuple):
+    """A sentence, and its log-probability less that of the most likely one."""
+
+    text: str
+    score: float
+
+
+class _TranscriptFields(NamedTuple):
+    key: str
+    words: list[Span]
+    phones: list[Span]
+    duration: float
+    features: Float[np.ndarray, "frames dims"]
+
+
+class Transcript(_TranscriptFields):
+    """One utterance. It unpacks into its first five attributes.
+
+    Attributes:
+        key: the utterance's name.
+        words: each word with its times.
+        phones: each phone with its times.
+        duration: the seconds of its audio, or those that its given features cover.
+        features: those that the last pass saw, adapted to the speaker.
+        speaker: the speaker's name.
+        transforms: the speaker's, in the order that they apply. "fmllr" moves the features where
+            it stands in the front end, as does "fmllr-2" after it; "mllr" moves the model's means,
+            and is stacked by regression class.
+        warp: the speaker's VTLN factor, if the system has one.
+        alternatives: the n-best list, if one was asked for.
+    """
+
+    speaker: str = ""
+    transforms: Mapping[str, Affine] = MappingProxyType({})
+    warp: float | None = None
+    alternatives: Sequence[Alternative] = ()
+
+    @property
+    def text(self) -> str:
+        return " ".join(word.label for word in self.words)
+
+
+def transcribe(
+    system: System | PathLike,
+    audio: PathLike | Arrays,
+    *,
+    rate: int | None = None,
+    speakers: Mapping[str, str] | None = None,
+    utt2spk: PathLike | None = None,
+    adapt_to: Scope = "speaker",
+    allow_commands: bool = False,
+    allow_imports: bool = False,
+    n_best: int = 0,
+) -> Iterator[Transcript]:
+    """Recognize speech, adapting to each speaker.
+
+    Args:
+        system: a system, or the file in which a run saved it.
+        audio: a data directory, a folder, an scp list, one file, or a dict of each utterance's
+            samples on the 16-bit scale. For a system that was trained on given features, the same
+            of `[frames, dims]` matrices.
+        rate: the sample rate of a dict of samples.
+        speakers: each utterance's speaker. Without any table of them, each is its own speaker.
+        utt2spk: the same as a file; by default that of the data directory.
+        adapt_to: what each utterance is adapted to: all of its "speaker"'s speech, only the "past"
+            up to its own end, or the "utterance" alone. Files are in the order of their keys.
+        allow_commands: run the commands in an scp list.
+        allow_imports: import the code that the system names as `module:function`.
+        n_best: give each transcript up to that many `alternatives`, of which it is the first.
+
+    Returns:
+        A transcript of each utterance, speaker by speaker, made as they are asked for.
+
+    Examples:
+        >>> import jaxnorm
+        >>> recordings = dict(line.split() for line in open("corpus/test/wav.scp"))
+        >>> samples, rate = jaxnorm.read_audio(next(iter(recordings.values())))
+        >>> (one,) = jaxnorm.transcribe("system.safetensors", {"take": samples}, rate=rate)
+        >>> one.key, all(0 <= word.confidence <= 1 for word in one.words)
+        ('take', True)
+    """
+    if not isinstance(n_best, int) or n_best < 0:
+        raise InputError(f"n_best is {n_best!r}; it must be a whole number, 0 or more")
+    system = _loaded(system, allow_imports)
+    utterances = input_for(
+        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    )
+    return transcribe_utterances(system, utterances, n_best=n_best, scope=_checked(adapt_to))
+
+
+def align(
+    system: System | PathLike,
+    audio: PathLike | Arrays,
+    *,
+    text: Text | None = None,
+    rate: int | None = None,
+    speakers: Mapping[str, str] | None = None,
+    utt2spk: PathLike | None = None,
+    adapt_to: Scope = "speaker",
+    allow_commands: bool = False,
+    allow_imports: bool = False,
+) -> Iterator[Transcript]:
+    """Find the times of known words and their phones, adapting to each speaker.
+
+    Args:
+        system: a system, or the file in which a run saved it.
+        audio: anything that `transcribe` takes.
+        text: each utterance's words, as a line or a list; by default those of the data directory.
+        rate: the sample rate of a dict of samples.
+        speakers: each utterance's speaker. Without any table of them, each is its own speaker.
+        utt2spk: the same as a file; by default that of the data directory.
+        adapt_to: what each utterance is adapted to: all of its "speaker"'s speech, only the "past"
+            up to its own end, or the "utterance" alone. Files are in the order of their keys.
+        allow_commands: run the commands in an scp list.
+        allow_imports: import the code that the system names as `module:function`.
+
+    Returns:
+        A transcript of each utterance, speaker by speaker, made as they are asked for.
+
+    Examples:
+        >>> import jaxnorm
+        >>> first = next(jaxnorm.align("system.safetensors", "corpus/test"))
+        >>> 0 <= first.words[0].start < first.words[0].end <= first.duration
+        True
+    """
+    system = _loaded(system, allow_imports)
+    utterances = input_for(
+        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    )
+    return transcribe_utterances(
+        system, with_text(utterances, text), forced=True, scope=_checked(adapt_to)
+    )
+
+
+def _checked(scope: Scope) -> Scope:
+    if scope not in get_args(Scope):
+        raise InputError(f"adapt_to is {scope!r}; it must be one of {', '.join(get_args(Scope))}")
+    return scope
+
+
+def _loaded(system: System | PathLike, allow_imports: bool) -> System:
+    if isinstance(system, System):
+        return system
+    return load_system(system, allow_imports=allow_imports)
+
+
+def transcribe_utterances(
+    system: System,
+    utterances: Sequence[Utterance],
+    *,
+    forced: bool = False,
+    n_best: int = 0,
+    scope: Scope = "speaker",
+    confidences: bool = True,
+) -> Iterator[Transcript]:
+    """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
+    utterances = readable(utterances, system.front.rate)
+    if forced:
+        utterances, labels = alignable(utterances, system.vocabulary.lexicon)
+    else:
+        utterances = [replace(one, words=None) for one in utterances]
+    for chunk in _whole_speakers(utterances):
+        work = Workspace(Speech(chunk, scope=scope))
+        fit = adapt(system, work, supervised=forced)
+        if forced:
+            found = _aligned(fit, work, labels)
+        else:
+            found = _recognized(system, fit, work, n_best, confidences=confidences)
+        if lost := [one.key for one, path in found if len(path.units) and not path.found]:
+            warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
+        yield from (one for one, _ in found)
+
+
+def _aligned(fit: AnyFit, work: Workspace, labels: Labels) -> list[tuple[Transcript, Path]]:
+    paths = force_align(fit, work, range(len(work.speech.keys)), work.graphs(fit.vocabulary))
+    found = [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
+    for one, _ in found:
+        named = zip(one.words, labels[one.key], strict=False)
+        one.words[:] = [span._replace(label=label) for span, label in named]
+    return found
+
+
+def _recognized(
+    system: System, fit: AnyFit, work: Workspace, n_best: int, *, confidences: bool
+) -> list[tuple[Transcript, Path]]:
+    members = range(len(work.speech.keys))
+    decoded = decode(fit, work, members, system.weights)
+    if not (confidences or n_best):
+        return [(_transcript(fit, work, at, path), path) for at, (path, _) in enumerate(decoded)]
+    # An exact search leaves no lattice.
+    lattices = [one.lattice for one in decoded if one.lattice]
+    lattices = lattices or decoder_of(fit).lattices(fit.likelihoods(work, members), lambda own: own)
+    found = []
+    for member, (path, _), lattice in zip(members, decoded, lattices, strict=True):
+        transcript = _transcript(fit, work, member, path)
+        words = system.vocabulary.spellings.word[path.spellings]
+        posteriors = lattice.confidences(system.weights, words, path.starts, path.ends)
+        for span, confidence in zip(transcript.words, posteriors.tolist(), strict=True):
+            span.confidence = confidence
+        if n_best:
+            transcript.alternatives = _alternatives(system, lattice, transcript.text, n_best)
+        found.append((transcript, path))
+    return found
+
+
+def _alternatives(system: System, lattice: Lattice, best: str, count: int) -> list[Alternative]:
+    names = system.vocabulary.words
+    ranked = [
+        Alternative(" ".join(names[word] for word in words), -loss)
+        for words, loss in lattice.n_best(system.weights, count)
+    ]
+    return [Alternative(best, 0.0), *(one for one in ranked if one.text != best)][:count]
+
+
+def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+    speakers = by_speaker(utterances)
+    chunk: list[Utterance] = []
+    for done, own in enumerate(speakers.values(), 1):
+        chunk += own
+        if len(chunk) >= _CHUNK_UTTERANCES or done == len(speakers):
+            yield chunk
+            chunk = []
+
+
+def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transcript:
+    front, utterance = fit.front, work.speech.utterances[member]
+    heard, step = work.heard(front)[member], front.frame_seconds
+
+    def span(own: Stretch) -> Span:
+        return Span(own.label, round(own.start * step, 6), round(own.end * step, 6))
+
+    timed = list(timed_words(fit.vocabulary, path, heard))
+    words, phones = [span(word) for word, _ in timed], [span(p) for _, own in timed for p in own]
+    duration = max(seconds_of(utterance) or 0.0, round(len(heard) * step, 6))
+    features = _with_silence(fit, fit.features(work)[member], heard)[:: front.repeats]
+    transcript = Transcript(utterance.key, words, phones, duration, features)
+    speaker = int(work.speech.speaker[member])
+    transcript.speaker = utterance.speaker
+    transcript.transforms = fit.speaker_transforms(speaker)
+    transcript.warp = front.warps[speaker] if front.warps else None
+    return transcript
+
+
+def _with_silence(fit: AnyFit, x: np.ndarray, heard: Mask) -> np.ndarray:
+    """The features, with the model's mean of silence in the frames that were cut out."""
+    if heard.all():
+        return x.copy()
+    gmm, state = mixtures(fit.density), fit.tying[SILENCE_UNITS[1]]
+    silence = np.asarray(gmm.weights[state]) @ np.asarray(gmm.means[state])
+    whole = np.tile(silence.astype(x.dtype), (len(heard), 1))
+    whole[heard] = x
+    return whole

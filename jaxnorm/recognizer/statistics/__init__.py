@@ -1,0 +1,1 @@
+"""Sums over a fit's frames, on the device."""
