@@ -3,7 +3,7 @@
 import difflib
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _WHOLE, _HEAD, _TAIL = 200, 80, 40  # characters
 _BYTES = 32
@@ -42,6 +42,11 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     by_lower = {option.lower(): option for option in valid}
     near = difflib.get_close_matches(name.lower(), by_lower, n=1)
     return f"; did you mean {quoted(by_lower[near[0]])}?" if near else ""
+
+
+def suggest_or_list(name: str, valid: Collection[str]) -> str:
+    """As `suggest`, but if no valid name is near, it lists them all."""
+    return suggest(name, valid) or f"; choose from {', '.join(valid)}"
 
 
 def some(names: Iterable[str], most: int = 5) -> str:

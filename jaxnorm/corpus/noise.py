@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from jaxnorm.corpus.seeding import generator
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, suggest_or_list
 
 Response = Callable[[np.ndarray], np.ndarray]
 
@@ -65,10 +65,7 @@ def corrupt(
             channel. Silence gets no noise.
         channel: one of `CHANNELS`.
     """
-    for what, name, valid in (("noise", noise, NOISES), ("channel", channel, CHANNELS)):
-        if name is not None and name not in valid:
-            remedy = suggest(name, valid) or f"; choose from {', '.join(valid)}"
-            raise InputError(f"there is no {what} {name!r}{remedy}")
+    check_kinds(noise, channel)
     if noise is not None and not snr >= _LEAST_SNR:
         raise InputError(f"snr is {snr}; give decibels from {_LEAST_SNR:g} up")
     samples = np.asarray(samples, np.float32)
@@ -82,6 +79,12 @@ def corrupt(
     if (level := float(added.std())) == 0:
         return speech
     return speech + added * (float(speech.std()) / level * 10 ** (-snr / 20))
+
+
+def check_kinds(noise: str | None, channel: str | None) -> None:
+    for what, name, valid in (("noise", noise, NOISES), ("channel", channel, CHANNELS)):
+        if name is not None and name not in valid:
+            raise InputError(f"there is no {what} {name!r}{suggest_or_list(name, valid)}")
 
 
 def filtered(samples: np.ndarray, rate: int, response: Response) -> np.ndarray:

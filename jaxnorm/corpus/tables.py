@@ -17,7 +17,7 @@ from jaxnorm.corpus.arrays import (
 from jaxnorm.corpus.loading import SETS, Corpus, Reading, assemble, load_corpus, word_files
 from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.errors import InputError, suggest, warn
+from jaxnorm.errors import InputError, suggest_or_list, warn
 from jaxnorm.io.files.problems import lose
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.formats.audio import AudioSource
@@ -118,7 +118,7 @@ def _check_keys(table: Any, valid: Collection[str], needed: Sequence[str], where
     if not isinstance(table, Mapping):
         raise InputError(f"{where} is a {type(table).__name__}; give a dict")
     if unknown := [str(key) for key in table if key not in valid]:
-        remedy = suggest(unknown[0], valid) or f"; choose from {', '.join(valid)}"
+        remedy = suggest_or_list(unknown[0], valid)
         raise InputError(f"{where}: unknown key {unknown[0]!r}{remedy}")
     if missing := [key for key in needed if key not in table]:
         raise InputError(f"{where} lacks the key {missing[0]!r}")

@@ -12,6 +12,7 @@ from jaxnorm.io.formats.audio import AudioSource, FileAudio
 from jaxnorm.io.language.tags import spoken_words
 from jaxnorm.io.tables.directories import find_speakers, read_warps, warn_of_unused
 from jaxnorm.io.tables.given_features import FeatureSource, FeatureTable
+from jaxnorm.io.tables.groups import grouped
 from jaxnorm.io.tables.reading import open_collection
 
 Source = AudioSource | FeatureSource
@@ -135,7 +136,4 @@ def common_width(utterances: Iterable[Utterance]) -> int:
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
-    groups: dict[str, list[Utterance]] = {}
-    for one in utterances:
-        groups.setdefault(one.speaker, []).append(one)
-    return groups
+    return grouped(utterances, lambda one: one.speaker)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxnorm.errors import InputError, some, suggest
 from jaxnorm.io.digital_silence import silent_frames, warn_of_silence
+from jaxnorm.io.tables.groups import grouped
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.rules import MASK, WEIGHTS
 
@@ -116,9 +117,8 @@ class CheckedFeatures:
             return [("all utterances", list(range(len(self.keys))))]
         if speakers is None:
             raise InputError("normalizing per speaker needs each utterance's speaker; give them")
-        members: dict[Hashable, list[int]] = {}
-        for index, speaker in enumerate(self.each(speakers, "speaker")):
-            members.setdefault(speaker, []).append(index)
+        speaker_of = self.each(speakers, "speaker")
+        members = grouped(range(len(speaker_of)), lambda index: speaker_of[index])
         return [(f"speaker {speaker}", indices) for speaker, indices in members.items()]
 
     def like_input(self, matrices: Sequence[np.ndarray]) -> Ragged:

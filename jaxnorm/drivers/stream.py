@@ -15,6 +15,7 @@ from jaxnorm.io.files.problems import lose
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.formats.htk import HtkHeader
 from jaxnorm.io.tables.directories import find_speakers, read_frame_shift, read_warps, require_keys
+from jaxnorm.io.tables.groups import grouped
 from jaxnorm.io.tables.reading import EVERYONE, Collection
 from jaxnorm.progress import tracked
 
@@ -67,10 +68,8 @@ class FeatureStream:
 
     def groups(self, per: str | None = None) -> dict[str, list[str]]:
         """The keys of each speaker, of each utterance, or of everyone."""
-        groups: dict[str, list[str]] = {}
-        for key, name in self.group_names(per).items():
-            groups.setdefault(name, []).append(key)
-        return groups
+        names = self.group_names(per)
+        return grouped(self.keys, lambda key: names[key])
 
     def group_names(self, per: str | None = None) -> dict[str, str]:
         if per == "speaker" and self.speakers is None:

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from jaxnorm.errors import InputError
 from jaxnorm.experiments.intervals import RISK, difference_interval, rate_of
 from jaxnorm.experiments.recipe import Claim, Recipe
+from jaxnorm.experiments.rows import paired
 from jaxnorm.experiments.sweep import PER_SPEAKER, WEIGHTS, Variant, grid
 from jaxnorm.experiments.table import Json, Row, point_label
 
@@ -65,9 +64,7 @@ def _row(rows: Sequence[Row], claim: Claim, system: str, condition: str) -> Row:
 
 
 def _judged(claim: Claim, ours: Row, theirs: Row, risk: float) -> Json:
-    pairs = [(own, theirs["speakers"][name]) for name, own in ours["speakers"].items()]
-    differences = np.array([own["errors"] - other["errors"] for own, other in pairs])
-    words = np.array([own["words"] for own, _ in pairs])
+    differences, words = paired(ours, theirs)
     rate, interval = rate_of(differences, words), difference_interval(differences, words, risk)
     verdict = "not resolved"
     if claim.exploratory:

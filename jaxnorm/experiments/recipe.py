@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, cast
 
 import msgspec
 
-from jaxnorm.corpus.noise import CHANNELS, NOISES
-from jaxnorm.errors import InputError, some, suggest
+from jaxnorm.corpus.noise import check_kinds
+from jaxnorm.errors import InputError, some, suggest, suggest_or_list
 from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.files.streams import PathLike
@@ -48,13 +48,7 @@ class Condition(Settings, frozen=True):
     groups: tuple[Name, ...] = ()
 
     def __post_init__(self) -> None:
-        for what, given, valid in (
-            ("noise", self.noise, NOISES),
-            ("channel", self.channel, CHANNELS),
-        ):
-            if given not in (None, *valid):
-                remedy = suggest(given or "", valid) or f"; choose from {', '.join(valid)}"
-                raise InputError(f"there is no {what} {given!r}{remedy}")
+        check_kinds(self.noise, self.channel)
         if (self.noise == "recorded") != bool(self.noise_files):
             raise InputError('noise = "recorded" and noise_files go together')
         if self.name == CLEAN and (self.noise or self.channel):
@@ -268,21 +262,12 @@ def explain(error: msgspec.ValidationError, stages: Kinds = STAGES, passes: Kind
     """The error in a recipe's terms, with the nearest valid name for a misspelt one."""
     message, _, place = str(error).partition(" - at `$")
     place = place.strip(".`")
-    actions = (*stages.values(), *passes.values())
     if key := re.fullmatch("Object contains unknown field `(.*)`", message):
-        tables: tuple[type[msgspec.Struct], ...] = (
-            Recipe,
-            SystemRecipe,
-            Claim,
-            Condition,
-            Decoding,
-            FeatureConfig,
-            *actions,
-        )
+        tables: list[type[msgspec.Struct]] = [*stages.values(), *passes.values()]
+        tables += Recipe, SystemRecipe, Claim, Condition, Decoding, FeatureConfig
         valid = {name for table in tables for name in table.__struct_fields__} - {key[1]}
         message = f"unknown key {key[1]!r}{suggest(key[1], valid)}"
     elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):
-        tags = list(passes if ".adapt[" in place else stages)
-        remedy = suggest(tag[1], tags) or f"; choose from {', '.join(tags)}"
-        message = f"unknown action {tag[1]!r}{remedy}"
+        tags = passes if ".adapt[" in place else stages
+        message = f"unknown action {tag[1]!r}{suggest_or_list(tag[1], tags)}"
     return f"{place}: {message}" if place else message

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.experiments.intervals import difference_interval, wer_interval
+from jaxnorm.experiments.intervals import BySpeaker, difference_interval, wer_interval
 from jaxnorm.experiments.recipe import Condition
-from jaxnorm.experiments.table import Json
+from jaxnorm.experiments.table import Json, Row
 from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.io.files.text import split_words
+from jaxnorm.io.tables.groups import grouped
 from jaxnorm.recognizer.recognition.hypotheses import Heard
 
 
@@ -39,41 +40,47 @@ class Entry(NamedTuple):
     scored: list[Scored]
 
 
-class _Tally(NamedTuple):
-    row: Json
-    baseline: str
-    errors: np.ndarray
-    words: np.ndarray
-
-
-def make_rows(entries: Iterable[Entry], *, tags: bool = False) -> list[Json]:
+def make_rows(entries: Iterable[Entry], *, tags: bool = False) -> list[Row]:
     """A row for each system, sweep point and condition or group, pooled over folds."""
-    pooled: dict[tuple[str, str], dict[str, list[Entry]]] = {}
-    for entry in entries:
-        own = pooled.setdefault((entry.system, repr(entry.sweep)), {})
-        for name in (entry.condition.label, *entry.condition.groups):
-            own[name] = [*own.pop(name, []), entry]  # so a group follows its last member
-    tallies = [_tally(name, parts, tags) for own in pooled.values() for name, parts in own.items()]
-    candidates: dict[tuple[str, str], list[_Tally]] = {}
-    for tally in tallies:
-        candidates.setdefault((tally.row["system"], tally.row["condition"]), []).append(tally)
-    for row, baseline, errors, words in tallies:
+    rows, baselines = [], []
+    for of_point in grouped(entries, lambda entry: (entry.system, repr(entry.sweep))).values():
+        for name, parts in _by_condition(of_point).items():
+            rows.append(_row(name, parts, tags))
+            baselines.append(parts[0].baseline)
+    candidates = grouped(rows, lambda row: (row["system"], row["condition"]))
+    for row, baseline in zip(rows, baselines, strict=True):
         for other in candidates.get((baseline, row["condition"]), ()):
-            same_point = other.row["sweep"].items() <= row["sweep"].items()
-            if same_point and other.row is not row:
+            same_point = other["sweep"].items() <= row["sweep"].items()
+            if same_point and other is not row:
                 row["versus"] = {
                     "system": baseline,
-                    "difference": round(row["wer"] - other.row["wer"], 4),
-                    "interval": difference_interval(errors - other.errors, words),
+                    "difference": round(row["wer"] - other["wer"], 4),
+                    "interval": difference_interval(*paired(row, other)),
                 }
-    return [tally.row for tally in tallies]
+    return rows
+
+
+def paired(row: Row, baseline: Row) -> tuple[BySpeaker, BySpeaker]:
+    """Each speaker's errors in `row` less those in `baseline`, and each speaker's words."""
+    ours, theirs = row["speakers"], baseline["speakers"]
+    differences = [ours[name]["errors"] - theirs[name]["errors"] for name in ours]
+    return np.array(differences), np.array([ours[name]["words"] for name in ours])
+
+
+def _by_condition(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    """The entries of each condition and of each group, which follows its last member."""
+    parts: dict[str, list[Entry]] = {}
+    for entry in entries:
+        for name in (entry.condition.label, *entry.condition.groups):
+            parts[name] = [*parts.pop(name, []), entry]
+    return parts
 
 
 def _rate(errors: float, words: float) -> float:
     return round(100 * errors / max(words, 1), 4)
 
 
-def _tally(name: str, parts: Sequence[Entry], tags: bool) -> _Tally:
+def _row(name: str, parts: Sequence[Entry], tags: bool) -> Row:
     first, scored = parts[0], [one for part in parts for one in part.scored]
     pairs = ((one.utterance.words or (), split_words(one.hypothesis)) for one in scored)
     counts = np.array([count_errors(*pair, tags=tags) for pair in pairs])
@@ -106,7 +113,7 @@ def _tally(name: str, parts: Sequence[Entry], tags: bool) -> _Tally:
         row |= {"groups": list(own.groups)} if own.groups else {}
     if frames := sum(one.frames for one in scored):
         row["log_likelihood"] = round(sum(one.log_likelihood for one in scored) / frames, 4)
-    return _Tally(row, first.baseline, *blocks)
+    return row
 
 
 def _pooled_details(parts: Sequence[Entry]) -> Json:

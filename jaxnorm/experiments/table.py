@@ -19,6 +19,11 @@ def point_label(values: Mapping[str, object]) -> str:
     return " ".join(f"{key}={value}" for key, value in values.items())
 
 
+def at_point(name: str, values: Mapping[str, object]) -> str:
+    """A system or condition at a point of a sweep, such as "sat seconds=5"."""
+    return f"{name} {point_label(values)}".strip()
+
+
 def caption(results: Json) -> str:
     corpus, folds = results["corpus"], results["config"]["folds"]
     name = "synthetic speech" if corpus["synthetic"] else corpus["name"]
@@ -49,7 +54,7 @@ def _versus(row: Row) -> str:
 
 # The heading of each column, the key that a row needs for it, and its text.
 _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
-    ("system", "system", lambda row: f"{row['system']} {point_label(row['sweep'])}".strip()),
+    ("system", "system", lambda row: at_point(row["system"], row["sweep"])),
     ("condition", "condition", lambda row: row["condition"]),
     ("WER", "wer", lambda row: f"{row['wer']:.2f}"),
     ("interval", "interval", lambda row: _brackets(row["interval"], ".1f")),
@@ -80,7 +85,7 @@ def claims_table(claims: Sequence[Json]) -> list[list[str]]:
     cells = [
         [
             own["claim"],
-            f"{own['condition']} {point_label(own['sweep'])}".strip(),
+            at_point(own["condition"], own["sweep"]),
             f"{own['baseline_wer']:.2f} to {own['wer']:.2f}",
             _difference(own),
             "" if own["detectable"] is None else f"{own['detectable']:.1f}",

@@ -2,13 +2,14 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxnorm.experiments.table import Json, Row, point_label, shown
+from jaxnorm.experiments.table import Json, Row, at_point, shown
+from jaxnorm.io.tables.groups import grouped
 
 _COLUMNS, _PANEL_INCHES, _MOST_PANELS = 3, (4.0, 3.0), 24
 _MARKERS = "osD^vP*X"
@@ -36,13 +37,6 @@ def sections(results: Json) -> Iterator[Section]:
     yield from _eigenvalues(systems)
 
 
-def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(key(row), []).append(row)
-    return groups
-
-
 def _panels(count: int, height: float = _PANEL_INCHES[1]) -> tuple[Figure, list[Axes]]:
     count = min(count, _MOST_PANELS)
     columns = 2 if count == 4 else min(count, _COLUMNS)
@@ -66,7 +60,7 @@ def _legend(figure: Figure) -> None:
 
 def _label(row: Row, without: str = "") -> str:
     rest = {key: value for key, value in row["sweep"].items() if key != without}
-    return f"{row['system']} {point_label(rest)}".strip()
+    return at_point(row["system"], rest)
 
 
 def _ends(row: Row) -> list[float]:
@@ -79,7 +73,7 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
     order = list(dict.fromkeys(_label(row, key) for rows in panels.values() for row in rows))
     for panel, (title, rows) in zip(axes, panels.items(), strict=False):
         numeric = all(type(x(row)) in (int, float) for row in rows)
-        for label, own in _grouped(rows, lambda row: _label(row, key)).items():
+        for label, own in grouped(rows, lambda row: _label(row, key)).items():
             own, index = sorted(own, key=x) if numeric else own, order.index(label)
             xs = [x(row) if numeric else str(x(row)) for row in own]
             style = _style(index)
@@ -121,9 +115,7 @@ def _forest(claims: Sequence[Json]) -> Iterator[Section]:
 
 
 def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
-    panels = _grouped(
-        (row for row in shown(rows) if not row["sweep"]), lambda row: row["condition"]
-    )
+    panels = grouped((row for row in shown(rows) if not row["sweep"]), lambda row: row["condition"])
     if not panels:
         return
     figure, axes = _panels(len(panels), 1 + 0.25 * max(map(len, panels.values())))
@@ -138,7 +130,7 @@ def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
 
 
 def _against_snr(rows: Sequence[Row]) -> Iterator[Section]:
-    noisy = _grouped(
+    noisy = grouped(
         (row for row in rows if "snr" in row),
         lambda row: ", ".join(filter(None, (row["noise"], row.get("channel")))),
     )
@@ -149,9 +141,7 @@ def _against_snr(rows: Sequence[Row]) -> Iterator[Section]:
 
 def _sweeps(rows: Sequence[Row]) -> Iterator[Section]:
     for key in dict.fromkeys(key for row in rows for key in row["sweep"] if key != "snr"):
-        panels = _grouped(
-            (row for row in rows if key in row["sweep"]), lambda row: row["condition"]
-        )
+        panels = grouped((row for row in rows if key in row["sweep"]), lambda row: row["condition"])
         figure = _curves(panels, key, lambda row, key=key: row["sweep"][key], key)  # type: ignore[misc]
         yield Section(f"Sweep over {key}", "Bands are 95% intervals.", figure)
 
@@ -162,7 +152,7 @@ def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
         return
     criteria = list(dict.fromkeys(row["criterion"] for row in rows))
     figure, axes = _panels(len(criteria) + 1)
-    series = _grouped(rows, lambda row: f"{row['series']} {point_label(row['sweep'])}".strip())
+    series = grouped(rows, lambda row: at_point(row["series"], row["sweep"]))
     for index, (label, own) in enumerate(series.items()):
         steps, criterion = [row["iteration"] for row in own], own[0]["criterion"]
         for panel, key in ((axes[criteria.index(criterion)], "objective"), (axes[-1], "wer")):
@@ -189,7 +179,7 @@ def _held_out(rows: Sequence[Row]) -> Iterator[Section]:
 
 
 def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:
-    by_method = _grouped(
+    by_method = grouped(
         (s for s in systems if "normalizer" in s), lambda s: s["normalizer"]["method"]
     )
     found = [own[0]["normalizer"] for own in by_method.values()]
@@ -208,7 +198,7 @@ def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:
 
 
 def _eigenvalues(systems: Sequence[Json]) -> Iterator[Section]:
-    found = _grouped((s for s in systems if "eigenvalues" in s), lambda s: tuple(s["eigenvalues"]))
+    found = grouped((s for s in systems if "eigenvalues" in s), lambda s: tuple(s["eigenvalues"]))
     if not found:
         return
     figure, (panel,) = _panels(1)

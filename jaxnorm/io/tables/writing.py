@@ -30,6 +30,7 @@ from jaxnorm.io.formats.htk import HtkHeader, encode_htk
 from jaxnorm.io.formats.kaldi import encode_matrix
 from jaxnorm.io.formats.npy import write_npz
 from jaxnorm.io.tables.folders import file_name
+from jaxnorm.io.tables.groups import grouped
 from jaxnorm.io.tables.reading import Collection
 from jaxnorm.io.tables.table_copies import TABLES, copy_tables, write_table
 
@@ -296,18 +297,17 @@ def _write_data_directory(
             raise InputError(f"no utterance of {source.name} has a frame; nothing is written")
         if empty:
             warn(f"no frames, so left out of every table in {target}: {some(empty)}")
-        copy_tables(cast(Path, source.folder), folder, {k: speakers.get(k, k) for k in frames})
+        utt2spk = {key: speakers.get(key, key) for key in frames}
+        copy_tables(cast(Path, source.folder), folder, utt2spk)
         if source.audio:
             (folder / "frame_shift").write_text(f"{source.plain_htk.period / 1e7:g}\n")
         write_listed("cmvn", sorted(statistics.items()))
-        utterances: dict[str, list[str]] = {}
-        for key in sorted(frames):
-            utterances.setdefault(speakers.get(key, key), []).append(key)
-        if [key for name in sorted(utterances) for key in utterances[name]] != sorted(frames):
+        spk2utt = grouped(sorted(frames), lambda key: utt2spk[key])
+        if [key for name in sorted(spk2utt) for key in spk2utt[name]] != sorted(frames):
             warn(
                 f"{target}: its keys do not sort by speaker, which Kaldi's validation asks for; "
                 "start each key with its speaker's name"
             )
-        write_table(folder / "utt2spk", {key: speakers.get(key, key) for key in frames})
-        write_table(folder / "spk2utt", {name: " ".join(own) for name, own in utterances.items()})
+        write_table(folder / "utt2spk", utt2spk)
+        write_table(folder / "spk2utt", {name: " ".join(keys) for name, keys in spk2utt.items()})
         write_table(folder / "utt2num_frames", frames)
