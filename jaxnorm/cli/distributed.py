@@ -53,6 +53,7 @@ def distributed(args: argparse.Namespace) -> Iterator[None]:
         yield
         return
     import jax
+    from jax.experimental import multihost_utils
 
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
@@ -64,7 +65,8 @@ def distributed(args: argparse.Namespace) -> Iterator[None]:
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
         yield
-        _wait_for_all()
+        # No process may report success before the one that writes has finished.
+        multihost_utils.sync_global_devices("done")
     except BaseException as error:
         # JAX's own exit would wait for peers that are themselves waiting for this process.
         atexit.register(_leave)
@@ -78,13 +80,6 @@ def _keep_stdout_for_python() -> None:
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
-
-
-def _wait_for_all() -> None:
-    """So that no process reports success before the writer has finished."""
-    from jax.experimental import multihost_utils
-
-    multihost_utils.sync_global_devices("done")
 
 
 def _leave() -> None:

@@ -1,7 +1,7 @@
 """Describe a file, folder or corpus, reading all of it so that every fault shows."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from jaxnorm.io.tables.directories import (
 from jaxnorm.io.tables.reading import Collection, open_collection
 from jaxnorm.io.tables.recordings import Recordings
 from jaxnorm.io.trained.cmvn_files import named_statistics, read_cmvn
+from jaxnorm.progress import Advance
 
 Facts = Iterator[tuple[str, str]]
 
@@ -37,11 +38,7 @@ _MOST_ENTRIES = 12
 
 
 def describe(
-    source: PathLike,
-    *,
-    utt2spk: PathLike | None = None,
-    allow_commands: bool = False,
-    advance: Callable[[], None] = lambda: None,
+    source: PathLike, *, utt2spk: PathLike | None, allow_commands: bool, advance: Advance
 ) -> Facts:
     """Pairs of a label and a value. Run it within `collect_problems` to go on past faults."""
     path = Path(source)
@@ -72,9 +69,8 @@ def describe(
                 )
                 if speakers:
                     yield "speakers", str(len(set(speakers.values())))
-            yield from (_posteriors if _has_posteriors(collection) else _matrices)(
-                collection, advance
-            )
+            contents = _posteriors if _has_posteriors(collection) else _matrices
+            yield from contents(collection, advance)
             audio = collection.audio
             if collection.format is Format.DATA:
                 _check_tables(path, collection.keys, speakers or {})
@@ -85,13 +81,13 @@ def describe(
                 yield "audio", _audio(audio, advance)
 
 
-def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Facts:
+def _corpus(path: Path, allow_commands: bool, advance: Advance) -> Facts:
     corpus = load_corpus(path, allow_commands=allow_commands)
     if given := corpus.given:
         yield "format", f"corpus of {given.dims} features every {given.frame_shift_ms:g} ms"
     else:
         yield "format", f"corpus at {corpus.sample_rate} Hz"
-    for name, items in (("train", corpus.train), ("dev", corpus.dev), ("test", corpus.test)):
+    for name, items in corpus.sets.items():
         if items:
             speakers = len({item.speaker for item in items})
             words = sum(len(item.words or ()) for item in items)
@@ -108,7 +104,7 @@ def _corpus(path: Path, allow_commands: bool, advance: Callable[[], None]) -> Fa
         rehearse(corpus)
 
 
-def _audio(audio: Mapping[str, AudioSource], advance: Callable[[], None]) -> str:
+def _audio(audio: Mapping[str, AudioSource], advance: Advance) -> str:
     seconds, rates, silent, gated = 0.0, set[int](), [], []
     for key, source in audio.items():
         with survivable():
@@ -129,7 +125,7 @@ def _audio(audio: Mapping[str, AudioSource], advance: Callable[[], None]) -> str
     return f"{duration} at {', '.join(map(str, sorted(rates))) or '?'} Hz"
 
 
-def _matrices(collection: Collection, advance: Callable[[], None]) -> Facts:
+def _matrices(collection: Collection, advance: Advance) -> Facts:
     lengths: dict[str, int] = {}
     widths: dict[str, int] = {}
     types, low, high = set(), np.inf, -np.inf
@@ -173,7 +169,7 @@ def _has_posteriors(collection: Collection) -> bool:
     return False
 
 
-def _posteriors(collection: Collection, advance: Callable[[], None]) -> Facts:
+def _posteriors(collection: Collection, advance: Advance) -> Facts:
     from jaxnorm.io.trained.alignments import read_posterior  # the other formats do without JAX
 
     lengths, entries, weight, ids = [], 0, 0.0, set[int]()

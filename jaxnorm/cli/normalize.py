@@ -10,8 +10,6 @@ from jaxnorm.cli import files
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxnorm.drivers.stream import FeatureStream, Matrices
-    from jaxnorm.drivers.stream_normalizers import FitOptions, Normalizers
     from jaxnorm.normalize.methods import Reference
 
 HELP = "normalize features per utterance, per speaker or globally"
@@ -73,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
         if reference is None and args.method:
             reference = stream_normalizers.fit_stream_reference(stream, args.method)
-        options: FitOptions = {
+        options: stream_normalizers.FitOptions = {
             "reference": reference,
             "steps": args.steps,
             "components": args.components,
@@ -81,10 +79,16 @@ def run(args: argparse.Namespace) -> None:
         if args.save and fitted is None:
             # Going through the fitted form makes this output equal to that of a later --load.
             fitted = stream_normalizers.fit_stream(stream, args.method, per=args.per, **options)
-        files.write_stream(
-            output, _normalized(args, stream, fitted, options), stream, "normalizing"
-        )
-
+        if fitted is None:
+            matrices = stream_normalizers.normalize_stream(
+                stream, args.method, per=args.per, arma=args.arma, window=args.window, **options
+            )
+        else:
+            source = args.load or args.load_cmvn
+            matrices = stream_normalizers.apply_stream(
+                stream, fitted, arma=args.arma, source=source
+            )
+        files.write_stream(output, matrices, stream, "normalizing")
         if args.save and fitted:
             stream_normalizers.save_normalizers(args.save, fitted)
         if args.save_reference:
@@ -92,18 +96,6 @@ def run(args: argparse.Namespace) -> None:
         if cmvn:
             totals = stream_normalizers.sum_cmvn(stream, args.per)
             write_output(cmvn, ((name or GLOBAL, total) for name, total in totals.items()))
-
-
-def _normalized(
-    args: argparse.Namespace, stream: FeatureStream, fitted: Normalizers | None, options: FitOptions
-) -> Matrices:
-    from jaxnorm.drivers.stream_normalizers import apply_stream, normalize_stream
-
-    if fitted is not None:
-        return apply_stream(stream, fitted, arma=args.arma, source=args.load or args.load_cmvn)
-    return normalize_stream(
-        stream, args.method, per=args.per, arma=args.arma, window=args.window, **options
-    )
 
 
 def _check_flags(args: argparse.Namespace) -> None:

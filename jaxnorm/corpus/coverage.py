@@ -9,7 +9,7 @@ from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import quoted, some, suggest, warn
 from jaxnorm.io.files.problems import lose, problem
 from jaxnorm.io.files.text import respaced
-from jaxnorm.io.language.tags import MARKERS, is_noise, is_tag, unknown_word
+from jaxnorm.io.language.tags import is_noise, is_tag, unknown_word
 
 Utterances = tuple[Utterance, ...]
 
@@ -70,7 +70,7 @@ def compare_with_model(
     modelled: Iterable[str], spelled: Iterable[str], model: str, lexicon: str
 ) -> None:
     """Count the words that only the language model has, and those that only the lexicon has."""
-    ours, theirs = ({w for w in own if _is_word(w)} for own in (modelled, spelled))
+    ours, theirs = ({w for w in words if not is_tag(w)} for words in (modelled, spelled))
     unspelled, unmodelled = sorted(ours - theirs), sorted(theirs - ours)
     if not (unspelled or unmodelled):
         return
@@ -84,10 +84,6 @@ def compare_with_model(
         f"The likely cause: {cause or 'they were made from different texts'}"
     )
     (problem if ours.isdisjoint(theirs) else warn)(message)
-
-
-def _is_word(word: str) -> bool:
-    return not is_tag(word) and word not in MARKERS
 
 
 def missing_words(

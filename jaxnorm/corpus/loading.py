@@ -21,7 +21,7 @@ from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.language.arpa import NgramModel, read_ngrams
 from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
 from jaxnorm.io.language.tags import spoken_words
-from jaxnorm.io.tables.directories import is_data_directory, missing_keys
+from jaxnorm.io.tables.directories import ADD_LINES, is_data_directory, missing_keys
 from jaxnorm.io.tables.given_features import GivenFeatures, stated_frame_shift
 
 SETS = ("train", "dev", "test")
@@ -49,6 +49,10 @@ class Corpus:
     sample_rate: int
     synthetic: bool = False
     given: GivenFeatures | None = None
+
+    @property
+    def sets(self) -> Sets:
+        return {"train": self.train, "dev": self.dev, "test": self.test}
 
 
 class Reading(NamedTuple):
@@ -170,7 +174,8 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
     utterances: tuple[Utterance, ...] = ()
     with survivable():
         utterances = load_utterances(folder, allow_commands=allow_commands, features=features)
-        utterances = transcribed(utterances, read_table(folder / "text"), str(folder / "text"))
+        text = folder / "text"
+        utterances = transcribed(utterances, read_table(text), f"{text}: no transcript for")
         if not any((folder / name).exists() for name in ("utt2spk", "spk2utt")):
             warn(f"{folder} has no utt2spk, so each utterance counts as a speaker")
         if unread := [name for name in _SCORING_FILES if (folder / name).exists()]:
@@ -179,12 +184,11 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
 
 
 def transcribed(
-    utterances: Sequence[Utterance], text: Collection[str], place: str
+    utterances: Sequence[Utterance], text: Collection[str], complaint: str, remedy: str = ADD_LINES
 ) -> tuple[Utterance, ...]:
     """Those that have a key in `text`. The others can be neither trained on nor scored."""
-    keys = dict.fromkeys(one.key for one in utterances)
-    faults = missing_keys(keys, text, f"{place}: no transcript for")
-    lose(faults, len(keys))
+    faults = missing_keys([one.key for one in utterances], text, complaint, remedy)
+    lose(faults, len(utterances))
     return tuple(one for one in utterances if one.key not in faults)
 
 
@@ -237,4 +241,4 @@ def _load_an4_set(root: Path, name: str) -> tuple[Utterance, ...]:
         files = [root / "wav" / f"{stem}.{extension}" for extension in ("wav", "sph", "flac")]
         audio = FileAudio(str(next((file for file in files if file.exists()), files[0])))
         utterances.append(Utterance(key, Path(stem).parent.name, words.get(key), audio))
-    return transcribed(utterances, words, str(transcription))
+    return transcribed(utterances, words, f"{transcription}: no transcript for")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from jaxnorm.corpus.loading import SETS, Corpus
+from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.files.problems import lose
@@ -29,9 +29,8 @@ def screened(corpus: Corpus, *, shared: bool = False) -> Corpus:
     If `shared`, every process calls this, and reads only its own speakers.
     """
     nothing, sets = MemoryAudio(np.zeros(0, np.float32), corpus.sample_rate), {}
-    for name in SETS:
-        utterances: Sequence[Utterance] = getattr(corpus, name)
-        find = _everyones_faults if shared else _faults
+    find = _everyones_faults if shared else _faults
+    for name, utterances in corpus.sets.items():
         faults = find(utterances, corpus.sample_rate)
         if name == "train":
             lose(faults, len(utterances), "not trained on")

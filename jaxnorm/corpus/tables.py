@@ -14,15 +14,21 @@ from jaxnorm.corpus.arrays import (
     with_speakers,
     with_text,
 )
-from jaxnorm.corpus.loading import SETS, Corpus, Reading, assemble, load_corpus, word_files
+from jaxnorm.corpus.loading import (
+    SETS,
+    Corpus,
+    Reading,
+    assemble,
+    load_corpus,
+    transcribed,
+    word_files,
+)
 from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import InputError, suggest_or_list, warn
-from jaxnorm.io.files.problems import lose
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.formats.audio import AudioSource
 from jaxnorm.io.language.lexicon import Lexicon
-from jaxnorm.io.tables.directories import missing_keys
 from jaxnorm.io.tables.given_features import checked_frame_shift
 
 _KEYS = (*SETS, "rate", "frame_shift", "lexicon", "lm", "name")
@@ -67,15 +73,15 @@ def read_corpus(
         (['audio', 'speakers', 'text'], 16000)
     """
     corpus = screened(load_corpus(path, allow_commands=allow_commands, reading=Reading("audio")))
-    if any(one.warp != 1 for name in SETS for one in getattr(corpus, name)):
+    if any(one.warp != 1 for utterances in corpus.sets.values() for one in utterances):
         warn(f"{path}: its warps are not kept, as the tables hold only the audio")
     rate = corpus.sample_rate if rate is None else checked_rate(rate)
     tables: dict[str, Any] = {"name": corpus.name, "rate": rate}
-    for name in SETS:
-        if utterances := getattr(corpus, name):
+    for name, utterances in corpus.sets.items():
+        if utterances:
             tables[name] = {
                 "audio": _Samples({one.key: one.audio for one in utterances}, rate),
-                "text": {one.key: " ".join(one.words) for one in utterances},
+                "text": {one.key: " ".join(one.words or ()) for one in utterances},
                 "speakers": {one.key: one.speaker for one in utterances},
             }
     files = zip(("lexicon", "lm"), word_files(Path(path)), strict=True)
@@ -132,11 +138,10 @@ def _utterances(
     else:
         found = audio_utterances(table["audio"], rate)
     found = with_text(with_speakers(found, table.get("speakers")), table["text"])
-    faults = missing_keys([one.key for one in found], table["text"], "no text for", "give it")
-    lose(faults, len(found))
+    kept = transcribed(found, table["text"], "no text for", "give it")
     if table.get("speakers") is None:
         warn(f"data[{name!r}] has no speakers, so each utterance counts as a speaker")
-    return tuple(sorted((one for one in found if one.key not in faults), key=lambda one: one.key))
+    return tuple(sorted(kept, key=lambda one: one.key))
 
 
 def _lexicon(table: Mapping[str, str | Sequence[str]]) -> Lexicon:

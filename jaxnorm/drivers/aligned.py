@@ -1,11 +1,11 @@
 """Speakers' features beside their alignments or posteriors, read when an estimator needs them."""
 
 from collections.abc import Collection, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-import safetensors.numpy
 from jaxtyping import Float, Int
 
 from jaxnorm.drivers.chunks import Speaker
@@ -17,7 +17,7 @@ from jaxnorm.io.formats.kaldi_posteriors import Posteriors
 from jaxnorm.io.tables.directories import warn_of_unused
 from jaxnorm.io.trained.alignments import Archives, read_alignment, read_posterior
 from jaxnorm.io.trained.kaldi_model import KaldiModel
-from jaxnorm.parallel.processes import gather_bytes
+from jaxnorm.parallel.processes import gather_rows, own_share
 from jaxnorm.progress import tracked
 
 T = TypeVar("T")
@@ -133,16 +133,9 @@ class AlignedSpeakers(Sequence[Speaker]):
         return np.concatenate(frames, dtype="f"), pdfs, np.concatenate(weights)
 
 
-def gather_speakers(own: T, speakers: int) -> T:
+def gather_speakers(share: T, speakers: int) -> T:
     """Every process's stacked results for its `own_share`, back in the order of the speakers."""
-    leaves, structure = jax.tree.flatten(own)
-    packed = safetensors.numpy.save(
-        {str(i): np.asarray(x, order="C") for i, x in enumerate(leaves)}
-    )
-    shares = [safetensors.numpy.load(data) for data in gather_bytes(packed)]
-    whole = [np.empty((speakers, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-    for process, share in enumerate(shares):
-        for index, into in enumerate(whole):
-            rows = into[process :: len(shares)]
-            rows[:] = share[str(index)][: len(rows)]
-    return jax.tree.unflatten(structure, whole)
+    places = np.array(own_share(range(speakers)), int)
+    real = jax.tree.map(lambda rows: rows[: len(places)], share)  # an empty share has a dummy row
+    everyones_places, stack = gather_rows((places, real))
+    return jax.tree.map(itemgetter(np.argsort(everyones_places)), stack)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from operator import itemgetter
-from typing import Generic, NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,8 @@ from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
 Row = TypeVar("Row")
-Values = TypeVar("Values")
+# A piece's warps, unless all pieces have the same, and its noise, if that is subtracted.
+_WarpsAndNoise = tuple[Array | None, Noise[Array] | None]
 
 _PIECE_FRAMES = 32
 _BATCH_PIECES = 64
@@ -82,7 +83,8 @@ def extract_features(
             f"{own.size} warps for {len(waves)} waveforms, in the shape {own.shape}; "
             "give one for each"
         )
-    return [warped[0] for warped in _extract(waves, keys, rate, config, own[:, None], seed)]
+    warped = extract_warped(waves, keys, rate, config, own[:, None], seed=seed)
+    return [features[0] for features in warped]
 
 
 def extract_warped(
@@ -95,18 +97,7 @@ def extract_warped(
     seed: int = 0,
 ) -> list[Float[np.ndarray, "warps frames dims"]]:
     """The features of each waveform under each of its warps, from one spectrum."""
-    each = np.broadcast_to(warps, (len(waves), np.shape(warps)[-1]))
-    return _extract(waves, keys, rate, config, each, seed)
-
-
-def _extract(
-    waves: Sequence[np.ndarray],
-    keys: Sequence[str],
-    rate: int,
-    config: FeatureConfig,
-    warps: Float[np.ndarray, "waves warps"],
-    seed: int,
-) -> list[Float[np.ndarray, "warps frames dims"]]:
+    warps = np.broadcast_to(warps, (len(waves), np.shape(warps)[-1]))
     config.check_rate(rate)
     if not np.all((warps >= LEAST_WARP) & (warps <= MOST_WARP)):
         raise InputError(f"warp factors must lie between {LEAST_WARP} and {MOST_WARP}")
@@ -119,16 +110,9 @@ def _extract(
     warps = warps.astype(np.float32)
     # Filters that all waveforms share are made once for a batch, and not for each piece.
     common = warps[0] if (warps == warps[0]).all() else None
-    own = _Hearing(warps[pieces.owners] if common is None else None, noise)
-    features = pieces.map(_features, own, common)
+    piece_warps = warps[pieces.owners] if common is None else None
+    features = pieces.map(_features, (piece_warps, noise), common)
     return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
-
-
-class _Hearing(NamedTuple, Generic[Values]):
-    """What the features of each piece depend on beside its samples."""
-
-    warps: Values | None
-    noise: Noise[Values] | None
 
 
 class _Pieces:
@@ -163,12 +147,9 @@ class _Pieces:
                 yield piece
 
     def map(
-        self,
-        function: Kernel[Array],
-        table: Row | None = None,
-        common: np.ndarray | None = None,
+        self, function: Kernel[Array], table: Row | None = None, common: np.ndarray | None = None
     ) -> np.ndarray:
-        """`function(piece, (row, common), rate, config)` for each piece and its row of `table`."""
+        """`function(piece, row, common, rate, config)` for each piece and its row of `table`."""
         size, total = batch_size(_BATCH_PIECES), len(self.owners)
 
         def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
@@ -227,12 +208,12 @@ def _map_pieces(
     common: Array | None,
     batch: tuple[Array, Row],
     *,
-    function: Callable[[Array, tuple[Row, Array | None], int, FeatureConfig], Array],
+    function: Callable[[Array, Row, Array | None, int, FeatureConfig], Array],
     rate: int,
     config: FeatureConfig,
 ) -> Array:
-    def of_piece(own: tuple[Array, Row]) -> Array:
-        return function(own[0], (own[1], common), rate, config)
+    def of_piece(piece_and_row: tuple[Array, Row]) -> Array:
+        return function(*piece_and_row, common, rate, config)
 
     # One piece at a time stays in a CPU's cache.
     in_turn = partial(jax.lax.map, of_piece)
@@ -240,17 +221,17 @@ def _map_pieces(
 
 
 def _features(
-    piece: Array, given: tuple[_Hearing[Array], Array | None], rate: int, config: FeatureConfig
-) -> Array:
-    (own, noise), common = given
-    warps = common if own is None else own
+    piece: Array, row: _WarpsAndNoise, common: Array | None, rate: int, config: FeatureConfig
+) -> Float[Array, "frames warps dims"]:
+    piece_warps, noise = row
+    warps = common if piece_warps is None else piece_warps
     heard = spectra(piece, rate, config)
     if noise is not None:
         heard = subtract_noise(heard, noise, config)
     return jax.vmap(lambda warp: from_spectra(heard, rate, config, warp), out_axes=1)(warps)
 
 
-def _energy(piece: Array, _: object, rate: int, config: FeatureConfig) -> Array:
+def _energy(piece: Array, _row: None, _common: None, rate: int, config: FeatureConfig) -> Array:
     return spectra(piece, rate, config).energy
 
 
@@ -259,9 +240,9 @@ def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Float[A
 
 
 def _summed_levels(
-    piece: Array, given: tuple[tuple[Array, Array], None], rate: int, config: FeatureConfig
+    piece: Array, row: tuple[Array, Array], _common: None, rate: int, config: FeatureConfig
 ) -> Float[Array, "2 lines"]:
     """The piece's part of the quiet frames' mean, and where it would track a level of zero to."""
-    (weights, updates), heard = given[0], levels(spectra(piece, rate, config), config)
+    (weights, updates), heard = row, levels(spectra(piece, rate, config), config)
     learned = follow(Noise(jnp.zeros_like(heard[0]), updates), heard)[-1]
     return jnp.stack([matmul(weights, heard), learned])

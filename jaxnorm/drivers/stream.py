@@ -146,9 +146,8 @@ class FeatureStream:
         return matrix if matrix.size else matrix.reshape(0, self.dims)
 
     def _extract(self, keys: Iterable[str]) -> Matrices:
-        from jaxnorm.drivers.extraction import (
-            extract_features,  # stored features can do without JAX
-        )
+        # Imported late, as stored features can do without JAX.
+        from jaxnorm.drivers.extraction import extract_features
 
         for waves in merged({key: self._wave(key)} for key in keys):
             own = list(waves)

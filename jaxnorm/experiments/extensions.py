@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import typing
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, ClassVar
 
 import msgspec
@@ -38,7 +39,7 @@ class Extensions:
         self.stages: dict[str, type[Action]] = dict(STAGES)
         self.passes: dict[str, type[Action]] = dict(PASSES)
         self._functions: list[UserFunction] = []
-        self._adders: dict[type[Step], type[Stage]] = {}
+        self._adder = cache(_adder_of)  # a step that comes twice must give one stage
 
     def resolved(self, node: Any, key: str = "") -> Any:
         """A copy of the tables, with each action under its tag and each function named.
@@ -88,11 +89,6 @@ class Extensions:
         if known.setdefault(kind.tag(), kind) is not kind:
             raise InputError(f"{key}: {name} is named {kind.tag()!r}, as another is; rename it")
         return kind.tag()
-
-    def _adder(self, step: type[Step]) -> type[Stage]:
-        if step not in self._adders:
-            self._adders[step] = _adder_of(step)
-        return self._adders[step]
 
 
 def _settings(given: Action | Step) -> dict[str, Any]:

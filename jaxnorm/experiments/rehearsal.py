@@ -16,7 +16,7 @@ from jaxnorm.search.vocabulary import build_vocabulary
 def rehearse(corpus: Corpus) -> None:
     """Report as a run with the default front end would. Faults of the audio are passed over."""
     warn_of_overlap(corpus)
-    frames = {name: [_frames(corpus, one) for one in getattr(corpus, name)] for name in SETS}
+    frames = {name: [_frames(corpus, one) for one in corpus.sets[name]] for name in SETS}
     spoken = [word for one in corpus.train for word in one.words or ()]
     heard = sum(filter(None, frames["train"]))
     if not heard or not spoken:
@@ -31,7 +31,7 @@ def rehearse(corpus: Corpus) -> None:
         for name in SETS:
             short = [
                 one.key
-                for one, own in zip(getattr(corpus, name), frames[name], strict=True)
+                for one, own in zip(corpus.sets[name], frames[name], strict=True)
                 if own is not None and own < sum(least.get(word, 0) for word in one.words or ())
             ]
             if short:

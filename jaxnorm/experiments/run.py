@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jaxnorm.corpus.loading import Corpus
+from jaxnorm.corpus.utterances import by_speaker
 from jaxnorm.errors import InputError, warn
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.claims import check_points, judge
@@ -22,7 +23,7 @@ from jaxnorm.experiments.log import run_log
 from jaxnorm.experiments.outputs import write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
-from jaxnorm.experiments.splits import Part, splits
+from jaxnorm.experiments.splits import splits
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.files.streams import PathLike
@@ -90,7 +91,8 @@ def run_recipe(
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
     if cache is None and out is not None:
         cache = Path(out) / "cache"
-    with run_log(folder, f"{where} on {_data_name(data)}") as log:
+    data_name = "arrays" if isinstance(data, Mapping) else data or "synthetic speech"
+    with run_log(folder, f"{where} on {data_name}") as log:
 
         def tell(line: str) -> None:
             log(line)
@@ -126,10 +128,6 @@ def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json
         warn(f"the recipe's claims are left out, as they were made for its own {changed[0]}")
         return {**tables, **overrides, "claims": []}
     return {**tables, **overrides}
-
-
-def _data_name(data: Data) -> str:
-    return "arrays" if isinstance(data, Mapping) else str(data or "synthetic speech")
 
 
 def _save_system(path: Path, system: System) -> None:
@@ -174,7 +172,10 @@ def _run_systems(
 
 
 def _record(config: Recipe, corpus: Corpus) -> Json:
-    sets = {name: Part(getattr(corpus, name)) for name in ("train", "dev", "test")}
+    sizes = {
+        name: {"speakers": len(by_speaker(utterances)), "utterances": len(utterances)}
+        for name, utterances in corpus.sets.items()
+    }
     packages = {name: version(name) for name in ("jaxnorm", "jax", "jaxlib", "numpy")}
     return {
         "corpus": {
@@ -183,10 +184,7 @@ def _record(config: Recipe, corpus: Corpus) -> Json:
             "input": "features" if corpus.given else "audio",
             "sample_rate": corpus.sample_rate or None,
             **(corpus.given._asdict() if corpus.given else {}),
-            **{
-                k: {"speakers": len(v.speakers), "utterances": len(v.utterances)}
-                for k, v in sets.items()
-            },
+            **sizes,
         },
         "config": as_json(config),
         "seed": config.seed,

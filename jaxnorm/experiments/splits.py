@@ -71,8 +71,8 @@ def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
 
 def warn_of_overlap(corpus: Corpus, sets: Sequence[str] = SETS) -> None:
     """Name the speakers, and the recordings under any key, that two of the sets have."""
-    speakers = {name: {one.speaker for one in getattr(corpus, name)} for name in sets}
-    sounds = {name: _keys_by_sound(getattr(corpus, name)) for name in sets}
+    speakers = {name: {one.speaker for one in corpus.sets[name]} for name in sets}
+    sounds = {name: _keys_by_sound(corpus.sets[name]) for name in sets}
     for first, second in combinations(sets, 2):
         both = f"in both the {_SET_NAMES[first]} and the {_SET_NAMES[second]} set"
         if shared := sorted(speakers[first] & speakers[second]):

@@ -16,10 +16,6 @@ class Errors(NamedTuple):
     deletions: int
     substitutions: int
 
-    @property
-    def total(self) -> int:
-        return self.insertions + self.deletions + self.substitutions
-
 
 def count_errors(
     reference: Sequence[str], hypothesis: Sequence[str], *, tags: bool = False

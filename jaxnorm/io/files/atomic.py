@@ -6,7 +6,7 @@ import secrets
 import shutil
 import threading
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -95,11 +95,9 @@ def abandon_drafts() -> None:
             _remove(draft.rename(hidden_beside(draft)))
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """`abandon_drafts` waits a little for this block, which leaves several files in step."""
-    with _changing:
-        yield
+def uninterrupted() -> AbstractContextManager[object]:
+    """For a block that changes several files together: `abandon_drafts` waits a little for it."""
+    return _changing
 
 
 def link_or_copy(source: PathLike, target: PathLike) -> None:

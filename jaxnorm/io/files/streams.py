@@ -51,7 +51,8 @@ def open_input(name: PathLike, *, allow_commands: bool = False) -> IO[bytes]:
     """
     if is_command(name):
         check_command(str(name), allow_commands)
-        stream = _run(str(name).rstrip().removesuffix("|"))
+        with _temporary() as stream:
+            run_into(stream, str(name).rstrip().removesuffix("|"))
     elif name == "-":
         stream = _spool(sys.stdin.buffer)
     else:
@@ -120,10 +121,4 @@ def _spool(source: IO[bytes]) -> IO[bytes]:
         except OSError as error:
             error.filename = f"temporary file in {tempfile.gettempdir()} (set TMPDIR to move it)"
             raise
-    return file
-
-
-def _run(command: str) -> IO[bytes]:
-    with _temporary() as file:
-        run_into(file, command)
     return file

@@ -14,8 +14,8 @@ from jaxnorm.io.files.limits import MAX_KEY_BYTES, MAX_TEXT_BYTES, check_shape
 from jaxnorm.io.files.streams import length, peek
 
 BINARY = b"\0B"
-# A token or a line break, a number, a vector or matrix, or bytes to be written as they are.
-Field = str | int | float | np.ndarray | bytes
+_Value = str | int | float | np.ndarray  # a token or line break, a number, a vector or matrix
+Field = _Value | bytes  # bytes are written as they are
 
 _PLAIN = {"FM": "<f4", "DM": "<f8", "FV": "<f4", "DV": "<f8"}
 _COMPRESSED = {"CM": "u1", "CM2": "<u2", "CM3": "u1"}
@@ -220,12 +220,11 @@ def encode_matrix(matrix: np.ndarray, *, text: bool = False) -> bytes:
 def encode_fields(fields: Iterable[Field], *, text: bool) -> bytes:
     """One object, in single precision."""
     encode = _text_field if text else _binary_field
-    return (b"" if text else BINARY) + b"".join(map(encode, fields))
+    parts = (field if isinstance(field, bytes) else encode(field) for field in fields)
+    return (b"" if text else BINARY) + b"".join(parts)
 
 
-def _binary_field(field: Field) -> bytes:
-    if isinstance(field, bytes):
-        return field
+def _binary_field(field: _Value) -> bytes:
     if isinstance(field, str):
         return b"" if field == "\n" else f"{field} ".encode()
     if isinstance(field, int):
@@ -237,9 +236,7 @@ def _binary_field(field: Field) -> bytes:
     return encode_matrix(field.astype(np.float32)).removeprefix(BINARY)
 
 
-def _text_field(field: Field) -> bytes:
-    if isinstance(field, bytes):
-        return field
+def _text_field(field: _Value) -> bytes:
     if isinstance(field, float):
         return f"{field:.9g} ".encode()
     if not isinstance(field, np.ndarray):

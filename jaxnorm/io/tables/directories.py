@@ -10,6 +10,7 @@ from jaxnorm.io.files.streams import PathLike, shown
 from jaxnorm.io.files.text import Row, quoted_row, read_table, read_text, split_fields
 from jaxnorm.io.formats.detection import parse_specifier
 
+ADD_LINES = "add a line for each"
 _SETTINGS = ("conf/mfcc.conf", "conf/fbank.conf", "conf/plp.conf", "conf/pitch.conf")
 
 
@@ -89,10 +90,7 @@ def find_speakers(
 
 
 def missing_keys(
-    keys: Collection[str],
-    known: Collection[str],
-    complaint: str,
-    remedy: str = "add a line for each",
+    keys: Collection[str], known: Collection[str], complaint: str, remedy: str = ADD_LINES
 ) -> dict[str, str]:
     """The keys that are not `known`, with one message that names them all."""
     if not (missing := [key for key in keys if key not in known]):
@@ -102,10 +100,7 @@ def missing_keys(
 
 
 def require_keys(
-    keys: Collection[str],
-    known: Collection[str],
-    complaint: str,
-    remedy: str = "add a line for each",
+    keys: Collection[str], known: Collection[str], complaint: str, remedy: str = ADD_LINES
 ) -> None:
     if faults := missing_keys(keys, known, complaint, remedy):
         problem(next(iter(faults.values())))

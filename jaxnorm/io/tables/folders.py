@@ -12,18 +12,9 @@ from jaxnorm.io.files.streams import head_of
 from jaxnorm.io.formats.audio import HEADERLESS, FileAudio
 from jaxnorm.io.formats.audio_headers import is_audio
 
-_AUDIO_SUFFIXES: tuple[str, ...] = (
-    ".wav",
-    ".flac",
-    ".sph",
-    ".mp3",
-    ".ogg",
-    ".opus",
-    ".aif",
-    ".aiff",
-    *HEADERLESS,
-)
-_AUDIO_SUFFIXES += (".m4a", ".mp4", ".aac", ".webm", ".wma", ".amr", ".shn", ".wv", ".ape")
+_READABLE = (".wav", ".flac", ".sph", ".mp3", ".ogg", ".opus", ".aif", ".aiff")
+_UNREADABLE = (".m4a", ".mp4", ".aac", ".webm", ".wma", ".amr", ".shn", ".wv", ".ape")
+_AUDIO_SUFFIXES = (*_READABLE, *_UNREADABLE, *HEADERLESS)
 
 
 def list_audio(folder: Path) -> dict[str, FileAudio]:

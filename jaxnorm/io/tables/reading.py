@@ -63,6 +63,10 @@ class Collection:
     def keys(self) -> list[str]:
         return list(self.audio or self.loaders)
 
+    def where(self, key: str) -> str:
+        """What a message calls the key's entry."""
+        return f"{self.name}, key {quoted(key)}"
+
     def add(self, entries: Iterable[tuple[str, Loader]]) -> None:
         with survivable():
             for key, loader in entries:
@@ -71,21 +75,17 @@ class Collection:
 
     def matrix(self, key: str) -> np.ndarray:
         """The key's matrix, as float64 if it is stored so and else as float32."""
-        array = self.loaders[key]()
+        array, where = self.loaders[key](), self.where(key)
         if isinstance(array, Posteriors):
             raise InputError(
-                f"{self.name}, key {quoted(key)}: expected [frames, dims], found posteriors; "
+                f"{where}: expected [frames, dims], found posteriors; "
                 "those go to --posteriors, or read_posteriors in Python"
             )
         if array.ndim != 2 and array.size:
             what = "whole numbers, such as an alignment" if array.dtype.kind == "i" else "a vector"
-            raise InputError(
-                f"{self.name}, key {quoted(key)}: expected [frames, dims], found {what}"
-            )
+            raise InputError(f"{where}: expected [frames, dims], found {what}")
         if array.ndim == 2 and array.shape[1] > MAX_DIMS:
-            raise InputError(
-                f"{self.name}, key {quoted(key)}: over the limit of {MAX_DIMS} dimensions"
-            )
+            raise InputError(f"{where}: over the limit of {MAX_DIMS} dimensions")
         double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         with np.errstate(all="ignore"):
             array = array.astype(np.float64 if double else np.float32, copy=False)
@@ -97,8 +97,8 @@ class Collection:
         if not np.isfinite(matrix).all():
             frame, dim = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
-                f"{self.name}, key {quoted(key)}: frame {frame}, dimension {dim} is "
-                f"{matrix[frame, dim]}; repair or remove it"
+                f"{self.where(key)}: frame {frame}, dimension {dim} is {matrix[frame, dim]}; "
+                "repair or remove it"
             )
         return matrix
 

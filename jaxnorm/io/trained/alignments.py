@@ -119,7 +119,7 @@ def read_alignment(
     collection: Collection, key: str, ids: range, remedy: str = _CHECK_THE_MODEL
 ) -> Int[np.ndarray, " frames"]:
     """The key's alignment, which must lie in `ids`. Text in brackets reads as a one-row matrix."""
-    array, where = collection.loaders[key](), f"{collection.name}, key {quoted(key)}"
+    array, where = collection.loaders[key](), collection.where(key)
     if isinstance(array, Posteriors):
         raise InputError(
             f"{where}: expected an alignment, found posteriors; "
@@ -134,7 +134,7 @@ def read_posterior(
     collection: Collection, key: str, ids: range = _ANY_ID, remedy: str = _CHECK_THE_MODEL
 ) -> Posteriors:
     """The key's posteriors, whose ids must lie in `ids`."""
-    entry, where = collection.loaders[key](), f"{collection.name}, key {quoted(key)}"
+    entry, where = collection.loaders[key](), collection.where(key)
     frames, stored, weights, length = (
         entry if isinstance(entry, Posteriors) else _as_posteriors(entry, where)
     )
