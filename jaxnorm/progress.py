@@ -80,14 +80,14 @@ _listeners: list[Listener] = []
 @contextmanager
 def task(description: str, total: int | None) -> Iterator[Advance]:
     """Gives `advance(steps=1)`, which any thread may call. A task opened inside is a part of it."""
-    own, listeners = Task(description, total), list(_listeners)
+    current, listeners = Task(description, total), list(_listeners)
     for listener in listeners:
-        listener.opened(own)
+        listener.opened(current)
     try:
-        yield own.advance
+        yield current.advance
     finally:
         for listener in listeners:
-            listener.closed(own)
+            listener.closed(current)
 
 
 def tracked(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxnorm.drivers.stream_transforms import Transforms, compose_tables, read_transforms
+    from jaxnorm.drivers.stream_transforms import TransformTable, compose_tables, read_transforms
     from jaxnorm.io.formats.detection import Format, parse_specifier
     from jaxnorm.io.tables.directories import read_utt2spk
     from jaxnorm.io.tables.reading import EVERYONE, GLOBAL
@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
     (a, a_paths), (b, b_paths) = (read_transforms(name, **commands) for name in (args.a, args.b))
     table = args.utt2spk and parse_specifier(args.utt2spk).name
     composed = compose_tables(
-        Transforms(args.b, b),
-        Transforms(args.a, a),
+        TransformTable(args.b, b),
+        TransformTable(args.a, a),
         speakers=read_utt2spk(args.utt2spk, **commands) if table else {},
         first_is_affine=args.b_is_affine and args.b_is_affine == "true",
     )

@@ -37,11 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     methods = parser.add_subparsers(dest="method", required=True)
     count, amount = files.within(int, 1, 10**6), files.within(float, 0)
     for name, text in _METHODS.items():
-        own = methods.add_parser(name, help=text, description=text)
-        files.add_file_arguments(own, "an archive by speaker" if name == "fmllr" else "the matrix")
-        add = own.add_argument
+        method = methods.add_parser(name, help=text, description=text)
+        output = "an archive by speaker" if name == "fmllr" else "the matrix"
+        files.add_file_arguments(method, output)
+        add = method.add_argument
         add("--model", required=name != "lda", metavar="FILE", help="a GMM model, as final.mdl")
-        either = own.add_mutually_exclusive_group(required=True).add_argument
+        either = method.add_mutually_exclusive_group(required=True).add_argument
         either("--alignments", action=Several, metavar="ARK...", help="a transition id per frame")
         either("--posteriors", action=Several, metavar="ARK...", help="several, with weights")
         add("--pdf-ids", action="store_true", help="they hold pdf ids instead")
@@ -60,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--min-count", type=amount, metavar="FRAMES", help="back off with fewer frames")
             sweeps = 40 if name == "fmllr" else 200
             add("--sweeps", type=count, default=sweeps, metavar="N", help=f"(default: {sweeps})")
-        add_distributed_arguments(own)
+        add_distributed_arguments(method)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -102,15 +103,15 @@ def _estimate(args: argparse.Namespace) -> None:
                     "give the features with the deltas or transforms that it was trained on"
                 )
             silence = {"silence": args.silence_phones, "silence_weight": args.silence_weight or 0}
-            labels = aligned.model_labels(model, pdf_ids=args.pdf_ids, **silence)
+            id_table = aligned.model_ids(model, pdf_ids=args.pdf_ids, **silence)
         else:
-            labels = aligned.class_labels(supervision)
+            id_table = aligned.class_ids(supervision)
         aligned.check_coverage(stream, supervision, report=leader)
         groups = dict(sorted(stream.groups().items()))
         # A process with no speakers of its own still takes part, with one that has no frames.
         share = own_share(list(groups.values())) or [[]]
         with task(f"estimating {args.method}", None):
-            speakers = aligned.AlignedSpeakers(stream, supervision, labels, share)
+            speakers = aligned.AlignedSpeakers(stream, supervision, id_table, share)
             if args.method == "lda":
                 matrices, summary = _lda(args, speakers)
             elif gmm is None:
@@ -142,8 +143,8 @@ def _fmllr(
         check_twins(gmm, twin, (args.model, args.alignment_model))
     flags = ("structure", "blocks", "prior", "min_count", "identity_up_to", "sweeps")
     options = {flag: getattr(args, flag) for flag in flags}
-    own = solve_speakers(gmm, speakers, alignment_model=twin, **options)
-    estimate = gather_speakers(own, len(names))
+    share = solve_speakers(gmm, speakers, alignment_model=twin, **options)
+    estimate = gather_speakers(share, len(names))
     if jax.process_index() == 0:
         warn_backed_off(estimate, names, structure=args.structure)
     frames = float(estimate.count.sum())
@@ -178,7 +179,7 @@ def _lda(args: argparse.Namespace, speakers: AlignedSpeakers) -> Result:
     from jaxnorm.io.tables.reading import GLOBAL
     from jaxnorm.transforms.lda import estimate_lda
 
-    classes, inputs = int(speakers.labels.pdfs.max()) + 1, speakers.stream.dims
+    classes, inputs = int(speakers.id_table.pdfs.max()) + 1, speakers.stream.dims
     if (args.dims or 1) > min(inputs, classes - 1):
         raise InputError(
             f"LDA cannot give {args.dims or 1} dimensions from {inputs} dimensions and "

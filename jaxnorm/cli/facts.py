@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -241,7 +240,7 @@ def _text(path: Path) -> Facts:
             yield f"{order}-grams", str(len(ngrams.words))
     elif "lex" in name or "dic" in name:
         lexicon = read_lexicon(path)
-        spellings = [phones for own in lexicon.values() for phones in own]
+        spellings = [phones for variants in lexicon.values() for phones in variants]
         yield "format", "lexicon"
         yield "words", f"{len(lexicon)} ({some(lexicon, 3)})"
         yield "pronunciations", str(len(spellings))
@@ -258,7 +257,7 @@ def _text(path: Path) -> Facts:
         yield "fields", f"{len(fields)}, of which {len(set(fields))} differ"
 
 
-def _tree(label: str, node: Any) -> Facts:
+def _tree(label: str, node: object) -> Facts:
     """One line for each leaf, but a summary for long lists and large tables."""
     if isinstance(node, np.ndarray):
         yield label, f"{node.dtype} {list(node.shape)}"

@@ -41,7 +41,7 @@ class Parser(argparse.ArgumentParser):
 class Several(argparse.Action):
     """A list of one or more values. Unlike nargs="+", it never swallows a positional argument."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(self, parser: object, namespace: object, values: object, *_: object) -> None:
         setattr(namespace, self.dest, [values])
 
 

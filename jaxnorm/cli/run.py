@@ -3,12 +3,15 @@
 import argparse
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
 from jaxnorm.cli.console import say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.io.files.messages import printable
+
+if TYPE_CHECKING:
+    from jaxnorm.experiments.table import Json
 
 HELP = "train and test the systems of a recipe, and report their word error rates"
 
@@ -64,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
             say(f"jaxnorm: wrote results.json, report.html and the systems to {out}")
 
 
-def _print_table(results: dict[str, Any]) -> None:
+def _print_table(results: "Json") -> None:
     from jaxnorm.experiments.table import caption, claims_table, table
 
     print(printable(caption(results)))

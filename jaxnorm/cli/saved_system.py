@@ -130,7 +130,7 @@ def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Tra
             ).encode()
         if args.n_best:
             ranked = enumerate(one.alternatives, 1)
-            lines = (f"{one.key}-{rank} {own.text}".strip() for rank, own in ranked)
+            lines = (f"{one.key}-{rank} {sentence.text}".strip() for rank, sentence in ranked)
             return "".join(f"{line}\n" for line in lines).encode()
         if form == "text":
             return f"{one.key} {one.text}".strip().encode() + b"\n"

@@ -62,15 +62,19 @@ class Reading(NamedTuple):
     frame_shift_ms: float | None = None
 
     def uses_features(self, sets: Mapping[str, tuple[bool, bool]], names: tuple[str, str]) -> bool:
-        """From whether each set has audio and has features, which are called by those `names`."""
-        audio, features = (all(own[side] for own in sets.values()) for side in (0, 1))
+        """Whether to read the features, and not the audio.
+
+        `sets` says of each set whether it has audio, and whether it has features. `names` is what
+        messages call those two.
+        """
+        audio, features = (all(has[side] for has in sets.values()) for side in (0, 1))
         chosen = self.input == "features" if self.input else features and not audio
-        if lacking := [name for name, own in sets.items() if not own[chosen]]:
+        if lacking := [name for name, has in sets.items() if not has[chosen]]:
             raise InputError(
                 f"{lacking[0]} has no {names[chosen]}; every set needs {names[0]}, or every "
                 f"set {names[1]}"
             )
-        if not self.input and (both := [name for name, own in sets.items() if all(own)]):
+        if not self.input and (both := [name for name, has in sets.items() if all(has)]):
             warn(
                 f"{both[0]} has both {names[0]} and {names[1]}, and {names[chosen]} is used; "
                 'to choose, give --input, or input = "audio" or "features" in the recipe'
@@ -109,14 +113,13 @@ def load_corpus(
         sets = {name: _load_an4_set(root, name) for name in ("train", "test")}
     elif (root / "train").is_dir() and (root / "test").is_dir():
         folders = [root / name for name in SETS if (root / name).is_dir()]
-        has = {str(own): _inputs(own) for own in folders}
+        has = {str(folder): _inputs(folder) for folder in folders}
         features = reading.uses_features(has, ("wav.scp", "feats.scp"))
-        sets = {own.name: _load_transcribed(own, allow_commands, features) for own in folders}
+        sets = {one.name: _load_transcribed(one, allow_commands, features) for one in folders}
         if features:
-            stated = {
-                own: stated_frame_shift(own, allow_commands=allow_commands) for own in folders
-            }
-            shift = reading.frame_shift({str(own): ms for own, ms in stated.items() if ms})
+            stated = [stated_frame_shift(one, allow_commands=allow_commands) for one in folders]
+            pairs = zip(folders, stated, strict=True)
+            shift = reading.frame_shift({str(folder): ms for folder, ms in pairs if ms})
         _warn_of_unread(root, [*folders, *word_files(root)])
     else:
         raise InputError(
@@ -155,12 +158,12 @@ def assemble(
     if words or lexicon is None:
         places = str(lexicon) if isinstance(lexicon, Path) else "the lexicon", str(model)
         sets = _checked_words(sets, words, ngrams, places)
-    everyone = {f"{own}/{one.key}": one for own in sets for one in sets[own]}
+    everyone = {f"{part}/{one.key}": one for part in sets for one in sets[part]}
     if frame_shift_ms:
         rate, given = 0, GivenFeatures(common_width(everyone.values()), frame_shift_ms)
     else:
         rate = common_rate({key: one.audio for key, one in everyone.items()})
-    train, dev, test = (sets.get(own, ()) for own in SETS)
+    train, dev, test = (sets.get(part, ()) for part in SETS)
     return Corpus(name, train, dev, test, words, ngrams, rate, given=given)
 
 
@@ -197,7 +200,7 @@ def _checked_words(
 ) -> Sets:
     """`places` names the lexicon and the model. Without a lexicon, the training text is one."""
     modelled = set(model.words if model else ())
-    sets = {name: with_known_spaces(own, lexicon or modelled) for name, own in sets.items()}
+    sets = {name: with_known_spaces(sets[name], lexicon or modelled) for name in sets}
     known: Collection[str]
     if lexicon:
         known, place = lexicon, places[0]

@@ -53,20 +53,21 @@ def seconds_of(utterance: Utterance) -> float | None:
 
 def _everyones_faults(utterances: Sequence[Utterance], rate: int) -> Mapping[str, str]:
     speakers = set(own_share(sorted({one.speaker for one in utterances})))
-    own = _faults([one for one in utterances if one.speaker in speakers], rate)
-    shares = map(msgspec.json.decode, gather_bytes(msgspec.json.encode(own)))
+    faults = _faults([one for one in utterances if one.speaker in speakers], rate)
+    shares = map(msgspec.json.decode, gather_bytes(msgspec.json.encode(faults)))
     return {key: fault for share in shares for key, fault in share.items()}
 
 
 def _faults(utterances: Sequence[Utterance], rate: int) -> Mapping[str, str]:
     found = tracked(threaded(_rate_or_fault, utterances), "checking the audio", len(utterances))
-    by_key = {one.key: own for one, own in zip(utterances, found, strict=True)}
-    if narrow := {key: own for key, own in by_key.items() if isinstance(own, int) and own < rate}:
+    by_key = {one.key: outcome for one, outcome in zip(utterances, found, strict=True)}
+    rates = {key: outcome for key, outcome in by_key.items() if isinstance(outcome, int)}
+    if narrow := {key: hertz for key, hertz in rates.items() if hertz < rate}:
         warn(
             f"{some(narrow)}: audio at {min(narrow.values())} Hz lacks the upper band of the "
             f"{rate} Hz that is modelled, which causes errors; train at the lower rate"
         )
-    return {key: own for key, own in by_key.items() if isinstance(own, str)}
+    return {key: outcome for key, outcome in by_key.items() if isinstance(outcome, str)}
 
 
 def _rate_or_fault(utterance: Utterance) -> int | str | None:

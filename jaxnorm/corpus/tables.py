@@ -120,7 +120,7 @@ def corpus_from_tables(data: Mapping[str, Any], reading: Reading) -> Corpus:
     )
 
 
-def _check_keys(table: Any, valid: Collection[str], needed: Sequence[str], where: str) -> None:
+def _check_keys(table: object, valid: Collection[str], needed: Sequence[str], where: str) -> None:
     if not isinstance(table, Mapping):
         raise InputError(f"{where} is a {type(table).__name__}; give a dict")
     if unknown := [str(key) for key in table if key not in valid]:

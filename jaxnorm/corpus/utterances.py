@@ -82,8 +82,8 @@ def load_utterances(
 
 def source_files(utterances: Iterable[Utterance]) -> set[Path]:
     sources = [one.source for one in utterances]
-    recordings = {Path(own.name) for own in sources if isinstance(own, FileAudio)}
-    archives = {own.files for own in sources if isinstance(own, FeatureSource)}
+    recordings = {Path(source.name) for source in sources if isinstance(source, FileAudio)}
+    archives = {source.files for source in sources if isinstance(source, FeatureSource)}
     return recordings.union(*archives)
 
 

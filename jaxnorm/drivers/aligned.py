@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from jaxnorm.progress import tracked
 T = TypeVar("T")
 
 
-class Labels(NamedTuple):
+class IdTable(NamedTuple):
     """The pdf and the frame weight of each id that an alignment may hold."""
 
     ids: range
@@ -42,13 +42,14 @@ class Supervision(NamedTuple):
         archive = self.archives.of_key[key]
         if self.soft:
             return read_posterior(archive, key, ids)
-        own = read_alignment(archive, key, ids)
-        return Posteriors(np.arange(len(own)), own, np.ones(len(own), np.float32), len(own))
+        aligned = read_alignment(archive, key, ids)
+        frames = len(aligned)
+        return Posteriors(np.arange(frames), aligned, np.ones(frames, np.float32), frames)
 
 
-def model_labels(
+def model_ids(
     model: KaldiModel, *, pdf_ids: bool, silence: Collection[int] = (), silence_weight: float = 0
-) -> Labels:
+) -> IdTable:
     """`silence` lists phones. A pdf counts as silence if no other phone uses it."""
     pdfs, phones = model.pdf_of_transition, model.phone_of_transition
     if unknown := sorted(set(silence) - set(phones.tolist())):
@@ -57,15 +58,15 @@ def model_labels(
     if pdf_ids:
         ids = range(len(model.gmm.weights))
         silent, pdfs = np.isin(ids, pdfs[silent]) & ~np.isin(ids, pdfs[~silent]), np.array(ids)
-    return Labels(ids, pdfs, np.where(silent, silence_weight, 1).astype(np.float32))
+    return IdTable(ids, pdfs, np.where(silent, silence_weight, 1).astype(np.float32))
 
 
-def class_labels(supervision: Supervision) -> Labels:
-    """Labels that need no model: each id is a class."""
+def class_ids(supervision: Supervision) -> IdTable:
+    """The table for alignments that come with no model: each id is a class."""
     keys = tracked(list(supervision.archives.of_key), "reading alignments")
     arrays = (supervision.read(key, range(MAX_CLASSES)).ids for key in keys)
     classes = 1 + max((int(ids.max(initial=0)) for ids in arrays), default=0)
-    return Labels(range(classes), np.arange(classes), np.ones(classes, np.float32))
+    return IdTable(range(classes), np.arange(classes), np.ones(classes, np.float32))
 
 
 def check_coverage(stream: FeatureStream, supervision: Supervision, *, report: bool) -> None:
@@ -96,10 +97,10 @@ class AlignedSpeakers(Sequence[Speaker]):
         self,
         stream: FeatureStream,
         supervision: Supervision,
-        labels: Labels,
+        id_table: IdTable,
         groups: Sequence[Sequence[str]],
     ) -> None:
-        self.stream, self.supervision, self.labels = stream, supervision, labels
+        self.stream, self.supervision, self.id_table = stream, supervision, id_table
         self.groups = groups
         self.silent: dict[str, None] = {}  # the keys read so far that have digital silence
 
@@ -109,14 +110,14 @@ class AlignedSpeakers(Sequence[Speaker]):
     def __iter__(self) -> Iterator[Speaker]:
         return (self[index] for index in range(len(self)))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Speaker:  # type: ignore[override]
         frames = [np.zeros((0, self.stream.dims), np.float32)]
         ids, weights = [np.zeros(0, np.int32)], [np.zeros(0, np.float32)]
         archive_of = self.supervision.archives.of_key
         for key, x in self.stream.read([key for key in self.groups[index] if key in archive_of]):
             if key in self.stream.lost:
                 continue
-            posteriors = self.supervision.read(key, self.labels.ids)
+            posteriors = self.supervision.read(key, self.id_table.ids)
             if posteriors.length != len(x):
                 raise InputError(
                     f"{quoted(key)} has {len(x)} frames in {self.stream.name} but "
@@ -127,9 +128,9 @@ class AlignedSpeakers(Sequence[Speaker]):
             heard = ~silent_frames(x, transformed=True)
             if not heard.all():
                 self.silent[key] = None
-            own = posteriors.weights * self.labels.weights[posteriors.ids]
-            weights.append(own * heard[posteriors.frames])
-        pdfs = self.labels.pdfs[np.concatenate(ids)]
+            weighted = posteriors.weights * self.id_table.weights[posteriors.ids]
+            weights.append(weighted * heard[posteriors.frames])
+        pdfs = self.id_table.pdfs[np.concatenate(ids)]
         return np.concatenate(frames, dtype="f"), pdfs, np.concatenate(weights)
 
 

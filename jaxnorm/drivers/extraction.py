@@ -37,7 +37,7 @@ from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
 from jaxnorm.progress import tracked
 
-Row = TypeVar("Row")
+Extra = TypeVar("Extra")  # what a kernel takes for each piece, beside its samples
 # A piece's warps, unless all pieces have the same, and its noise, if that is subtracted.
 _WarpsAndNoise = tuple[Array | None, Noise[Array] | None]
 
@@ -77,13 +77,13 @@ def extract_features(
         >>> [x.shape for x in extract_features([noise, noise[:800]], ["a1", "a2"], rate=8000)]
         [(98, 13), (8, 13)]
     """
-    own = np.ones(len(waves)) if warps is None else np.asarray(warps)
-    if own.shape != (len(waves),):
+    factors = np.ones(len(waves)) if warps is None else np.asarray(warps)
+    if factors.shape != (len(waves),):
         raise InputError(
-            f"{own.size} warps for {len(waves)} waveforms, in the shape {own.shape}; "
+            f"{factors.size} warps for {len(waves)} waveforms, in the shape {factors.shape}; "
             "give one for each"
         )
-    warped = extract_warped(waves, keys, rate, config, own[:, None], seed=seed)
+    warped = extract_warped(waves, keys, rate, config, factors[:, None], seed=seed)
     return [features[0] for features in warped]
 
 
@@ -147,16 +147,16 @@ class _Pieces:
                 yield piece
 
     def map(
-        self, function: Kernel[Array], table: Row | None = None, common: np.ndarray | None = None
+        self, function: Kernel[Array], table: Extra | None = None, common: np.ndarray | None = None
     ) -> np.ndarray:
         """`function(piece, row, common, rate, config)` for each piece and its row of `table`."""
         size, total = batch_size(_BATCH_PIECES), len(self.owners)
 
-        def batches() -> Iterator[tuple[np.ndarray, Row | None]]:
+        def batches() -> Iterator[tuple[np.ndarray, Extra | None]]:
             pieces = iter(self)
             for start in tracked(range(0, total, size), "extracting features"):
-                own = np.minimum(np.arange(start, start + size), total - 1)
-                taken = jax.tree.map(itemgetter(own), table)
+                rows = np.minimum(np.arange(start, start + size), total - 1)
+                taken = jax.tree.map(itemgetter(rows), table)
                 samples = pad_stack(list(islice(pieces, size)), size, self.length)
                 yield samples, taken
 
@@ -190,8 +190,8 @@ def _noise(pieces: _Pieces) -> Noise[np.ndarray]:
     weights, updates = np.zeros((2, len(pieces.owners), _PIECE_FRAMES), np.float32)
     found = map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
     for *into, padded in zip(pieces.join(weights), pieces.join(updates), found, strict=True):
-        for own, values in zip(into, padded.T, strict=True):
-            own[:] = values[: len(own)]
+        for frames, values in zip(into, padded.T, strict=True):
+            frames[:] = values[: len(frames)]
     quiet, learned = np.swapaxes(pieces.map(_summed_levels, (weights, updates)), 0, 1)
     totals = np.zeros((len(pieces.waves), quiet.shape[1]), quiet.dtype)
     np.add.at(totals, pieces.owners, quiet)
@@ -206,13 +206,13 @@ def _noise(pieces: _Pieces) -> Noise[np.ndarray]:
 
 def _map_pieces(
     common: Array | None,
-    batch: tuple[Array, Row],
+    batch: tuple[Array, Extra],
     *,
-    function: Callable[[Array, Row, Array | None, int, FeatureConfig], Array],
+    function: Callable[[Array, Extra, Array | None, int, FeatureConfig], Array],
     rate: int,
     config: FeatureConfig,
 ) -> Array:
-    def of_piece(piece_and_row: tuple[Array, Row]) -> Array:
+    def of_piece(piece_and_row: tuple[Array, Extra]) -> Array:
         return function(*piece_and_row, common, rate, config)
 
     # One piece at a time stays in a CPU's cache.

@@ -20,7 +20,8 @@ from jaxnorm.numerics.annotations import kind_of
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.progress import tracked
 
-OwnFunction = Callable[[Any, Any], Any]
+# It may annotate its frames and mask as arrays of NumPy or of JAX.
+OwnFunction = Callable[[Any, Any], object]
 Matrix = Float[np.ndarray, "frames dims"]
 
 _FEW_LENGTHS = 4
@@ -87,7 +88,7 @@ class _PlainCall:
             raise InputError(f"{self.name}, on {group.name}, {fault}")
         return np.array(result, group.x.dtype)
 
-    def _run(self, group: Group) -> Any:
+    def _run(self, group: Group) -> object:
         """It gets copies, which it may overwrite: NumPy's, unless it needs JAX's, as for `.at`."""
         if not self.needs_jax_arrays:
             try:
@@ -101,7 +102,7 @@ class _PlainCall:
         return self.function(jnp.array(group.x), jnp.array(group.mask))
 
 
-def _fault(result: Any, group: Group) -> str | None:
+def _fault(result: object, group: Group) -> str | None:
     """What is wrong with a result, as the end of a sentence."""
     if not hasattr(result, "__array__"):
         return f"returns a {type(result).__name__}; return one [frames, dims] array"

@@ -71,8 +71,8 @@ class CheckedFeatures:
     def masks(self, masks: Each[ArrayLike], *, weights: bool) -> list[np.ndarray]:
         """Boolean masks or, if `weights` are allowed and any are given, floats."""
         checked, rule = [], WEIGHTS if weights else MASK
-        own = self.each(masks, "fit mask")
-        for name, given, matrix in zip(self.names, own, self.matrices, strict=True):
+        listed = self.each(masks, "fit mask")
+        for name, given, matrix in zip(self.names, listed, self.matrices, strict=True):
             mask = as_array(f"the fit mask of {name}", given)
             if mask.shape != (len(matrix),) or kind_of(mask.dtype) == "?":
                 raise InputError(

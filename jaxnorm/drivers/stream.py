@@ -20,7 +20,7 @@ from jaxnorm.io.tables.reading import EVERYONE, Collection
 from jaxnorm.progress import tracked
 
 Matrices = Iterator[tuple[str, np.ndarray]]
-Chunk = dict[str, np.ndarray]
+ByKey = dict[str, np.ndarray]  # the features or samples of some utterances
 
 _CHUNK_VALUES = 2**23
 _SAMPLE_VALUES = 40 * 2**19
@@ -96,14 +96,14 @@ class FeatureStream:
         """One pass over every key, whose progress is shown as `doing`."""
         return tracked(self.read(self.keys), doing, len(self.keys))
 
-    def chunks(self, groups: Iterable[Sequence[str]] | None = None) -> Iterator[Chunk]:
+    def chunks(self, groups: Iterable[Sequence[str]] | None = None) -> Iterator[ByKey]:
         """Whole groups of keys, as many at a time as make a good batch."""
         groups = [[key] for key in self.keys] if groups is None else list(groups)
         matrices = self.read(chain.from_iterable(groups))
         return merged(dict(islice(matrices, len(group))) for group in groups)
 
     def map(
-        self, function: Callable[[Chunk], Chunk], groups: Iterable[Sequence[str]] | None = None
+        self, function: Callable[[ByKey], ByKey], groups: Iterable[Sequence[str]] | None = None
     ) -> Matrices:
         """`function` of each chunk, with the results in the order of the input."""
         results = chain.from_iterable(function(chunk).items() for chunk in self.chunks(groups))
@@ -126,9 +126,9 @@ class FeatureStream:
         frames, draws = np.zeros((0, self.dims), self.dtype), np.zeros(0)
         for chunk in merged({key: heard_frames(x)} for key, x in self.read_all("sampling frames")):
             bar = draws[-1] if len(draws) == self.sample_size else 1
-            own = [generator(0, "sample", key).random(len(x)) for key, x in chunk.items()]
-            low = [x[draw < bar] for x, draw in zip(chunk.values(), own, strict=True)]
-            draws = np.concatenate([draws, *(draw[draw < bar] for draw in own)])
+            drawn = [generator(0, "sample", key).random(len(x)) for key, x in chunk.items()]
+            low = [x[draw < bar] for x, draw in zip(chunk.values(), drawn, strict=True)]
+            draws = np.concatenate([draws, *(draw[draw < bar] for draw in drawn)])
             kept = np.argsort(draws, kind="stable")[: self.sample_size]
             frames, draws = np.concatenate([frames, *low])[kept], draws[kept]
         if not len(frames):  # nothing but digital silence
@@ -150,8 +150,8 @@ class FeatureStream:
         from jaxnorm.drivers.extraction import extract_features
 
         for waves in merged({key: self._wave(key)} for key in keys):
-            own = list(waves)
-            heard = [key for key in own if key not in self.lost]
+            order = list(waves)
+            heard = [key for key in order if key not in self.lost]
             # Popping lets go of the samples before the features are worked on.
             features = extract_features(
                 [waves.pop(key) for key in heard],
@@ -162,7 +162,7 @@ class FeatureStream:
                 seed=self.seed,
             )
             found, nothing = dict(zip(heard, features, strict=True)), np.zeros((0, self.dims), "f")
-            yield from ((key, found.get(key, nothing)) for key in own)
+            yield from ((key, found.get(key, nothing)) for key in order)
 
     def _wave(self, key: str) -> np.ndarray:
         try:
@@ -177,9 +177,9 @@ class FeatureStream:
         lose(self.lost, len(self.keys))
 
 
-def merged(parts: Iterable[Chunk], growth: int = 1) -> Iterator[Chunk]:
+def merged(parts: Iterable[ByKey], growth: int = 1) -> Iterator[ByKey]:
     """The parts moved into chunks of a bounded size, even once they grow by that factor."""
-    chunk: Chunk = {}
+    chunk: ByKey = {}
     size = 0
     for part in parts:
         chunk |= part

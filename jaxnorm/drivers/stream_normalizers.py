@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxnorm.drivers import normalizers as in_memory
-from jaxnorm.drivers.stream import Chunk, FeatureStream, Matrices
+from jaxnorm.drivers.stream import ByKey, FeatureStream, Matrices
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.digital_silence import warn_of_silence
 from jaxnorm.io.files.streams import PathLike
@@ -53,11 +53,11 @@ def normalize_stream(
         return apply_stream(stream, fit_stream(stream, method, per=per, **options), arma=arma)
     owners = stream.group_names(per)
 
-    def normalize(chunk: Chunk) -> Chunk:
+    def normalize(chunk: ByKey) -> ByKey:
         groups = _by_owner(chunk, owners).values()
         longest = max(map(_frames, groups))
         settings = {"speakers": owners, "arma": arma, "window": window, **options}
-        done: Chunk = _in_strips(in_memory.normalize_utterances, chunk, method, longest, **settings)
+        done: ByKey = _in_strips(in_memory.normalize_utterances, chunk, method, longest, **settings)
         return {key: done[key] for key in chunk}
 
     return stream.map(normalize, stream.groups(per).values())
@@ -68,9 +68,9 @@ def fit_stream(
 ) -> Normalizers:
     """The fitted form for each group. One with no frames gets the identity."""
 
-    def fit(own: Chunk) -> Normalizer:
-        if frames := _frames(own):
-            return _in_strips(in_memory.fit_normalizer, own, method, frames, **options)
+    def fit(group: ByKey) -> Normalizer:
+        if frames := _frames(group):
+            return _in_strips(in_memory.fit_normalizer, group, method, frames, **options)
         return Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
 
     if method in MOMENT_METHODS:
@@ -82,7 +82,7 @@ def fit_stream(
     owners, groups = stream.group_names(per), stream.groups(per)
     chunks = stream.chunks(groups.values())
     named = (pair for chunk in chunks for pair in _by_owner(chunk, owners).items())
-    return {name: fit(own) for name, own in tracked(named, f"fitting {method}", len(groups))}
+    return {name: fit(group) for name, group in tracked(named, f"fitting {method}", len(groups))}
 
 
 def fit_stream_reference(stream: FeatureStream, method: str) -> Reference | None:
@@ -98,10 +98,10 @@ def apply_stream(
 ) -> Matrices:
     owners = stream.owners(normalizers, source)
 
-    def apply(chunk: Chunk) -> Chunk:
+    def apply(chunk: ByKey) -> ByKey:
         done = dict(chunk)
-        for name, own in _by_owner(chunk, owners).items():
-            done |= in_memory.apply_normalizer(normalizers[name], own, arma=arma)
+        for name, group in _by_owner(chunk, owners).items():
+            done |= in_memory.apply_normalizer(normalizers[name], group, arma=arma)
         return done
 
     return stream.map(apply)
@@ -120,10 +120,10 @@ def from_cmvn(
     statistics: Mapping[str, np.ndarray], method: str, source: str, *, stored: bool = False
 ) -> Normalizers:
     normalizers = {}
-    for name, own in statistics.items():
-        mean, deviation = mean_and_deviation(own, place_of(source, name))
+    for name, sums in statistics.items():
+        mean, deviation = mean_and_deviation(sums, place_of(source, name))
         if stored:
-            warn_if_degenerate(own, place_of(source, name), variances=method == "mvn")
+            warn_if_degenerate(sums, place_of(source, name), variances=method == "mvn")
         scale = deviation if method == "mvn" else np.ones_like(mean)
         normalizers[name] = Standardizer(mean, scale)  # type: ignore[arg-type]
     return normalizers
@@ -158,19 +158,19 @@ def check_stored(fitted: Normalizer | Reference, where: str) -> None:
             warn(f"{where}: it was fitted on a constant in dimension {flat}, which it flattens")
 
 
-def _frames(chunk: Chunk) -> int:
+def _frames(chunk: ByKey) -> int:
     return sum(map(len, chunk.values()))
 
 
-def _by_owner(chunk: Chunk, owners: Mapping[str, str]) -> dict[str, Chunk]:
-    parts: dict[str, Chunk] = {}
+def _by_owner(chunk: ByKey, owners: Mapping[str, str]) -> dict[str, ByKey]:
+    parts: dict[str, ByKey] = {}
     for key, matrix in chunk.items():
         parts.setdefault(owners[key], {})[key] = matrix
     return parts
 
 
 def _in_strips(
-    function: Callable[..., T], chunk: Chunk, method: str, frames: int, **options: object
+    function: Callable[..., T], chunk: ByKey, method: str, frames: int, **options: object
 ) -> T:
     """`function` of a few columns at a time, if a group has many `frames` and the method allows.
 

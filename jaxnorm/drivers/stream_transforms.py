@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _SINGULAR = 1e-7  # a share of the largest singular value
 
 
-class Transforms(NamedTuple):
+class TransformTable(NamedTuple):
     """Matrices by speaker, by utterance or for `EVERYONE`, and what messages call them."""
 
     name: str
@@ -95,8 +95,8 @@ def transform_rows(transform: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def compose_tables(
-    first: Transforms,
-    second: Transforms,
+    first: TransformTable,
+    second: TransformTable,
     *,
     speakers: Mapping[str, str],
     first_is_affine: bool | None = None,
@@ -106,7 +106,7 @@ def compose_tables(
         if not table.matrices:
             raise InputError(f"{table.name} is empty; check the step that wrote it")
 
-    def owner(key: str, table: Transforms) -> str:
+    def owner(key: str, table: TransformTable) -> str:
         names = (key, speakers.get(key, key), EVERYONE)
         return next((name for name in names if name in table.matrices), names[1])
 

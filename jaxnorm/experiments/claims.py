@@ -16,10 +16,10 @@ def check_points(recipe: Recipe, planned: Sequence[Variant]) -> None:
         swept: set[str] = set()
         for name in claim.system, claim.baseline:
             points = [
-                own.values | values
-                for own in planned
-                if own.system.name == name
-                for values in grid(own.sweep, PER_SPEAKER | WEIGHTS)
+                variant.values | values
+                for variant in planned
+                if variant.system.name == name
+                for values in grid(variant.sweep, PER_SPEAKER | WEIGHTS)
             ]
             if not any(_is_at(claim, point) for point in points):
                 raise InputError(
@@ -59,8 +59,8 @@ def _is_at(claim: Claim, point: Json) -> bool:
 
 
 def _row(rows: Sequence[Row], claim: Claim, system: str, condition: str) -> Row:
-    own = (row for row in rows if (row["system"], row["condition"]) == (system, condition))
-    return next(row for row in own if _is_at(claim, row["sweep"]))
+    candidates = (row for row in rows if (row["system"], row["condition"]) == (system, condition))
+    return next(row for row in candidates if _is_at(claim, row["sweep"]))
 
 
 def _judged(claim: Claim, ours: Row, theirs: Row, risk: float) -> Json:

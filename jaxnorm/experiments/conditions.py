@@ -26,16 +26,16 @@ class _Corrupted:
     sources: Sequence[np.ndarray]
 
     def read(self, rate: int) -> np.ndarray:
-        own = self.condition
+        condition = self.condition
         return corrupt(
             self.clean.audio.read(rate),
             rate,
             key=self.clean.key,
             seed=self.seed,
-            noise=own.noise,
+            noise=condition.noise,
             sources=self.sources,
-            snr=own.snr,
-            channel=own.channel,
+            snr=condition.snr,
+            channel=condition.channel,
         )
 
     def native_rate(self) -> int:

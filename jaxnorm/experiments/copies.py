@@ -43,8 +43,8 @@ class Copier:
 
     def chunks(self, utterances: Iterable[Utterance]) -> Iterator[list[Copy]]:
         chunk: list[Copy] = []
-        for speaker, own in by_speaker(utterances).items():
-            for copy in self._copies(speaker, own):
+        for speaker, spoken in by_speaker(utterances).items():
+            for copy in self._copies(speaker, spoken):
                 chunk.append(copy)
                 size = sum(len(one.utterances) for one in chunk)
                 if len(chunk) == _CHUNK_SPEAKERS or size >= _CHUNK_UTTERANCES:
@@ -72,13 +72,13 @@ class Copier:
         # Points that sound alike share their audio, and so its features.
         sounds: dict[tuple[Condition, int], list[Utterance]] = {}
         for index, point in enumerate(self.points):
-            own, sound = self._share(index, spoken), self._sound(point)
+            tested, sound = self._share(index, spoken), self._sound(point)
             if sound not in sounds:
-                sounds[sound] = [self.noises.heard(one, *sound) for one in own]
-            parts = min(max(self.supervised, 1), len(own))
+                sounds[sound] = [self.noises.heard(one, *sound) for one in tested]
+            parts = min(max(self.supervised, 1), len(tested))
             for part in range(parts):
                 name = self._name(speaker, point, f"part {part + 1}" if parts > 1 else "")
-                scored = {place: own[place] for place in range(part, len(own), parts)}
+                scored = {place: tested[place] for place in range(part, len(tested), parts)}
                 given = []
                 for place, one in enumerate(sounds[sound]):
                     shown = place not in scored and self.is_spelled(one)
@@ -87,9 +87,8 @@ class Copier:
 
     def _sound(self, point: Point) -> tuple[Condition, int]:
         snr = point.values.get("snr", point.condition.snr)
-        return msgspec.structs.replace(point.condition, snr=snr), point.values.get(
-            "seed", self.seed
-        )
+        seed = point.values.get("seed", self.seed)
+        return msgspec.structs.replace(point.condition, snr=snr), seed
 
     def _name(self, speaker: str, point: Point, part: str) -> str:
         """What warnings call the copy."""

@@ -35,8 +35,8 @@ def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Nois
     if normalizers and split.test.own:
         place, step = normalizers[-1]
         condition, speaker = recipe.conditions[-1], split.test.own[0].speaker
-        own = [replace(one, words=None) for one in split.test.own if one.speaker == speaker]
-        heard = [noises.heard(one, condition, recipe.seed) for one in own]
+        spoken = [replace(one, words=None) for one in split.test.own if one.speaker == speaker]
+        heard = [noises.heard(one, condition, recipe.seed) for one in spoken]
         work = Workspace(Speech(heard, seed=recipe.seed))
         before, after = (work.features(system.front.before(at)) for at in (place, place + 1))
         if any(map(len, before)):

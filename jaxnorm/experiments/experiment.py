@@ -47,24 +47,24 @@ class Experiment:
 
     def run(self, variant: Variant) -> Outcome:
         """Test the iteration that held-out speakers like best, or the last; if asked, all."""
-        own, choices, series = variant.system, [], []
-        each_iteration = own.each_iteration and self._affords(own.iterations + 1)
-        for iteration in range(own.iterations + 1):
+        settings, choices, series = variant.system, [], []
+        each_iteration = settings.each_iteration and self._affords(settings.iterations + 1)
+        for iteration in range(settings.iterations + 1):
             choices.append(self._choose(variant, iteration))
             if each_iteration and self.final is self.trial:
                 series += self._test_iteration(variant, iteration, choices[-1])
         if each_iteration and self.final is not self.trial:
             for iteration, choice in enumerate(choices):
                 series += self._test_iteration(variant, iteration, choice)
-        best = own.iterations
-        if self.split.held_out and own.stop_early:
+        best = settings.iterations
+        if self.split.held_out and settings.stop_early:
             best = int(np.argmin([choice.smoothed for choice in choices]))
-        if group := self._groups.get(own.name):
+        if group := self._groups.get(settings.name):
             self._shared.setdefault(group, choices[best].weights)
-        details: Json = {"iteration": best} if own.iterations else {}
-        if own.iterations and self.split.held_out:
+        details: Json = {"iteration": best} if settings.iterations else {}
+        if settings.iterations and self.split.held_out:
             details["held_out_wers"] = [choice.wer for choice in choices]
-        entries = list(self._test(variant, own.name, best, choices[best], details))
+        entries = list(self._test(variant, settings.name, best, choices[best], details))
         fit = self.final.fit(variant.line(best))
         system = replace(self._system(fit, variant), weights=choices[best].weights)
         return Outcome(series + entries, system, fit)
@@ -118,17 +118,17 @@ class Experiment:
     def _test(
         self, variant: Variant, name: str, iteration: int, choice: Choice, details: Json
     ) -> Iterator[Entry]:
-        own, test = variant.system, self.split.test
+        system, test = variant.system, self.split.test
         swept = grid(variant.sweep, WEIGHTS)
         weight, penalty = choice.weights
         weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
         every = points(shares(self.recipe, test.utterances), variant.sweep)
         evaluation = Evaluation(
-            every, weights, self.recipe.seed, own.supervised, own.likelihood, own.adapt_to
+            every, weights, self.recipe.seed, system.supervised, system.likelihood, system.adapt_to
         )
         hearing = self._evaluate(self.final, variant, iteration, test, evaluation)
 
-        baseline = own.baseline or next(s.name for s in self.recipe.systems if s.test)
+        baseline = system.baseline or next(s.name for s in self.recipe.systems if s.test)
         for point, heard in zip(every, hearing, strict=True):
             tested = [one for one in test.utterances if one.key in heard]
             for index, pair in enumerate(weights):

@@ -3,14 +3,14 @@
 import dataclasses
 import inspect
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar
 
 import msgspec
 
 from jaxnorm.errors import InputError
-from jaxnorm.io.stored.user_code import Imports, UserFunction, code_name
+from jaxnorm.io.stored.user_code import Code, Imports, UserFunction, code_name
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Draft
 from jaxnorm.recognizer.front.chain import STEPS, Step
@@ -64,7 +64,7 @@ class Extensions:
             return self._function(node, code_name(node))
         return node
 
-    def _function(self, function: Callable[..., Any], name: str) -> UserFunction:
+    def _function(self, function: Code, name: str) -> UserFunction:
         """One wrapper for each function. Lambdas and others that share a name get numbers."""
         for known in self._functions:
             if known.function is function:
@@ -73,7 +73,7 @@ class Extensions:
         self._functions.append(UserFunction(function, f"{name} ({alike + 1})" if alike else name))
         return self._functions[-1]
 
-    def _tag(self, given: Any, key: str) -> Any:
+    def _tag(self, given: object, key: str) -> object:
         kind = self.imports.find(given) if isinstance(given, str) and ":" in given else given
         if not callable(kind):
             return given
@@ -91,13 +91,13 @@ class Extensions:
         return kind.tag()
 
 
-def _settings(given: Action | Step) -> dict[str, Any]:
+def _settings(given: Action | Step) -> dict[str, object]:
     if isinstance(given, Action):
         return msgspec.structs.asdict(given)
     return {field.name: getattr(given, field.name) for field in _step_fields(type(given))}
 
 
-def _step_fields(step: type[Step]) -> list[dataclasses.Field[Any]]:
+def _step_fields(step: type[Step]) -> list[dataclasses.Field[object]]:
     named = isinstance(getattr(step, "name", None), str)
     if not (named and dataclasses.is_dataclass(step)) or inspect.isabstract(step):
         raise InputError(f"{code_name(step)} must be a dataclass with a `name` and an `apply`")
@@ -105,17 +105,17 @@ def _step_fields(step: type[Step]) -> list[dataclasses.Field[Any]]:
 
 
 def _adder_of(step: type[Step]) -> type[Stage]:
-    def default(field: dataclasses.Field[Any]) -> Any:
+    def default(field: dataclasses.Field[object]) -> object:
         if field.default_factory is not dataclasses.MISSING:
             return msgspec.field(default_factory=field.default_factory)
         return msgspec.NODEFAULT if field.default is dataclasses.MISSING else field.default
 
-    own, types = _step_fields(step), typing.get_type_hints(step)
+    fields, types = _step_fields(step), typing.get_type_hints(step)
     if step.name in STEPS:
         raise InputError(f"{code_name(step)} is named {step.name!r}, as another is; rename it")
     adder = msgspec.defstruct(
         step.__name__,
-        [(field.name, types[field.name], default(field)) for field in own],
+        [(field.name, types[field.name], default(field)) for field in fields],
         bases=(_AddStep,),
         module=step.__module__,  # which marks it as the user's
         namespace={"kind": step},

@@ -51,4 +51,4 @@ def _needing_audio(recipe: Recipe, planned: Sequence[Variant]) -> Iterator[str]:
         yield from (f"features.{key}" for key in plain if getattr(features, key) != plain[key])
         actions = (*stages, *(variant.adapt or ()))
         yield from (f'"{action.name}"' for action in actions if action.needs_audio)
-    yield from (f'the condition "{own.label}"' for own in conditions if own.noise or own.channel)
+    yield from (f'the condition "{one.label}"' for one in conditions if one.noise or one.channel)

@@ -23,9 +23,9 @@ def write_outputs(folder: Path, results: Json, entries: Sequence[Entry]) -> None
     """results.json comes last: where it is new, the other files are too."""
     rows = results["rows"]
     speakers = (
-        (row["system"], row["condition"], point_label(row["sweep"]), name, *own.values())
+        (row["system"], row["condition"], point_label(row["sweep"]), name, *counts.values())
         for row in rows
-        for name, own in row["speakers"].items()
+        for name, counts in row["speakers"].items()
     )
     hypotheses = (
         (e.system, e.condition.label, point_label(e.sweep), u.key, " ".join(u.words or ()), heard)

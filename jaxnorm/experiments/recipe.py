@@ -109,6 +109,10 @@ class SystemRecipe(Settings, frozen=True):
         if self.supervised == 1:
             raise InputError("supervised is the number of parts to rotate, so at least 2")
 
+    @property
+    def all_stages(self) -> tuple[Stage, ...]:
+        return (*self.stages, self.iterate) if self.iterate else self.stages
+
 
 class Claim(Settings, frozen=True):
     """That the WER of `system` less that of `baseline` is below `margin`, under one condition.
@@ -209,7 +213,7 @@ def read_recipe(source: PathLike) -> dict[str, Any]:
     return tables
 
 
-def _tables(node: Any) -> Iterator[dict[str, Any]]:
+def _tables(node: object) -> Iterator[dict[str, Any]]:
     if isinstance(node, dict):
         yield node
     if isinstance(node, dict | list):
@@ -239,7 +243,7 @@ def parse_recipe(tables: Mapping[str, Any], where: str, *, allow_imports: bool =
             table["sweep"] = dict(_dotted(table["sweep"]))
     kinds = extensions.stages, extensions.passes
     try:
-        return msgspec.convert(tables, _open_recipe(*(own.values() for own in kinds)))
+        return msgspec.convert(tables, _open_recipe(*(by_tag.values() for by_tag in kinds)))
     except msgspec.ValidationError as error:
         raise InputError(f"{where}: {explain(error, *kinds)}") from None
 

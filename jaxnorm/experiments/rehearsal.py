@@ -29,11 +29,11 @@ def rehearse(corpus: Corpus) -> None:
         each = vocabulary.states_per_phone
         least = {word: each * min(map(len, prons)) for word, prons in vocabulary.lexicon.items()}
         for name in SETS:
-            short = [
-                one.key
-                for one, own in zip(corpus.sets[name], frames[name], strict=True)
-                if own is not None and own < sum(least.get(word, 0) for word in one.words or ())
-            ]
+            short = []
+            for one, length in zip(corpus.sets[name], frames[name], strict=True):
+                needed = sum(least.get(word, 0) for word in one.words or ())
+                if length is not None and length < needed:
+                    short.append(one.key)
             if short:
                 warn(f"too short for their transcripts, in {name}: {some(short)}")
 

@@ -86,8 +86,8 @@ def _row(name: str, parts: Sequence[Entry], tags: bool) -> Row:
     counts = np.array([count_errors(*pair, tags=tags) for pair in pairs])
     words, errors = counts[:, 0], counts[:, 1:].sum(1)
     insertions, deletions, substitutions = counts[:, 1:].sum(0).tolist()
-    speakers, speaker = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
-    blocks = np.bincount(speaker, errors), np.bincount(speaker, words)
+    speakers, speaker_of = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
+    blocks = np.bincount(speaker_of, errors), np.bincount(speaker_of, words)
     by_speaker = zip(speakers, *blocks, strict=True)
     row = {
         "system": first.system,
@@ -103,14 +103,15 @@ def _row(name: str, parts: Sequence[Entry], tags: bool) -> Row:
         "sweep": first.sweep,
         **_pooled_details(parts),
         "speakers": {
-            str(own): {"errors": int(e), "words": int(w), "wer": _rate(int(e), int(w))}
-            for own, e, w in by_speaker
+            str(speaker): {"errors": int(e), "words": int(w), "wer": _rate(int(e), int(w))}
+            for speaker, e, w in by_speaker
         },
     }
-    if name == (own := first.condition).label:
-        row |= {"noise": own.noise, "snr": first.sweep.get("snr", own.snr)} if own.noise else {}
-        row |= {"channel": own.channel} if own.channel else {}
-        row |= {"groups": list(own.groups)} if own.groups else {}
+    if name == (condition := first.condition).label:
+        snr = first.sweep.get("snr", condition.snr)
+        row |= {"noise": condition.noise, "snr": snr} if condition.noise else {}
+        row |= {"channel": condition.channel} if condition.channel else {}
+        row |= {"groups": list(condition.groups)} if condition.groups else {}
     if frames := sum(one.frames for one in scored):
         row["log_likelihood"] = round(sum(one.log_likelihood for one in scored) / frames, 4)
     return row

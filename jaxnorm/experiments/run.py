@@ -4,8 +4,8 @@ import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -39,12 +39,12 @@ FORMAT = 1
 
 @one_blas_thread()
 def run_recipe(
-    recipe: PathLike | Mapping[str, Any],
+    recipe: PathLike | Mapping[str, object],
     *,
     data: Data = None,
     out: PathLike | None = None,
     cache: PathLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     allow_commands: bool = False,
     allow_imports: bool = False,
     progress: Callable[[str], None] | None = None,
@@ -102,7 +102,7 @@ def run_recipe(
         with task("reading the corpus", None):
             corpus = corpus_for(config, planned, data, allow_commands=allow_commands)
             noises = Noises(corpus)
-            training = [condition for own in config.training.values() for condition in own]
+            training = chain.from_iterable(config.training.values())
             noises.digest([*config.conditions, *training])
         bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
         entries, systems = _run_systems(bench, planned, folder)
@@ -122,7 +122,7 @@ def run_recipe(
     return results
 
 
-def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Json:
+def _overridden(tables: Mapping[str, object], overrides: Mapping[str, object]) -> Json:
     changed = [key for key in ("systems", "conditions", "sweep") if key in overrides]
     if changed and tables.get("claims") and "claims" not in overrides:
         warn(f"the recipe's claims are left out, as they were made for its own {changed[0]}")

@@ -29,8 +29,8 @@ class Part:
     def __init__(self, utterances: Sequence[Utterance]) -> None:
         self.utterances = tuple(utterances)
         self.speakers = sorted({one.speaker for one in utterances})
-        own = set(own_share(self.speakers))
-        self.own = [one for one in utterances if one.speaker in own]
+        share = set(own_share(self.speakers))
+        self.own = [one for one in utterances if one.speaker in share]
 
     def divide(self, speakers: Collection[str]) -> tuple["Part", "Part"]:
         """The utterances of the other speakers, and of these."""
@@ -114,6 +114,6 @@ def _split(train: Part, test: Part, corpus: Corpus, recipe: Recipe) -> Split:
     if decoding.refit == "all" or (decoding.refit == "auto" and speakers < _REFIT_BELOW):
         return Split(trial, held_out, train, test)
     # All systems or none, so that they are compared on the same data.
-    stages = [stage for own in recipe.systems for stage in (*own.stages, own.iterate) if stage]
+    stages = [stage for system in recipe.systems for stage in system.all_stages]
     absorb = decoding.refit == "auto" and not any(stage.undone_by_em for stage in stages)
     return Split(trial, held_out, trial, test, absorb)

@@ -76,8 +76,8 @@ class Point(NamedTuple):
 
 def grid(sweep: Sweep, keys: Container[str]) -> list[Json]:
     """Every combination of the values of those `keys` that the sweep has."""
-    own = {key: values for key, values in sweep.items() if key in keys}
-    return [dict(zip(own, values, strict=True)) for values in product(*own.values())]
+    swept = {key: values for key, values in sweep.items() if key in keys}
+    return [dict(zip(swept, values, strict=True)) for values in product(*swept.values())]
 
 
 def points(shares: Mapping[Condition, Sequence[str]], sweep: Sweep) -> list[Point]:
@@ -124,8 +124,8 @@ def _tables(recipe: Recipe) -> dict[str, type[msgspec.Struct]]:
     """What a sweep's keys may start with, the user's own stages and passes included."""
     stages, passes = dict(STAGES), dict(PASSES)
     for system in recipe.systems:
-        stages |= {own.name: type(own) for own in (*system.stages, system.iterate) if own}
-        passes |= {own.name: type(own) for own in system.adapt or ()}
+        stages |= {stage.name: type(stage) for stage in system.all_stages}
+        passes |= {action.name: type(action) for action in system.adapt or ()}
     adapting = {f"adapt.{name}": kind for name, kind in passes.items()}
     return {"features": FeatureConfig, **stages, **adapting}
 
@@ -151,11 +151,11 @@ def _check(sweep: Sweep, tables: Mapping[str, type[msgspec.Struct]]) -> None:
 def _varied(plain: Variant, values: Json) -> Variant:
     def changed(name: str, table: T) -> T:
         parts = {key: key.rpartition(".") for key in values}
-        own = {field: values[key] for key, (owner, _, field) in parts.items() if owner == name}
-        if not own:
+        changes = {field: values[key] for key, (owner, _, field) in parts.items() if owner == name}
+        if not changes:
             return table
         try:
-            return msgspec.convert(msgspec.structs.asdict(table) | own, type(table))
+            return msgspec.convert(msgspec.structs.asdict(table) | changes, type(table))
         except msgspec.ValidationError as error:
             raise InputError(f"sweep: {name}.{explain(error)}") from None
 

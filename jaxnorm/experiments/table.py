@@ -44,8 +44,8 @@ def _brackets(interval: Sequence[float] | None, form: str) -> str:
     return f"[{interval[0]:{form}}, {interval[1]:{form}}]" if interval else ""
 
 
-def _difference(own: Json) -> str:
-    return f"{own['difference']:+.2f} {_brackets(own['interval'], '+.1f')}".strip()
+def _difference(comparison: Json) -> str:
+    return f"{comparison['difference']:+.2f} {_brackets(comparison['interval'], '+.1f')}".strip()
 
 
 def _versus(row: Row) -> str:
@@ -84,14 +84,14 @@ def claims_table(claims: Sequence[Json]) -> list[list[str]]:
     """A header, then the cells of each claim."""
     cells = [
         [
-            own["claim"],
-            at_point(own["condition"], own["sweep"]),
-            f"{own['baseline_wer']:.2f} to {own['wer']:.2f}",
-            _difference(own),
-            "" if own["detectable"] is None else f"{own['detectable']:.1f}",
-            "{baseline_wer:g} to {wer:g}".format(**own["paper"]) if own["paper"] else "",
-            own["verdict"],
+            claim["claim"],
+            at_point(claim["condition"], claim["sweep"]),
+            f"{claim['baseline_wer']:.2f} to {claim['wer']:.2f}",
+            _difference(claim),
+            "" if claim["detectable"] is None else f"{claim['detectable']:.1f}",
+            "{baseline_wer:g} to {wer:g}".format(**claim["paper"]) if claim["paper"] else "",
+            claim["verdict"],
         ]
-        for own in claims
+        for claim in claims
     ]
     return [["claim", "condition", "WER", "difference", "detectable", "paper", "verdict"], *cells]

@@ -39,8 +39,8 @@ def error_rates(
 ) -> Float[np.ndarray, " candidates"]:
     counts = [
         [
-            count_errors(one.words or (), split_words(own), tags=tags)
-            for own in heard[one.key].hypotheses
+            count_errors(one.words or (), split_words(hypothesis), tags=tags)
+            for hypothesis in heard[one.key].hypotheses
         ]
         for one in utterances
     ]

@@ -26,7 +26,7 @@ def count_errors(
     """
     if not tags:
         reference, hypothesis = (
-            [w for w in own if not is_tag(w)] for own in (reference, hypothesis)
+            [w for w in words if not is_tag(w)] for words in (reference, hypothesis)
         )
     if not reference:
         return Errors(0, len(hypothesis), 0, 0)

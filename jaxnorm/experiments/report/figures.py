@@ -73,12 +73,12 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
     order = list(dict.fromkeys(_label(row, key) for rows in panels.values() for row in rows))
     for panel, (title, rows) in zip(axes, panels.items(), strict=False):
         numeric = all(type(x(row)) in (int, float) for row in rows)
-        for label, own in grouped(rows, lambda row: _label(row, key)).items():
-            own, index = sorted(own, key=x) if numeric else own, order.index(label)
-            xs = [x(row) if numeric else str(x(row)) for row in own]
-            style = _style(index)
-            panel.plot(xs, [row["wer"] for row in own], label=label, **style)
-            low, high = zip(*map(_ends, own), strict=True)
+        for label, points in grouped(rows, lambda row: _label(row, key)).items():
+            line = sorted(points, key=x) if numeric else points
+            xs = [x(row) if numeric else str(x(row)) for row in line]
+            style = _style(order.index(label))
+            panel.plot(xs, [row["wer"] for row in line], label=label, **style)
+            low, high = zip(*map(_ends, line), strict=True)
             panel.fill_between(xs, low, high, color=style["color"], alpha=0.08, linewidth=0)
         values = sorted({x(row) for row in rows}) if numeric else []
         if values and values[0] > 0 and values[-1] >= 10 * values[0]:
@@ -93,21 +93,21 @@ def _curves(panels: dict[str, list[Row]], key: str, x: Callable[[Row], Any], nam
 
 def _forest(claims: Sequence[Json]) -> Iterator[Section]:
     """Changes are relative, since a paper's error rates are at another level than ours."""
-    if not (claims := [own for own in claims if own["baseline_wer"]]):
+    if not (claims := [claim for claim in claims if claim["baseline_wer"]]):
         return
     figure, (panel,) = _panels(1, 1.2 + 0.4 * len(claims))
-    for place, own in enumerate(claims):
-        scale = 100 / own["baseline_wer"]
-        colour = _VERDICT_COLOURS.get(own["verdict"], "grey")
-        if own["interval"]:
-            panel.hlines(place, *(scale * end for end in own["interval"]), color=colour)
-        panel.plot(scale * own["difference"], place, "o", color=colour, label=own["verdict"])
-        if paper := own["paper"]:
+    for place, claim in enumerate(claims):
+        scale = 100 / claim["baseline_wer"]
+        colour = _VERDICT_COLOURS.get(claim["verdict"], "grey")
+        if claim["interval"]:
+            panel.hlines(place, *(scale * end for end in claim["interval"]), color=colour)
+        panel.plot(scale * claim["difference"], place, "o", color=colour, label=claim["verdict"])
+        if paper := claim["paper"]:
             change = 100 * (paper["wer"] / paper["baseline_wer"] - 1)
             panel.plot(change, place, "D", color="black", fillstyle="none", label="the paper")
     _legend(figure)
     panel.axvline(0, color="black", linewidth=0.6)
-    panel.set_yticks(range(len(claims)), [textwrap.fill(own["claim"], 45) for own in claims])
+    panel.set_yticks(range(len(claims)), [textwrap.fill(claim["claim"], 45) for claim in claims])
     panel.set(xlabel="change in errors (% of the baseline's)", ylim=(len(claims) - 0.5, -0.5))
     yield Section(
         "Claims", "Left of the line, a system makes fewer errors than its baseline.", figure
@@ -119,12 +119,12 @@ def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
     if not panels:
         return
     figure, axes = _panels(len(panels), 1 + 0.25 * max(map(len, panels.values())))
-    for panel, (condition, own) in zip(axes, panels.items(), strict=False):
-        places = range(len(own))
-        panel.hlines(places, *zip(*map(_ends, own), strict=True))
-        panel.plot([row["wer"] for row in own], places, "o")
-        panel.set_yticks(places, [row["system"] for row in own])
-        panel.set(title=condition, xlabel=WER, ylim=(len(own) - 0.5, -0.5))
+    for panel, (condition, systems) in zip(axes, panels.items(), strict=False):
+        places = range(len(systems))
+        panel.hlines(places, *zip(*map(_ends, systems), strict=True))
+        panel.plot([row["wer"] for row in systems], places, "o")
+        panel.set_yticks(places, [row["system"] for row in systems])
+        panel.set(title=condition, xlabel=WER, ylim=(len(systems) - 0.5, -0.5))
     text = "Two intervals may overlap although the paired difference in the table is real."
     yield Section("Error rates", text, figure)
 
@@ -134,7 +134,8 @@ def _against_snr(rows: Sequence[Row]) -> Iterator[Section]:
         (row for row in rows if "snr" in row),
         lambda row: ", ".join(filter(None, (row["noise"], row.get("channel")))),
     )
-    if panels := {name: own for name, own in noisy.items() if len({r["snr"] for r in own}) > 1}:
+    panels = {name: part for name, part in noisy.items() if len({row["snr"] for row in part}) > 1}
+    if panels:
         figure = _curves(panels, "snr", lambda row: row["snr"], "signal-to-noise ratio (dB)")
         yield Section("Against noise", "Bands are 95% intervals.", figure)
 
@@ -153,11 +154,10 @@ def _iterations(rows: Sequence[Row]) -> Iterator[Section]:
     criteria = list(dict.fromkeys(row["criterion"] for row in rows))
     figure, axes = _panels(len(criteria) + 1)
     series = grouped(rows, lambda row: at_point(row["series"], row["sweep"]))
-    for index, (label, own) in enumerate(series.items()):
-        steps, criterion = [row["iteration"] for row in own], own[0]["criterion"]
+    for index, (label, line) in enumerate(series.items()):
+        steps, criterion = [row["iteration"] for row in line], line[0]["criterion"]
         for panel, key in ((axes[criteria.index(criterion)], "objective"), (axes[-1], "wer")):
-            style = _style(index)
-            panel.plot(steps, [row[key] for row in own], label=label, **style)
+            panel.plot(steps, [row[key] for row in line], label=label, **_style(index))
             panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
             panel.set(xlabel="iteration", ylabel=WER if key == "wer" else f"{criterion} per frame")
     _legend(figure)
@@ -182,16 +182,16 @@ def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:
     by_method = grouped(
         (s for s in systems if "normalizer" in s), lambda s: s["normalizer"]["method"]
     )
-    found = [own[0]["normalizer"] for own in by_method.values()]
+    found = [alike[0]["normalizer"] for alike in by_method.values()]
     if not found:
         return
     figure, axes = _panels(3 * len(found), 2.2)
-    for index, own in enumerate(found):
+    for index, normalizer in enumerate(found):
         before, curve, after = axes[3 * index : 3 * index + 3]
         for panel, name in ((before, "before"), (after, "after")):
-            panel.fill_between(own[name][0], own[name][1], step="mid", alpha=0.6)
-            panel.set(title=f"{name} {own['method']}", ylabel="density")
-        curve.plot(*own["curve"], ".-", markersize=3)
+            panel.fill_between(normalizer[name][0], normalizer[name][1], step="mid", alpha=0.6)
+            panel.set(title=f"{name} {normalizer['method']}", ylabel="density")
+        curve.plot(*normalizer["curve"], ".-", markersize=3)
         curve.set(title="the map", xlabel="before", ylabel="after")
     text = f"The first feature of speaker {found[0]['speaker']} ({found[0]['condition']})."
     yield Section("What the normalizers do", text, figure)
@@ -202,15 +202,15 @@ def _eigenvalues(systems: Sequence[Json]) -> Iterator[Section]:
     if not found:
         return
     figure, (panel,) = _panels(1)
-    for index, (own, *_) in enumerate(found.values()):
+    for index, (system, *_) in enumerate(found.values()):
         for key, style, note in (
             ("eigenvalues", "o-", ""),
             ("normalized_eigenvalues", ":", ", ideal"),
         ):
-            values = own[key][:_EIGENVALUES]
+            values = system[key][:_EIGENVALUES]
             places = range(1, len(values) + 1)
             panel.plot(
-                places, values, style, color=f"C{index % 10}", label=own["name"] + note, ms=3
+                places, values, style, color=f"C{index % 10}", label=system["name"] + note, ms=3
             )
     panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     panel.set(xlabel="direction", ylabel="eigenvalue of T against W")

@@ -30,7 +30,7 @@ class WarningLines:
     ) -> None:
         text = str(message)
         alike = self._shown.setdefault((filename, lineno), set())
-        if len(alike) < _MOST_ALIKE and not any(text in own for own in self._shown.values()):
+        if len(alike) < _MOST_ALIKE and not any(text in shown for shown in self._shown.values()):
             alike.add(text)
             rest = " (more of this kind are not shown)" * (len(alike) == _MOST_ALIKE)
             self._write(f"warning: {text}{rest}")

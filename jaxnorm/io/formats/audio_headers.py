@@ -89,7 +89,7 @@ def _checked_chunks(stream: IO[bytes], layout: _Layout, name: str) -> Patches:
         return {}
     warn(f"{name}: its header counts {size} of {end - start} bytes of sound; using them all")
     sizes = {4: end - 8, start - 4: end - start}
-    return {at: min(own, 2**32 - 1).to_bytes(4, layout.order) for at, own in sizes.items()}
+    return {at: min(value, 2**32 - 1).to_bytes(4, layout.order) for at, value in sizes.items()}
 
 
 def _is_chunk(head: bytes, left: int, layout: _Layout) -> bool:

@@ -69,7 +69,7 @@ def index_npz(
     with _zip_errors(name):
         archive = zipfile.ZipFile(stream)
     size, names = length(stream), archive.namelist()
-    if names and not any(own.endswith(".npy") for own in names):
+    if names and not any(entry.endswith(".npy") for entry in names):
         raise InputError(f"{name} is a zip file with no NumPy arrays; unpack it first")
 
     def load(member: zipfile.ZipInfo, where: str) -> np.ndarray:

@@ -74,9 +74,9 @@ def _without_phrases(lines: list[tuple[int, str]], path: PathLike) -> list[tuple
     is_phrase = [len(list(filter(None, head))) > 1 for head in heads]
     if 2 * sum(is_phrase) >= len(lines):
         return lines
-    if phrases := [" ".join(head) for head, own in zip(heads, is_phrase, strict=True) if own]:
+    if phrases := [" ".join(head) for head, phrase in zip(heads, is_phrase, strict=True) if phrase]:
         warn(f"{path}: entries of several words are left out: {some(map(quoted, phrases))}")
-    return [line for line, own in zip(lines, is_phrase, strict=True) if not own]
+    return [line for line, phrase in zip(lines, is_phrase, strict=True) if not phrase]
 
 
 def _entries(lines: Sequence[tuple[int, str]]) -> list[_Entry]:
@@ -132,15 +132,16 @@ def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
 def _without_columns(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
     """Less the probabilities. A whole number may be one of them, or a phone such as SAMPA's 2."""
     numbers = [_leading_numbers(fields) for _, _, fields in entries]
-    decimals = [_up_to_last_decimal(own) for own in numbers]
-    all_ones = all(own[:1] == ["1"] for own in numbers)
+    decimals = [_up_to_last_decimal(leading) for leading in numbers]
+    all_ones = all(leading[:1] == ["1"] for leading in numbers)
     widest = max(decimals, default=0)
     width = _ALL_COLUMNS if widest > 1 else int(bool(widest) or all_ones)
-    is_uniform = all(len(own) >= width for own in numbers)
-    phones = {p for (*_, rest), own in zip(entries, numbers, strict=True) for p in rest[len(own) :]}
+    is_uniform = all(len(leading) >= width for leading in numbers)
+    rests = (fields[len(leading) :] for (*_, fields), leading in zip(entries, numbers, strict=True))
+    certain = {"0", "1"}.difference(*rests)  # whole probabilities that are no word's phone
     kept, values = [], set[str]()
-    for (line, word, fields), own, count in zip(entries, numbers, decimals, strict=True):
-        while count < min(width, len(own)) and (is_uniform or own[count] in {"0", "1"} - phones):
+    for (line, word, fields), leading, count in zip(entries, numbers, decimals, strict=True):
+        while count < min(width, len(leading)) and (is_uniform or leading[count] in certain):
             count += 1
         end = len(fields) - (len(fields) > count + 1 and bool(_DECIMAL.fullmatch(fields[-1])))
         values.update(fields[:count], fields[end:])
@@ -160,4 +161,5 @@ def _leading_numbers(fields: Sequence[str]) -> list[str]:
 
 
 def _up_to_last_decimal(numbers: Sequence[str]) -> int:
-    return max((place for place, own in enumerate(numbers, 1) if not own.isdecimal()), default=0)
+    places = (place for place, number in enumerate(numbers, 1) if not number.isdecimal())
+    return max(places, default=0)

@@ -25,7 +25,7 @@ def format_textgrid(tiers: Mapping[str, Spans], duration: float) -> str:
         for label, start, end in (*spans, ("", duration, duration)):
             intervals += [("", reached, start), (label, start, end)]
             reached = end
-        intervals = [own for own in intervals if own[2] > own[1]]
+        intervals = [(label, start, end) for label, start, end in intervals if end > start]
         tier = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
         tier.append(f"intervals: size = {len(intervals)}")
         for index, (label, start, end) in enumerate(intervals, 1):

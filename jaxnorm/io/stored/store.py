@@ -7,7 +7,7 @@ own class or function is named as `module:name`, and imported only if the caller
 import dataclasses
 import json
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxnorm.errors import InputError, shortened
 from jaxnorm.io.files.atomic import atomic_write
 from jaxnorm.io.files.foreign import refuse_foreign
 from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, exists, head_of, open_file
-from jaxnorm.io.stored.user_code import Imports, UserFunction, code_name, is_ours
+from jaxnorm.io.stored.user_code import Code, Imports, UserFunction, code_name, is_ours
 
 FORMAT = 2
 _FUNCTION = "function"  # the type of a record that only names one
@@ -40,7 +40,7 @@ def stored_name(kind: type) -> str:
     return vars(kind).get("stored_name", kind.__name__) if is_ours(kind) else code_name(kind)
 
 
-def save_tree(path: PathLike, tree: Any, *, kind: str) -> None:
+def save_tree(path: PathLike, tree: object, *, kind: str) -> None:
     """Save nested records, tuples, lists and str-keyed dicts of arrays and plain values."""
     arrays: dict[str, np.ndarray] = {}
     structure = _encode(tree, arrays)
@@ -54,7 +54,7 @@ def load_tree(
     *,
     types: Iterable[type],
     kind: str | None = None,
-    migrations: Mapping[str, Callable[..., Any]] = {},
+    migrations: Mapping[str, Code] = {},
     allow_imports: bool = False,
 ) -> Any:
     """The saved tree, with NumPy arrays. Fields missing from the file take their defaults.
@@ -63,30 +63,30 @@ def load_tree(
     """
     classes = dict(migrations) | {stored_name(cls): cls for cls in types}
 
-    def build(name: str, fields: dict[str, Any]) -> Any:
+    def build(name: str, fields: dict[str, Any]) -> object:
         if name in classes:
             return classes[name](**fields)
         if name == _FUNCTION:
             return UserFunction(Imports(allow_imports).find(fields["name"]), fields["name"])
         if ":" not in name:
             raise InputError(f"it holds a {name}, which is unknown here")
-        own = Imports(allow_imports).find(name)
-        if not isinstance(own, type) or _field_names(own) is None:
+        users_class = Imports(allow_imports).find(name)
+        if not isinstance(users_class, type) or _field_names(users_class) is None:
             raise InputError(f"{name} is not a dataclass, NamedTuple, stage or pass")
         try:
-            return own(**fields)
+            return users_class(**fields)
         except TypeError as error:
             raise InputError(f"{name} has changed since this was saved: {error}") from None
 
     return _load(path, kind, build)[1]
 
 
-def outline_tree(path: PathLike) -> tuple[str, Any]:
+def outline_tree(path: PathLike) -> tuple[str, object]:
     """The kind, and the tree with each record as a dict that gives its class under "type"."""
     return _load(path, None, lambda name, fields: {"type": name, **fields})
 
 
-def code_in(tree: Any) -> Iterator[Callable[..., Any]]:
+def code_in(tree: object) -> Iterator[Code]:
     """The classes and functions that loading the tree would need."""
     if (names := _field_names(tree)) is not None and not isinstance(tree, type):
         yield type(tree)
@@ -98,11 +98,11 @@ def code_in(tree: Any) -> Iterator[Callable[..., Any]]:
         yield tree
 
 
-def users_code(tree: Any) -> list[Callable[..., Any]]:
+def users_code(tree: object) -> list[Code]:
     return [code for code in code_in(tree) if not (isinstance(code, type) and is_ours(code))]
 
 
-def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[str, Any]:
+def _load(path: PathLike, kind: str | None, build: Code) -> tuple[str, object]:
     with open_file(path) as stream:
         if not is_stored(head := stream.read(HEAD_BYTES)):
             refuse_foreign(head, str(path))
@@ -134,7 +134,7 @@ def _load(path: PathLike, kind: str | None, build: Callable[..., Any]) -> tuple[
         raise InputError(f"{path}: damaged, or saved by a later jaxnorm ({reason})") from None
 
 
-def _crc(structure: Any, arrays: dict[str, np.ndarray]) -> int:
+def _crc(structure: object, arrays: dict[str, np.ndarray]) -> int:
     crc = zlib.crc32(json.dumps(structure).encode())
     for name, array in sorted(arrays.items()):
         crc = zlib.crc32(f"{name} {array.dtype} {array.shape}".encode(), crc)
@@ -142,13 +142,13 @@ def _crc(structure: Any, arrays: dict[str, np.ndarray]) -> int:
     return crc
 
 
-def _field_names(node: Any) -> Iterable[str] | None:
+def _field_names(node: object) -> Iterable[str] | None:
     if dataclasses.is_dataclass(node):
         return [field.name for field in dataclasses.fields(node) if field.init]
     return getattr(node, "_fields", getattr(node, "__struct_fields__", None))
 
 
-def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(node: object, arrays: dict[str, np.ndarray]) -> object:
     if isinstance(node, np.generic):
         node = node.item()
     if node is None or isinstance(node, bool | int | float | str):
@@ -169,7 +169,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"this {type(node).__name__} cannot be saved")
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], build: Callable[..., Any]) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], build: Code) -> Any:
     match node:
         case list():
             return [_decode(item, arrays, build) for item in node]

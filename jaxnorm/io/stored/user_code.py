@@ -6,9 +6,12 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from jaxnorm.errors import InputError, quoted, suggest
+
+Code = Callable[..., object]  # a function or a class
 
 _NAME = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
@@ -16,10 +19,10 @@ _NAME = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 class UserFunction:
     """Any callable, with the name that results give it. It equals only itself."""
 
-    def __init__(self, function: Callable[..., Any], name: str) -> None:
+    def __init__(self, function: Code, name: str) -> None:
         self.function, self.name = function, name
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, *arguments: object, **options: object) -> object:
         return self.function(*arguments, **options)
 
     def __repr__(self) -> str:
@@ -35,7 +38,7 @@ class Imports(NamedTuple):
     allowed: bool = False
     folders: Sequence[Path] = ()
 
-    def find(self, name: str) -> Any:
+    def find(self, name: str) -> Code:
         module, _, inner = name.partition(":")
         if not _NAME.fullmatch(name):
             raise InputError(f"{quoted(name)} does not name code; write it as module:function")
@@ -44,7 +47,7 @@ class Imports(NamedTuple):
                 f"{quoted(name)} needs the module {quoted(module)}, and importing it runs its "
                 "code; if you trust it, pass --allow-imports (in Python, allow_imports=True)"
             )
-        found = self._module(module)
+        found: object = self._module(module)
         for part in inner.split("."):
             if not hasattr(found, part):
                 hint = suggest(part, dir(found))
@@ -56,7 +59,7 @@ class Imports(NamedTuple):
             raise InputError(f"{quoted(name)} is a {type(found).__name__}, not a function or class")
         return found
 
-    def _module(self, name: str) -> Any:
+    def _module(self, name: str) -> ModuleType:
         added = [str(folder.absolute()) for folder in (*self.folders, Path())]
         added = [folder for folder in dict.fromkeys(added) if folder not in sys.path]
         sys.path.extend(added)
@@ -76,7 +79,7 @@ def is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "jaxnorm"
 
 
-def code_name(code: Any) -> str:
+def code_name(code: object) -> str:
     """`module:name`, by which `code` can be imported only if `is_importable`."""
     if isinstance(code, UserFunction):
         return code.name
@@ -86,7 +89,7 @@ def code_name(code: Any) -> str:
     return f"{getattr(named, '__module__', type(code).__module__)}:{named.__qualname__}"
 
 
-def is_importable(code: Any) -> bool:
+def is_importable(code: object) -> bool:
     """Whether its name leads back to it, as that of a lambda or an inner function does not."""
     module, _, inner = code_name(code).partition(":")
     found = sys.modules.get(module)

@@ -35,8 +35,8 @@ from jaxnorm.io.formats.kaldi_posteriors import (
 )
 from jaxnorm.io.formats.npy import read_npy
 
-Entry = np.ndarray | Posteriors
-Loader = Callable[[], Entry]
+Content = np.ndarray | Posteriors
+Loader = Callable[[], Content]
 SINGLE = (Format.MATRIX, Format.HTK, Format.NPY)
 
 _PLACE = re.compile(r"(.*?)(?::([0-9]{1,18}))?(?:\[([-0-9:, ]*)\])?")
@@ -59,7 +59,7 @@ def index_archive(reader: KaldiReader) -> Iterator[tuple[str, int]]:
         yield key, offset
 
 
-def read_at(reader: KaldiReader, key: str, offset: int) -> Entry:
+def read_at(reader: KaldiReader, key: str, offset: int) -> Content:
     reader.key = key
     if offset >= reader.end:
         raise InputError(
@@ -112,7 +112,7 @@ class Files:
         self.paths: set[Path] = set()
         self.htk: dict[str, HtkHeader] = {}
         self._readers: OrderedDict[PathLike, KaldiReader] = OrderedDict()
-        self._sliced: tuple[tuple[PathLike, int | None], Entry] | None = None
+        self._sliced: tuple[tuple[PathLike, int | None], Content] | None = None
 
     def close(self) -> None:
         for reader in self._readers.values():
@@ -136,7 +136,7 @@ class Files:
             if entry:
                 yield key, entry if ranges is None else partial(self._slice, entry, ranges, row)
 
-    def load(self, key: str, place: PathLike, offset: int | None = None) -> Entry:
+    def load(self, key: str, place: PathLike, offset: int | None = None) -> Content:
         if offset is not None:
             return read_at(self._reader(place), key, offset)
         with open_input(place, allow_commands=self.allow_commands) as stream:
@@ -166,7 +166,7 @@ class Files:
         self._readers.move_to_end(place)
         return self._readers[place]
 
-    def _slice(self, entry: "partial[Entry]", ranges: str, row: Row) -> np.ndarray:
+    def _slice(self, entry: "partial[Content]", ranges: str, row: Row) -> np.ndarray:
         """Ranges include their ends. One long matrix often serves many of them in a row."""
         if self._sliced is None or self._sliced[0] != entry.args[1:]:
             self._sliced = (entry.args[1:], entry())

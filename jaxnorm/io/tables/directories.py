@@ -132,10 +132,9 @@ def read_warps(
         speakers = read_utt2spk(folder / "utt2spk")
     owners = {key: speakers.get(key, key) for key in keys}
     faults = missing_keys(dict.fromkeys(owners.values()), warps, f"{tables[0]}: no warp for")
-    lose(
-        {key: faults[own] for key, own in owners.items() if own in faults}, len(keys), "not warped"
-    )
-    return {key: warps.get(own, 1.0) for key, own in owners.items()}
+    unwarped = {key: faults[owner] for key, owner in owners.items() if owner in faults}
+    lose(unwarped, len(keys), "not warped")
+    return {key: warps.get(owner, 1.0) for key, owner in owners.items()}
 
 
 def warn_of_settings(folder: Path) -> None:

@@ -110,8 +110,9 @@ def read_posteriors(
     with open_archives(sources, allow_commands=allow_commands) as archives:
         for key, archive in archives.of_key.items():
             stored = read_posterior(archive, key, ids, remedy)
-            own = stored.ids if model is None else model.pdf_of_transition[stored.ids]
-            posteriors[key] = stored._replace(ids=own)
+            if model is not None:
+                stored = stored._replace(ids=model.pdf_of_transition[stored.ids])
+            posteriors[key] = stored
     return posteriors
 
 

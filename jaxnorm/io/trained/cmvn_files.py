@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -29,11 +28,11 @@ def read_cmvn(
     return read_by_owner(source, allow_commands=allow_commands)
 
 
-def named_statistics(source: PathLike) -> dict[str, Any]:
+def named_statistics(source: PathLike) -> dict[str, object]:
     """The fields of a JSON or .npz file that holds statistics by name. Other files have none."""
     if not (exists(source) and Path(source).is_file()):
         return {}
-    head, known = head_of(source), {"mean", *_SPREADS, *(name for own in _SUMS for name in own)}
+    head, known = head_of(source), {"mean"}.union(_SPREADS, *_SUMS)
     with open_input(source) as stream:
         if identify(head) is Format.NPZ:
             loaders = dict(index_npz(stream, str(source), scalars=True))
@@ -48,7 +47,7 @@ def named_statistics(source: PathLike) -> dict[str, Any]:
         raise InputError(f"{source}: damaged JSON ({shortened(str(error))})") from None
 
 
-def _as_kaldi(fields: Mapping[str, Any], name: str) -> np.ndarray:
+def _as_kaldi(fields: Mapping[str, object], name: str) -> np.ndarray:
     def numbers(key: str) -> np.ndarray:
         try:
             values = np.array(fields[key], float).ravel()
@@ -58,9 +57,9 @@ def _as_kaldi(fields: Mapping[str, Any], name: str) -> np.ndarray:
             raise InputError(f"{name}, key {quoted(key)}: expected finite numbers")
         return values
 
-    if names := next((own for own in _SUMS if fields.keys() >= set(own)), None):
+    if names := next((keys for keys in _SUMS if fields.keys() >= set(keys)), None):
         sums, squares, count = map(numbers, names)
-    elif "mean" in fields and (spread := next((own for own in _SPREADS if own in fields), None)):
+    elif "mean" in fields and (spread := next((key for key in _SPREADS if key in fields), None)):
         sums, spreads, count = numbers("mean"), numbers(spread), np.ones(1)
         with np.errstate(all="ignore"):
             variances = np.sign(spreads) * np.abs(spreads) ** (2 / _SPREADS[spread])

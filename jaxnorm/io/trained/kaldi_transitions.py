@@ -20,7 +20,7 @@ class State(NamedTuple):
     transitions: list[tuple[int, float]]
 
 
-class Topology(NamedTuple):
+class KaldiTopology(NamedTuple):
     """The shapes of HMM that there are, and the one that each phone has."""
 
     shapes: list[list[State]]
@@ -33,7 +33,7 @@ class Topology(NamedTuple):
 class Transitions(NamedTuple):
     """Each of `entries` is a phone, a state, a pdf and perhaps the self-loop's own pdf."""
 
-    topology: Topology
+    topology: KaldiTopology
     entries: list[list[int]]
     log_probabilities: Float[np.ndarray, " transitions"]
 
@@ -67,7 +67,7 @@ def read_transitions(reader: KaldiReader) -> Transitions:
     return Transitions(topology, entries, log_probabilities)
 
 
-def _binary_topology(reader: KaldiReader) -> Topology:
+def _binary_topology(reader: KaldiReader) -> KaldiTopology:
     reader.take("<i4", reader.integer())  # the phones, which the next list also gives
     places = reader.take("<i4", reader.integer()).tolist()
     split = (count := reader.integer()) == -1  # self-loops have pdf classes of their own
@@ -82,11 +82,12 @@ def _binary_topology(reader: KaldiReader) -> Topology:
 
     shapes = [[state() for _ in range(reader.integer())] for _ in range(count)]
     reader.expect("</Topology>")
-    return Topology(shapes, {phone: i for phone, i in enumerate(places) if 0 <= i < len(shapes)})
+    shape_of_phone = {phone: i for phone, i in enumerate(places) if 0 <= i < len(shapes)}
+    return KaldiTopology(shapes, shape_of_phone)
 
 
-def _text_topology(reader: KaldiReader) -> Topology:
-    topology = Topology([], {})
+def _text_topology(reader: KaldiReader) -> KaldiTopology:
+    topology = KaldiTopology([], {})
     while reader.expect("<TopologyEntry>", "</Topology>") != "</Topology>":
         reader.expect("<ForPhones>")
         for phone in map(reader.parse_integer, iter(reader.token, "</ForPhones>")):
@@ -131,7 +132,7 @@ def transition_fields(transitions: Transitions, *, text: bool) -> Iterator[Field
     yield from ("</TransitionModel>", "\n")
 
 
-def _binary_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
+def _binary_topology_fields(topology: KaldiTopology, split: bool) -> Iterator[Field]:
     phones = sorted(topology.shape_of_phone)
     places = [topology.shape_of_phone.get(phone, -1) for phone in range(max(phones, default=0) + 1)]
     for numbers in (phones, places):
@@ -147,9 +148,9 @@ def _binary_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
                 yield from transition
 
 
-def _text_topology_fields(topology: Topology, split: bool) -> Iterator[Field]:
+def _text_topology_fields(topology: KaldiTopology, split: bool) -> Iterator[Field]:
     for place, shape in enumerate(topology.shapes):
-        phones = sorted(phone for phone, own in topology.shape_of_phone.items() if own == place)
+        phones = sorted(phone for phone, at in topology.shape_of_phone.items() if at == place)
         yield from ("<TopologyEntry>", "\n", "<ForPhones>", "\n")
         yield from phones
         yield from ("\n", "</ForPhones>", "\n")
