@@ -37,7 +37,7 @@ class Task:
             self._step = max(self._step, steps)
 
     def seconds_left(self, now: float) -> float | None:
-        """At the pace so far. None before the first step, and once the last is overdue."""
+        """At the pace so far. None before the first step, or if the last takes unusually long."""
         done = self.done
         if not self.total or not done:
             return None

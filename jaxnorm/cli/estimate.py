@@ -108,7 +108,7 @@ def _estimate(args: argparse.Namespace) -> None:
             id_table = aligned.class_ids(supervision)
         aligned.check_coverage(stream, supervision, report=leader)
         groups = dict(sorted(stream.groups().items()))
-        # A process with no speakers of its own still takes part, with one that has no frames.
+        # A process that is dealt no speaker must still join the sums, so it gets an empty one.
         share = own_share(list(groups.values())) or [[]]
         with task(f"estimating {args.method}", None):
             speakers = aligned.AlignedSpeakers(stream, supervision, id_table, share)

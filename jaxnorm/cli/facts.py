@@ -158,7 +158,7 @@ def _matrices(collection: Collection, advance: Advance) -> Facts:
 
 
 def _has_posteriors(collection: Collection) -> bool:
-    """By the first entry that tells: a lone frame, or only empty ones, look like other objects."""
+    """Entries of one frame, or of empty frames, could be anything; the first other one decides."""
     for load in collection.loaders.values():
         with survivable():
             if isinstance(entry := load(), Posteriors):
@@ -231,7 +231,7 @@ def _is_listing(path: Path) -> bool:
 
 
 def _text(path: Path) -> Facts:
-    """Only its name tells a lexicon from a table, and a table from other text."""
+    """A lexicon, a table and other text look alike, so the file's name tells them apart."""
     lines, name = read_lines(path), path.name.lower()
     if "\\data\\" in lines:
         model = read_ngrams(path)

@@ -142,7 +142,7 @@ def checked_output(
     reads: Iterable[PathLike | None] = (),
     writes: Iterable[PathLike | None] = (),
 ) -> Output:
-    """The plan for OUT, once it and the other files written are known to spare every input."""
+    """How to write OUT. It is refused if it, or one of `writes`, would replace an input."""
     from jaxnorm.io.formats.detection import parse_specifier
     from jaxnorm.io.tables.writing import check_outputs, plan_output
 
@@ -157,7 +157,7 @@ def checked_output(
 
 
 def write_stream(output: Output, matrices: Matrices, stream: FeatureStream, doing: str) -> None:
-    """Write with a progress bar, and sum up."""
+    """Write the matrices with a progress bar, and then say how much was written."""
     from jaxnorm.io.formats.htk import HtkHeader
     from jaxnorm.io.tables.writing import write_output
 

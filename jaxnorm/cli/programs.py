@@ -29,7 +29,7 @@ def keep_programs() -> None:
 
 
 def mends(warning: str) -> bool:
-    """Whether this is JAX's complaint of the cache. What it could not read is dropped."""
+    """Whether the warning is JAX's, about the cache. If so, an unreadable entry is deleted."""
     found = _COMPLAINT.match(warning)
     folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
     if found and found[1] == "reading" and folder.name == f"programs-{_processor()}":
@@ -40,7 +40,7 @@ def mends(warning: str) -> bool:
 
 
 def _processor() -> str:
-    """Machines that share a home may differ in the instructions that they can run."""
+    """A digest of the CPU's features, as machines that share a home folder may differ in them."""
     features = platform.machine()
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
@@ -48,7 +48,7 @@ def _processor() -> str:
 
 
 def _prune(folder: Path) -> None:
-    """Past its size, the oldest programs go."""
+    """Delete the oldest programs until the cache is within its size."""
     entries = [(path.stat(), path) for path in folder.glob("*-cache")]
     excess = sum(status.st_size for status, _ in entries) - _MOST_BYTES
     for status, path in sorted(entries, key=lambda entry: entry[0].st_mtime):

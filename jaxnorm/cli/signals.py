@@ -31,15 +31,15 @@ _PEER_SECONDS, _LEADER_SECONDS = 1.0, 2.5
 
 @contextmanager
 def ending_on_signals(display: Listener, process: int | None) -> Iterator[None]:
-    """`process` says which of several this is. The earlier handlers return afterwards."""
+    """`process` is the index among several processes. The old handlers are restored at the end."""
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     end = partial(_end, display=display, inherited=_children(), process=process)
     watcher = threading.Thread(target=_watch, args=(reader, end), name="signals", daemon=True)
     watcher.start()
     with reader, ExitStack() as undo:
-        # A signal that came before the socket closed is still acted on, so this never returns,
-        # and an error that the signal caused is not reported.
+        # If a signal has come, the watcher ends the process before this join can return. So an
+        # error that the signal caused in the main thread is never reported.
         undo.callback(watcher.join)
         undo.enter_context(writer)
         undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))

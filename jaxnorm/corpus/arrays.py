@@ -28,7 +28,7 @@ def checked_rate(rate: int | None) -> int:
 
 
 def audio_utterances(audio: Arrays, rate: int | None) -> list[Utterance]:
-    """Each its own speaker, in the order given."""
+    """An utterance for each waveform, in the order given. Each counts as a speaker."""
     rate = checked_rate(rate)
     waves = {key: _mono(samples, key) for key, samples in _finite(audio, "audio").items()}
     if faint := [key for key, x in waves.items() if 0 < np.abs(x).max(initial=0) <= 1]:
@@ -37,7 +37,7 @@ def audio_utterances(audio: Arrays, rate: int | None) -> list[Utterance]:
 
 
 def feature_utterances(features: Arrays) -> list[Utterance]:
-    """Each its own speaker, in the order given."""
+    """An utterance for each matrix, in the order given. Each counts as a speaker."""
     matrices = _finite(features, "features")
     for key, x in matrices.items():
         if x.ndim != 2 or (len(x) and not x.size):

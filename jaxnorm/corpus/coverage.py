@@ -30,16 +30,16 @@ _DIFFERENCES: dict[str, Callable[[str], str]] = {
 
 
 def with_known_spaces(utterances: Iterable[Utterance], known: Collection[str]) -> Utterances:
-    """With each word cut at its no-break spaces, unless it is `known` with them."""
+    """Split the words at no-break spaces, except words that are `known` with such a space."""
     return tuple(
         replace(one, words=respaced(one.words, known)) if one.words else one for one in utterances
     )
 
 
 def trainable(utterances: Utterances, lexicon: Collection[str], place: str) -> Utterances:
-    """Training words need a pronunciation, if only that of <unk>.
+    """The utterances whose words have pronunciations, with <unk> for others if the lexicon has it.
 
-    Noises need none, as each can be a phone of its own.
+    Noises need no pronunciation, as each can be a phone of its own.
     """
     missing = missing_words(utterances, lambda word: word in lexicon or is_noise(word))
     if not missing:

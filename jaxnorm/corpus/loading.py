@@ -38,7 +38,7 @@ _SCORING_FILES = ("stm", "glm")
 
 @dataclass(frozen=True)
 class Corpus:
-    """Either of audio at `sample_rate`, or of `given` features, with a rate of 0."""
+    """It holds audio at `sample_rate`, or else `given` features, and then the rate is 0."""
 
     name: str
     train: tuple[Utterance, ...]
@@ -82,7 +82,7 @@ class Reading(NamedTuple):
         return chosen
 
     def frame_shift(self, stated: Mapping[str, float]) -> float:
-        """The milliseconds on which the recipe agrees with all places where they are `stated`."""
+        """The frame shift in milliseconds. The recipe and each place in `stated` must agree."""
         if self.frame_shift_ms:
             stated = {**stated, "the recipe": self.frame_shift_ms}
         if len(set(stated.values())) > 1:
@@ -216,7 +216,7 @@ def _checked_words(
 
 
 def _warn_of_unread(root: Path, read: Collection[Path | None]) -> None:
-    """What lies in a corpus's folder as if it were meant to be used."""
+    """Name the sets, lexicons and language models in `root` that are not among those `read`."""
     entries = [path for path in sorted(root.iterdir()) if path not in read]
     if sets := [path.name for path in entries if is_data_directory(path)]:
         warn(f"{root}: {some(sets)} is not read; the sets are named {', '.join(SETS)}")

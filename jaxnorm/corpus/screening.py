@@ -17,14 +17,14 @@ from jaxnorm.progress import tracked
 
 
 def readable(utterances: Sequence[Utterance], rate: int) -> list[Utterance]:
-    """Those whose audio can be read, which is to be heard at `rate`."""
+    """The utterances whose audio can be read. It warns of audio sampled below `rate`."""
     faults = _faults(utterances, rate)
     lose(faults, len(utterances))
     return [one for one in utterances if one.key not in faults]
 
 
 def screened(corpus: Corpus, *, shared: bool = False) -> Corpus:
-    """Training goes without what cannot be read. In the other sets, its words count as errors.
+    """Unreadable audio is left out of training. In dev and test, its words count as errors.
 
     If `shared`, every process calls this, and reads only its own speakers.
     """

@@ -46,7 +46,7 @@ _PHONES: dict[str, list[tuple[float, ...]]] = {
 
 
 class Voice(NamedTuple):
-    """`formants` scales F1 to F4: a short vocal tract raises them all, an accent each its own."""
+    """`formants` scales F1 to F4. A short vocal tract raises all four; an accent moves each."""
 
     formants: Float[np.ndarray, "4"]
     pitch: float

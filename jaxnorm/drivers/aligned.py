@@ -38,7 +38,7 @@ class Supervision(NamedTuple):
     soft: bool
 
     def read(self, key: str, ids: range) -> Posteriors:
-        """An alignment is posteriors with one entry in each frame."""
+        """An alignment is returned as posteriors, with one entry of weight 1 in each frame."""
         archive = self.archives.of_key[key]
         if self.soft:
             return read_posterior(archive, key, ids)

@@ -242,7 +242,7 @@ def _weigh(_shared: None, energy: Array, mask: Array, _setting: None) -> Float[A
 def _summed_levels(
     piece: Array, row: tuple[Array, Array], _common: None, rate: int, config: FeatureConfig
 ) -> Float[Array, "2 lines"]:
-    """The piece's part of the quiet frames' mean, and where it would track a level of zero to."""
+    """The piece's share of the quiet frames' mean, and the level it tracks, starting from 0."""
     (weights, updates), heard = row, levels(spectra(piece, rate, config), config)
     learned = follow(Noise(jnp.zeros_like(heard[0]), updates), heard)[-1]
     return jnp.stack([matmul(weights, heard), learned])

@@ -1,9 +1,9 @@
 """Run a user's `function(x, mask) -> y` on each group of frames.
 
-The right result is that of a plain call on a group's own frames, and a NumPy function gets just
-that. A JAX function would compile each of its operations for every length. Given many lengths it
-is therefore compiled whole and, if that is seen to change nothing, run on a few padded lengths.
-All that is compiled is dropped afterwards, as the function may read values that change.
+The result must equal that of a plain call on the group's frames, which is how a NumPy function is
+run. Called so, a JAX function would compile each of its operations anew for every length. If there
+are many lengths it is therefore jitted, and its input padded to a few lengths, as long as trials
+show the same results. Nothing compiled is kept, as the function may read values that change.
 """
 
 from collections.abc import Callable, Sequence
@@ -89,7 +89,7 @@ class _PlainCall:
         return np.array(result, group.x.dtype)
 
     def _run(self, group: Group) -> object:
-        """It gets copies, which it may overwrite: NumPy's, unless it needs JAX's, as for `.at`."""
+        """Call it on copies, which it may overwrite: NumPy arrays, or JAX's if it uses `.at`."""
         if not self.needs_jax_arrays:
             try:
                 return self.function(group.x.copy(), group.mask.copy())
@@ -132,8 +132,8 @@ def _refuse_blanking(call: _PlainCall, group: Group, y: Matrix) -> None:
     suspect = (outside == outside[0]).all(axis=0) & (inside != inside[0]).any(axis=0)
     if not suspect.any():
         return
-    # The constant may be honest, as after clipping. It is not if a frame that gave something else
-    # inside the mask gives it too once outside.
+    # Clipping can also give a constant. To tell, copy a frame from inside the mask to the frames
+    # outside it: if they still give the constant, the function ignores their values.
     distance = np.where(suspect, np.abs(inside - outside[0]), 0)
     frame, dim = np.unravel_index(distance.argmax(), distance.shape)
     moved = np.where(group.mask[:, None], group.x, group.x[group.mask][frame])

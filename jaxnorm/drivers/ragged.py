@@ -89,7 +89,7 @@ class CheckedFeatures:
         return [mask != 0 for mask in checked] if binary else checked
 
     def heard(self, groups: Iterable[Sequence[int]]) -> list[np.ndarray] | None:
-        """Masks that leave out digital silence, if there is any, but in groups of nothing else."""
+        """Masks that leave out digital silence, or None. A wholly silent group keeps its frames."""
         masks = [~silent_frames(x) for x in self.matrices]
         for members in groups:
             if not any(masks[index].any() for index in members):

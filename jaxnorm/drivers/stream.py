@@ -78,7 +78,7 @@ class FeatureStream:
         return {key: EVERYONE if per == "global" else speakers.get(key, key) for key in self.keys}
 
     def owners(self, table: Mapping[str, object], source: str | None) -> dict[str, str]:
-        """The entry of `table` that serves each key: its speaker's, its own, or everyone's."""
+        """Each key's entry in `table`: its speaker, or else the key itself, or else `EVERYONE`."""
         speakers, owners = self.speakers or {}, {}
         for key in self.keys:
             names = (speakers.get(key, key), key, EVERYONE)
@@ -178,7 +178,7 @@ class FeatureStream:
 
 
 def merged(parts: Iterable[ByKey], growth: int = 1) -> Iterator[ByKey]:
-    """The parts moved into chunks of a bounded size, even once they grow by that factor."""
+    """Join the parts into chunks that fit in memory even at `growth` times their size."""
     chunk: ByKey = {}
     size = 0
     for part in parts:
@@ -194,7 +194,7 @@ def merged(parts: Iterable[ByKey], growth: int = 1) -> Iterator[ByKey]:
 
 
 def _in_order(keys: Sequence[str], results: Matrices) -> Matrices:
-    """Results that come before their turn, as those of interleaved speakers do, wait on disk."""
+    """The results in the order of `keys`. Early ones, of interleaved speakers, wait on disk."""
     waiting: dict[str, tuple[int, tuple[int, ...], np.dtype]] = {}
     with tempfile.TemporaryFile() as spool:
         for wanted in keys:

@@ -47,7 +47,7 @@ def normalize_stream(
     window: int,
     **options: Unpack[FitOptions],
 ) -> Matrices:
-    """Each group is normalized exactly, unless it is everyone and too large to hold."""
+    """Normalize each group on all its frames. A global one too large to hold is fitted first."""
     per = per if METHODS[method].fit else "utterance"
     if per == "global" and not stream.fits_in_sample():
         return apply_stream(stream, fit_stream(stream, method, per=per, **options), arma=arma)

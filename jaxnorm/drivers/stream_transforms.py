@@ -101,7 +101,10 @@ def compose_tables(
     speakers: Mapping[str, str],
     first_is_affine: bool | None = None,
 ) -> dict[str, np.ndarray]:
-    """The transforms that apply `first` and then `second`, under the keys of the finer of them."""
+    """The transforms that apply `first` and then `second`.
+
+    They take the keys of the finer table: utterances before speakers, and those before everyone.
+    """
     for table in (first, second):
         if not table.matrices:
             raise InputError(f"{table.name} is empty; check the step that wrote it")

@@ -48,7 +48,7 @@ class _Corrupted:
 class Noises:
     """The recordings that noise is drawn from. Babble is made of `talkers`' speech.
 
-    They are by default all the training utterances, and must be none that are scored.
+    By default the talkers are all the training utterances. None of them may be scored.
     """
 
     def __init__(self, corpus: Corpus, talkers: Sequence[Utterance] | None = None) -> None:

@@ -46,7 +46,7 @@ def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Nois
 
 
 def _first_dimension(before: list[np.ndarray], after: list[np.ndarray]) -> Json:
-    """The speaker's densities, and the map on the longest utterance, which may be its own."""
+    """The speaker's histograms, and the map of the longest utterance, as each may have its own."""
     figures = {}
     for name, features in (("before", before), ("after", after)):
         density, edges = np.histogram(

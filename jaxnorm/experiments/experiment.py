@@ -46,7 +46,7 @@ class Experiment:
             self.final = Trainer(bench, split.final, planned)
 
     def run(self, variant: Variant) -> Outcome:
-        """Test the iteration that held-out speakers like best, or the last; if asked, all."""
+        """Test the best iteration on held-out speakers, or the last; with `each_iteration`, all."""
         settings, choices, series = variant.system, [], []
         each_iteration = settings.each_iteration and self._affords(settings.iterations + 1)
         for iteration in range(settings.iterations + 1):

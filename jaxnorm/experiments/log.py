@@ -30,7 +30,7 @@ class _Log:
     def _append(self, line: str) -> None:
         stamp = datetime.now().astimezone().isoformat(" ", "seconds")
         text = printable(line).replace("\n", "\\n")  # so that a name cannot pose as an entry
-        with suppress(OSError):  # a line of the log is not worth the run
+        with suppress(OSError):  # a log that cannot be written must not stop the run
             self.file.write(f"{stamp}  {text}\n".encode())
 
 

@@ -1,4 +1,4 @@
-"""What a run would find only once it builds its models, found from the corpus alone."""
+"""Find from the corpus alone the problems that a run would meet when it builds its models."""
 
 from contextlib import suppress
 

@@ -118,7 +118,7 @@ def _row(name: str, parts: Sequence[Entry], tags: bool) -> Row:
 
 
 def _pooled_details(parts: Sequence[Entry]) -> Json:
-    """The details that all folds share, and the mean of those numbers that they do not."""
+    """Each detail as the folds give it or, where they differ, their mean."""
     details = {}
     for key, value in parts[0].details.items():
         values = [part.details[key] for part in parts]

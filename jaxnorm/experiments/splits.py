@@ -83,7 +83,7 @@ def warn_of_overlap(corpus: Corpus, sets: Sequence[str] = SETS) -> None:
 
 
 def _keys_by_sound(utterances: Sequence[Utterance]) -> dict[bytes, str]:
-    """Of several processes, none reads all the speech, so none can compare it."""
+    """Keys by the fingerprint of their sound. Empty with several processes: none reads it all."""
     heard = utterances if jax.process_count() == 1 else ()
     pairs = zip(threaded(_sound_of, heard), heard, strict=True)
     return {sound: one.key for sound, one in pairs if sound and one.words}

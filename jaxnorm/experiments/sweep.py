@@ -28,7 +28,7 @@ PER_SPEAKER: dict[str, object] = {
     "snr": Real,
     "seed": Seed,
 }
-# These share even the log-likelihoods, under a `vmap` in the search.
+# Settings of the search alone. Their values share log-likelihoods, under a `vmap` in the search.
 WEIGHTS: dict[str, object] = {"lm_weight": Positive, "word_penalty": Real}
 MOST_POINTS = 100_000
 
@@ -67,7 +67,7 @@ class Variant(NamedTuple):
 
 
 class Point(NamedTuple):
-    """It is tested on the utterances with these `keys`, or on all."""
+    """A condition with one value of each setting. It is tested on the `keys`, or on all."""
 
     condition: Condition
     values: Json

@@ -68,7 +68,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
 
 
 def shown(rows: Sequence[Row]) -> list[Row]:
-    """The rows less those of conditions that a group sums up."""
+    """The rows to show. A condition that belongs to a group is shown only in its group's row."""
     return [row for row in rows if "groups" not in row]
 
 

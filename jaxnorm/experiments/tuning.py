@@ -17,7 +17,8 @@ from jaxnorm.search.decoder import PASS_WEIGHTS, Weights
 
 # A few hundred held-out words give a rough error surface, so neighbours on the grid vote too.
 _SMOOTHING = 0.6
-# To be chosen, a weight so many times the usual one must win by more errors than chance would give.
+# So that chance does not choose an unusual weight, one that is n factors of `_STEP` from the usual
+# must win by `_ERRORS_PER_STEP` * n**2 errors.
 _STEP, _ERRORS_PER_STEP = 1.5, 4.0
 
 

@@ -1,1 +1,1 @@
-"""File formats."""
+"""File formats. `tables/` opens a collection of utterances, and `formats/` decodes each one."""

@@ -41,7 +41,7 @@ def heard_frames(x: Frames) -> Frames:
 
 
 def floor_frames(x: Frames) -> Mask:
-    """Every band is the floor, and a flat spectrum's cepstra and deltas are 0."""
+    """Frames in which each value is the log floor, or is 0 like a flat spectrum's cepstra."""
     if x.shape[1] < _LEAST_DIMS:
         return np.zeros(len(x), bool)
     low = x[:, 0] < _LOG_FLOOR
@@ -53,7 +53,10 @@ def floor_frames(x: Frames) -> Mask:
 
 
 def _repeated(x: Frames, anywhere: bool) -> Mask:
-    """Several different runs are a codebook's or a synthesizer's, and one alone is no silence."""
+    """The frames that equal one which repeats in runs.
+
+    There are none if several frames repeat, as in a codebook or synthesizer, or if all are equal.
+    """
     nothing = np.zeros(len(x), bool)
     if x.shape[1] < _LEAST_DIMS:
         return nothing

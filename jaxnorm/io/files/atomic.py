@@ -85,7 +85,8 @@ def atomic_directory(path: PathLike, *, drop: Collection[str] = ()) -> Iterator[
 def abandon_drafts() -> None:
     """Remove all unfinished output, for a process that is about to exit without unwinding.
 
-    Other threads may still be writing. They are held for good before their next draft or rename.
+    Other threads may still be writing. The locks are never released, so they stop at their next
+    draft or rename.
     """
     _changing.acquire(timeout=_PATIENCE_SECONDS)  # filling a large folder may take too long
     _swapping.acquire()

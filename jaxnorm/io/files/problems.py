@@ -43,7 +43,7 @@ def collect_problems() -> Iterator[list[str]]:
 def lose(faults: Mapping[str, str], total: int, fate: str = "left out") -> None:
     """Go on without the utterances that have these faults, and say so.
 
-    If they are half of the `total` or more, the cause is not theirs alone, and it is an error.
+    If they are half of the `total` or more, the input as a whole is wrong, which is an error.
     """
     if not faults:
         return

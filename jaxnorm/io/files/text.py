@@ -109,7 +109,7 @@ def quoted_row(key: str, row: Row) -> str:
 
 
 def split_fields(line: str, most: int = 0) -> list[str]:
-    """Fields part at ASCII spaces and tabs, as in Kaldi. Only a line with none parts at others."""
+    """Split at ASCII spaces and tabs, as Kaldi does. A line with none splits at other spaces."""
     if line.isascii() or not _BLANKS.search(line):
         return line.split(None, most or -1)
     return _stripped(_BLANKS.split(line.strip(), most))
@@ -126,7 +126,7 @@ def split_words(text: str) -> list[str]:
 
 
 def respaced(words: Iterable[str], known: Container[str]) -> tuple[str, ...]:
-    """A no-break or ideographic space belongs to a `known` word, and otherwise parts two."""
+    """Split each word at no-break or ideographic spaces, unless it is `known` with them."""
     return tuple(part for word in words for part in ([word] if word in known else word.split()))
 
 

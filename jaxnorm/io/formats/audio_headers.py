@@ -40,7 +40,7 @@ def is_audio(head: bytes) -> bool:
 
 
 def checked_header(stream: IO[bytes], name: str) -> Patches:
-    """Warn of a length that is not the file's, and give what mends one that falls short."""
+    """Warn if the header's length is wrong. If it is too short, return patches that correct it."""
     head = peek(stream, _SPHERE_BYTES)
     if head.startswith(b"NIST_1A"):
         _check_sphere(head, length(stream), name)

@@ -67,7 +67,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
 
 
 def _without_phrases(lines: list[tuple[int, str]], path: PathLike) -> list[tuple[int, str]]:
-    """Where a tab ends every word, one may hold a space. No transcript could match it."""
+    """Drop the entries of several words that tabs make possible. No transcript could match one."""
     if not all("\t" in line for _, line in lines):
         return lines
     heads = [line.partition("\t")[0].split(" ") for _, line in lines]
@@ -116,7 +116,7 @@ def _has_words_twice(entries: Sequence[_Entry]) -> bool:
 
 
 def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
-    """Less HTK's [OUTPUT], Kaldi's #1, and the second word of Kaldi's align_lexicon.txt."""
+    """Drop HTK's [OUTPUT], Kaldi's #1, and the repeated word of Kaldi's align_lexicon.txt."""
     twice, kept, renamed = _has_words_twice(entries), [], []
     for line, word, fields in entries:
         has_output = len(fields) > 1 and bool(_OUTPUT_SYMBOL.fullmatch(fields[0]))
@@ -130,7 +130,7 @@ def _without_symbols(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
 
 
 def _without_columns(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
-    """Less the probabilities. A whole number may be one of them, or a phone such as SAMPA's 2."""
+    """Drop the probabilities. A whole number may be one of them, or a phone such as SAMPA's 2."""
     numbers = [_leading_numbers(fields) for _, _, fields in entries]
     decimals = [_up_to_last_decimal(leading) for leading in numbers]
     all_ones = all(leading[:1] == ["1"] for leading in numbers)
@@ -138,7 +138,7 @@ def _without_columns(entries: Sequence[_Entry], path: PathLike) -> list[_Entry]:
     width = _ALL_COLUMNS if widest > 1 else int(bool(widest) or all_ones)
     is_uniform = all(len(leading) >= width for leading in numbers)
     rests = (fields[len(leading) :] for (*_, fields), leading in zip(entries, numbers, strict=True))
-    certain = {"0", "1"}.difference(*rests)  # whole probabilities that are no word's phone
+    certain = {"0", "1"}.difference(*rests)  # these are probabilities unless used as phones
     kept, values = [], set[str]()
     for (line, word, fields), leading, count in zip(entries, numbers, decimals, strict=True):
         while count < min(width, len(leading)) and (is_uniform or leading[count] in certain):

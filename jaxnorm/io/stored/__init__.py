@@ -1,1 +1,1 @@
-"""jaxnorm's own saved objects."""
+"""The files in which jaxnorm saves what it has fitted: normalizers, transforms and systems."""

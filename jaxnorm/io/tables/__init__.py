@@ -1,1 +1,1 @@
-"""Collections by key: archives, lists, folders and data directories."""
+"""Collections of utterances by key: archives, scp lists, folders and data directories."""

@@ -23,7 +23,7 @@ def write_table(path: Path, table: Mapping[str, object]) -> None:
 
 
 def copy_tables(source: Path, target: Path, speakers: Mapping[str, str]) -> None:
-    """Copy the lines of the utterances in `speakers`: cleaned, sorted, with paths that hold."""
+    """Copy the lines of the utterances in `speakers`: cleaned, sorted, with absolute paths."""
     recordings = set(speakers)
     if (source / "segments").exists():
         rows = [row for key, row in read_table(source / "segments").items() if key in speakers]

@@ -236,10 +236,10 @@ def _write_archive(file: IO[bytes], matrices: Matrices, text: bool = False) -> d
 
 
 def _write_pair(output: Output, scp: str, matrices: Matrices) -> None:
-    """Two files cannot be replaced at once, and the old list would misread the new archive.
+    """Write an archive and its scp list, so that both stay readable if the process is killed.
 
-    So the list first points to a second name of the new archive. Whenever this is killed, each
-    file reads as a whole collection.
+    Two files cannot be replaced at once, and the old list would misread the new archive. So the
+    list first points to a second name of the new archive, until that is in its place.
     """
     archive = Path(output.name).absolute()
     second = hidden_beside(archive.resolve())

@@ -148,7 +148,7 @@ def read_posterior(
 
 
 def _as_posteriors(array: np.ndarray, where: str) -> Posteriors:
-    """Two kinds are stored just as other objects are.
+    """Posteriors that were read as an array, because their bytes are also those of one.
 
     In binary, frames that are all empty read as an alignment of zeros. In text, a lone frame reads
     as a vector, and so does an alignment in brackets, whose ids are too large to be weights.
