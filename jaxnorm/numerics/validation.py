@@ -26,6 +26,8 @@ A bad value raises `InputError` where it is known. Under `jit`, `vmap` or `grad`
 broken rule then turns every float of the result into NaN. An array without a rule costs nothing
 there: its NaN must reach the result or the status by itself, and if it does not, name `FINITE`.
 
+A checked function also runs on a mesh whose axes are explicit: see `meshes`.
+
 Give each checked function a valid call in `tests/calls/`, which `tests/test_bad_input.py` spoils.
 """
 
@@ -51,6 +53,7 @@ from jaxnorm.numerics.annotations import (
     is_starred,
     kind_of,
 )
+from jaxnorm.numerics.meshes import call_on_any_mesh
 from jaxnorm.numerics.rules import FINITE, Rule
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -81,7 +84,7 @@ def checked(function: Function) -> Function:
             shown = type(value).__name__ if name == "self" else name
             arrays += find_arrays(shown, value, forms.get(name, ()))
         verdicts = _check_values(arrays, _check_sizes(arrays), defaults | call.arguments)
-        result = function(*call.args, **call.kwargs)
+        result = call_on_any_mesh(function, *call.args, **call.kwargs)
         return _nan_unless(reduce(and_, verdicts), result) if verdicts else result
 
     is_jitted = isinstance(function, jax.stages.Wrapped)
