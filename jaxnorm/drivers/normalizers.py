@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxnorm.drivers.host_ranks import gaussianize_each
 from jaxnorm.drivers.normalizer_prior import placed_points
 from jaxnorm.drivers.own_normalizer import Group, OwnFunction, name_of, run_on_groups
 from jaxnorm.drivers.ragged import SCOPES, CheckedFeatures, Each, Ragged
@@ -147,11 +146,8 @@ def normalize_utterances(
     ]
     if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
-    is_plain = not masks and prior is None and reference is None
     if callable(method):
         outputs = _by_own_function(method, [name for name, _ in groups], items)
-    elif method == "gaussianize" and is_plain and _is_on_cpu(items[0].x):
-        outputs = gaussianize_each([item.x for item in items])
     else:
         if reference is None:
             reference = fit_reference(data.matrices, method)
@@ -172,10 +168,6 @@ def normalize_utterances(
         for index, part in zip(own, _split(output, [data.matrices[i] for i in own]), strict=True):
             results[index] = part
     return _finish(data, results, orders)
-
-
-def _is_on_cpu(x: np.ndarray) -> bool:
-    return x.dtype == np.float32 and jax.default_backend() == "cpu"
 
 
 def _by_own_function(

@@ -1,5 +1,6 @@
 """Gaussianization by ranks (Saon, Dharanipragada and Povey), and histogram equalization."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.normal import normal_score
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.ranks import Ranks, rank_columns
+from jaxnorm.numerics.ranks import Column, Ranks, map_columns, rank_column
 from jaxnorm.numerics.rules import NOT_NAN, Weights, at_least
 from jaxnorm.numerics.validation import checked
 
@@ -52,46 +53,44 @@ def gaussianize(x: _Ranked, mask: Weights | None = None) -> Float[Array, "frames
     x, weights = masked(x, mask)
     if not len(x):
         return x
-    table = _score(jnp.arange(2 * len(x)), jnp.count_nonzero(weights), x.dtype)
+    scores_of = _scoring(weights, mask)
 
-    def scores(column: Float[Array, " frames"]) -> Float[Array, " frames"]:
-        ranks = rank_columns(column[:, None], weights != 0)
-        frame, first, last = (of[0] for of in ranks)
-        if _has_weights(mask):
-            ordered = _weighted_scores(ranks, weights)[0]
-        else:
-            ordered = table.at[first + last].get(mode="promise_in_bounds")
-        return jnp.zeros_like(column).at[frame].set(ordered, unique_indices=True, mode="clip")
+    def of_column(column: Column) -> Column:
+        ranks = rank_column(column, weights != 0)
+        y = jnp.zeros_like(column)
+        return y.at[ranks.frame].set(scores_of(ranks), unique_indices=True, mode="clip")
 
-    # One column at a time stays in a CPU's cache.
-    y = jax.lax.platform_dependent(x.T, cpu=partial(jax.lax.map, scores), default=jax.vmap(scores))
-    return jnp.where(jnp.isnan(x), jnp.nan, y.T)
+    return jnp.where(jnp.isnan(x), jnp.nan, map_columns(of_column, x))
 
 
-def _score(twice_place: Array, count: Array, dtype: jnp.dtype) -> Array:
-    """The normal score of a mean place, counted from 0, among `count`. Beyond them it is 0."""
-    below, above = twice_place + 1, 2 * count - twice_place - 1
+def _rank_score(twice_rank: Array, n: Int[Array, ""], dtype: jnp.dtype) -> Array:
+    """Eq. 9, y = Phi^-1((rank - 1/2) / N), and 0 for a rank beyond N."""
+    # Doubled, the mean rank of a tie is a whole number, and so both tails are exact.
+    below = twice_rank - 1  # 2 (rank - 1/2)
+    above = 2 * n - below
     return jnp.where(above > 0, normal_score(below.astype(dtype), above.astype(dtype)), 0)
 
 
-def _has_weights(mask: Array | None) -> bool:
-    return mask is not None and jnp.asarray(mask).dtype != bool
-
-
-def _weighted_scores(ranks: Ranks, weights: Float[Array, " frames"]) -> Float[Array, "dims frames"]:
-    """The normal score at each place in sorted order, and 0 where there is no weight."""
-
-    def at_both_ends(sums: Float[Array, "dims frames+1"]) -> Array:
-        ends = (ranks.first, ranks.last + 1)
-        before, after = (jnp.take_along_axis(sums, end, axis=1) for end in ends)
-        return before + after
-
-    # Each tail is summed from its own end, so that a small one keeps its digits.
+def _weighted_scores(ranks: Ranks, weights: Column) -> Column:
+    """Eq. 9 with sums of weights for rank and N, and 0 where there is no weight."""
     ordered = weights[ranks.frame]
-    below = at_both_ends(jnp.pad(jax.lax.cumsum(ordered, 1), ((0, 0), (1, 0))))
-    above = at_both_ends(jnp.pad(jax.lax.cumsum(ordered, 1, reverse=True), ((0, 0), (0, 1))))
+    # Each tail is summed from its own end, so that a small one keeps its digits.
+    up_to = jnp.pad(jax.lax.cumsum(ordered), (1, 0))
+    beyond = jnp.pad(jax.lax.cumsum(ordered, reverse=True), (0, 1))
+    below = up_to[ranks.first - 1] + up_to[ranks.last]
+    above = beyond[ranks.first - 1] + beyond[ranks.last]
     real = ordered != 0
     return normal_score(jnp.where(real, below, 1), jnp.where(real, above, 1))
+
+
+def _scoring(weights: Column, mask: Array | None) -> Callable[[Ranks], Column]:
+    """The function from a column's ranks to its scores, in sorted order."""
+    if mask is not None and jnp.asarray(mask).dtype != bool:
+        return partial(_weighted_scores, weights=weights)
+    # Every column has the same ranks to choose from, so Phi^-1 is taken once for all.
+    twice_ranks = jnp.arange(2 * len(weights) + 1)
+    table = _rank_score(jnp.maximum(twice_ranks, 2), jnp.count_nonzero(weights), weights.dtype)
+    return lambda ranks: table.at[ranks.first + ranks.last].get(mode="promise_in_bounds")
 
 
 class QuantileMap(NamedTuple):
@@ -191,18 +190,18 @@ def fit_gaussianize(
     x, weights = masked(x, mask)
     if not len(x):
         return QuantileMap(*jnp.zeros((2, knots, x.shape[1]), x.dtype))
-    ranks, count = rank_columns(x, weights != 0), jnp.count_nonzero(weights)
-    reach = -_score(jnp.zeros_like(count), count, x.dtype)
+    count, scores_of = jnp.count_nonzero(weights), _scoring(weights, mask)
+    reach = _rank_score(2 * jnp.maximum(count, 1), count, x.dtype)  # the score of the top rank
     share = ndtr(reach * jnp.linspace(-1, 1, knots, dtype=x.dtype))
     skipped = jnp.round(jnp.maximum(count - knots, 0).astype(x.dtype) * share).astype(int)
     places = (jnp.arange(knots) + skipped).at[0].set(0).at[-1].set(count - 1)
     places = jnp.maximum(jnp.minimum(places, count - 1), 0)
-    frame, first, last = (of[:, places].T for of in ranks)
-    if _has_weights(mask):
-        scores = _weighted_scores(ranks, weights)[:, places].T
-    else:
-        scores = _score(first + last, count, x.dtype)
-    return QuantileMap(jnp.take_along_axis(x, frame, axis=0), scores)
+
+    def of_column(column: Column) -> QuantileMap:
+        ranks = rank_column(column, weights != 0)
+        return QuantileMap(column[ranks.frame[places]], scores_of(ranks)[places])
+
+    return map_columns(of_column, x)
 
 
 class Equalizer(NamedTuple):

@@ -1,63 +1,68 @@
-"""Sort the columns of a matrix under a mask, and find the ties."""
+"""Sort a column of values under a mask, and find the ties."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+T = TypeVar("T")
+Column = Float[Array, " frames"]
+Indices = Int[Array, " frames"]
+
 
 class Ranks(NamedTuple):
-    """For each place in sorted order: the frame there, and the places its tie starts and ends.
+    """For each place in sorted order: the frame there, and the first and last rank of its tie.
 
-    Masked frames come last.
+    Ranks count from 1. Masked frames come last.
     """
 
-    frame: Int[Array, "dims frames"]
-    first: Int[Array, "dims frames"]
-    last: Int[Array, "dims frames"]
+    frame: Indices
+    first: Indices
+    last: Indices
 
 
-def rank_columns(x: Float[Array, "frames dims"], real: Bool[Array, " frames"]) -> Ranks:
-    keys = _ordered_bits(lax.stop_gradient(x).T)
-    keys = jnp.where(real[None], keys, jnp.iinfo(keys.dtype).max)
-    return lax.platform_dependent(keys, cpu=_rank_on_cpu, default=_rank)
+def rank_column(x: Column, real: Bool[Array, " frames"]) -> Ranks:
+    # NaN sorts after infinity, so it is kept for the masked frames.
+    keys = lax.stop_gradient(jnp.where(real, jnp.where(jnp.isnan(x), jnp.inf, x), jnp.nan))
+    frames = jnp.arange(len(x), dtype=jnp.int32)
+    sort_on_cpu = _sort_packed if x.dtype == jnp.float32 else lax.sort_key_val
+    keys, frame = lax.platform_dependent(keys, frames, cpu=sort_on_cpu, default=lax.sort_key_val)
+
+    steps = jnp.pad(keys[1:] != keys[:-1], 1, constant_values=True)
+    first = _running_max(jnp.where(steps[:-1], frames + 1, 0))
+    from_the_top = _running_max(jnp.where(steps[:0:-1], frames, 0))[::-1]
+    return Ranks(frame, first, len(x) - from_the_top)
 
 
-def _ordered_bits(x: Array) -> Array:
-    """Integers in the order of the floats, with the two zeros equal."""
-    bits = lax.bitcast_convert_type(x, jnp.int64 if x.dtype == jnp.float64 else jnp.int32)
-    return jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)
+# What follows only makes a CPU faster.
 
 
-def _rank(keys: Int[Array, "dims frames"]) -> Ranks:
-    keys, frame = lax.sort_key_val(keys, _places(keys), is_stable=False)
-    starts, ends = _tie_edges(keys)
-    return Ranks(frame, lax.cummax(starts, 1), lax.cummin(ends, 1, reverse=True))
+def map_columns(function: Callable[[Column], T], x: Float[Array, "frames dims"]) -> T:
+    """`vmap` over the columns. A CPU takes one at a time, which stays in its cache."""
+    y = lax.platform_dependent(x.T, cpu=partial(lax.map, function), default=jax.vmap(function))
+    return jax.tree.map(jnp.transpose, y)
 
 
-def _rank_on_cpu(keys: Int[Array, "dims frames"]) -> Ranks:
-    """`_rank`, several times faster where XLA sorts one integer operand with native code."""
-    if keys.dtype != jnp.int32:
-        return _rank(keys)
-    pairs = jnp.stack([_places(keys), keys], axis=-1)
+def _running_max(values: Indices) -> Indices:
+    def in_one_pass(values: Indices) -> Indices:
+        return lax.scan(lambda most, value: (jnp.maximum(most, value),) * 2, values[0], values)[1]
+
+    return lax.platform_dependent(values, cpu=in_one_pass, default=lax.cummax)
+
+
+def _sort_packed(keys: Column, frames: Indices) -> tuple[Column, Indices]:
+    """`lax.sort_key_val` of float32 keys, as one array of integers, which a CPU sorts natively."""
+
+    def flip_negative(bits: Array) -> Array:
+        """From a float's bits to an integer in the same order, and back."""
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int32).max, bits)
+
+    pairs = jnp.stack([frames, flip_negative(lax.bitcast_convert_type(keys, jnp.int32))], axis=-1)
     with jax.enable_x64(True):
         packed = lax.sort(lax.bitcast_convert_type(pairs, jnp.int64), is_stable=True)
         pairs = lax.bitcast_convert_type(packed, jnp.int32)
-    starts, ends = _tie_edges(pairs[..., 1])
-    # One pass is less work than the tree that a cumulative maximum becomes.
-    _, first = lax.scan(lambda a, b: (jnp.maximum(a, b),) * 2, starts[:, 0], starts.T)
-    _, last = lax.scan(lambda a, b: (jnp.minimum(a, b),) * 2, ends[:, -1], ends.T, reverse=True)
-    return Ranks(pairs[..., 0], first.T, last.T)
-
-
-def _places(keys: Array) -> Int[Array, "dims frames"]:
-    return lax.broadcasted_iota(jnp.int32, keys.shape, 1)
-
-
-def _tie_edges(keys: Int[Array, "dims frames"]) -> tuple[Array, Array]:
-    """Each place where a tie starts, else 0; and each where one ends, else the last place."""
-    steps = jnp.pad(keys[:, 1:] != keys[:, :-1], ((0, 0), (1, 1)), constant_values=True)
-    places = _places(keys)
-    return jnp.where(steps[:, :-1], places, 0), jnp.where(steps[:, 1:], places, keys.shape[1] - 1)
+    return lax.bitcast_convert_type(flip_negative(pairs[:, 1]), jnp.float32), pairs[:, 0]
