@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.merging import merge_cheapest
-from jaxnorm.gmm.passes import converged, expanded_moments, lay_out, maximized
+from jaxnorm.gmm.passes import converged, expected, maximized
 from jaxnorm.gmm.seeding import seeded_sample
 from jaxnorm.gmm.settings import Count
 from jaxnorm.numerics.masking import masked
@@ -23,7 +23,6 @@ _LEAST_SAMPLE = 2048
 _SAMPLE_PER_COMPONENT = 128
 _SAMPLE_STEPS = 10
 _SMOOTHING = 2.0  # frames of the pooled variance in each Gaussian of the start
-_BLUR = 100  # the least variance in the start, in units of the rounding in its moments
 
 
 @checked
@@ -94,7 +93,7 @@ def _fit(
     floor = jnp.where(variance > 0, least, min_variance).astype(x.dtype)[None, None]
 
     start = _start(jax.random.key(seed), z, weights, variance, floor, components)
-    gmm = converged(start, lay_out(z, weights), floor, tolerance, max_steps)
+    gmm = converged(start, z, weights, floor, tolerance, max_steps)
     gmm = gmm._replace(means=gmm.means + mean[None, None])
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(variance).all(), leaf, jnp.nan), gmm)
 
@@ -110,13 +109,10 @@ def _start(
     seeds, sample, mass, nearest = seeded_sample(
         key, z / scale, weights, points=points, seeds=count
     )
-    blocks, smoothing = lay_out(z[sample], mass), _SMOOTHING / jnp.sum(mass > 0)
+    frames, smoothing = z[sample], _SMOOTHING / jnp.sum(mass > 0)
 
     def step(_: int, gmm: Gmm) -> Gmm:
-        # What the expanded E step cannot resolve is left to the passes over all the frames.
-        blur = _BLUR * jnp.finfo(z.dtype).eps * gmm.means**2
-        gmm = gmm._replace(variances=jnp.maximum(gmm.variances, blur))
-        return maximized(gmm, expanded_moments(gmm, blocks), jnp.maximum(floor, blur), smoothing)
+        return maximized(gmm, expected(gmm, frames, mass), floor, smoothing)
 
     spread = jnp.maximum(scale[None] ** 2 * matmul(mass, nearest) / z.shape[1], floor)
     means = (seeds * scale)[None]

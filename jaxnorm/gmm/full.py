@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxnorm.gmm.diagonal import LOG_2PI, Gmm, state_means
 from jaxnorm.gmm.labels import SignedWeights, States, labelled
-from jaxnorm.gmm.statistics import Moments, require_full, residual_sums, sum_moments
+from jaxnorm.gmm.statistics import Moments, require_full, sum_moments
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.factor import eye_like
@@ -75,10 +75,13 @@ def expand_full(model: FullGaussians) -> ExpandedFull:
     standardize = jnp.concatenate([whiten, shift[..., None]], axis=-1)
     first, second = np.triu_indices(dims + 1)
     form = matmul(standardize.mT, standardize)[:, first, second]
-    constant = jnp.log(diagonal(whiten)).sum(axis=-1) - dims * LOG_2PI / 2
-    return ExpandedFull(
-        centre, jnp.where((first == second)[None], -form / 2, -form).at[:, -1].add(constant)
-    )
+    quadratic = jnp.where((first == second)[None], -form / 2, -form)
+    return ExpandedFull(centre, quadratic.at[:, -1].add(_log_peaks(whiten)))
+
+
+def _log_peaks(whiten: Float[Array, "states dims dims"]) -> Float[Array, " states"]:
+    """Each Gaussian's log-density at its mean."""
+    return jnp.sum(jnp.log(diagonal(whiten)) - LOG_2PI / 2, axis=-1)
 
 
 def merge_components(gmm: Gmm) -> FullGaussians:
@@ -118,17 +121,11 @@ def accumulate_full(
          [20. 40.]]
     """
     frames = labelled(x, states, weights, states=len(model.means))
-
-    def of_block(x: Array, occupancy: Array, _weights: Array) -> tuple[Array, ...]:
-        return residual_sums(model.means[:, None], occupancy.T[:, None], x, full=True)
-
     # With one component in a state, the moments depend on the means alone.
-    sums = frames.sum(of_block) if frames.soft else sum_moments(model.diagonal(), frames, full=True)
-    count, first, second = sums[:3]
+    count, first, second, _ = sum_moments(model.diagonal(), frames, full=True)
     whiten = whitener(model.covariances)
-    constant = jnp.log(diagonal(whiten)).sum(axis=-1) - x.shape[1] * LOG_2PI / 2
     distance = jnp.sum(matmul(whiten, second[:, 0]) * whiten)
-    return Moments(count, first, second, jnp.sum(count[:, 0] * constant) - distance / 2)
+    return Moments(count, first, second, jnp.sum(count[:, 0] * _log_peaks(whiten)) - distance / 2)
 
 
 @checked

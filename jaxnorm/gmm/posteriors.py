@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnorm.gmm.diagonal import Gmm, Joint, is_spread_out, log_joint, log_peaks
+from jaxnorm.gmm.diagonal import Gmm, is_spread_out, log_joint, log_peaks
 from jaxnorm.numerics.precision import matmul
 
 # From a block to gamma, and to the weighted sum of the frames' log-likelihoods.
@@ -34,16 +34,14 @@ def soft_sharing(gmm: Gmm) -> Sharing:
     spread_out = is_spread_out(gmm)
 
     def share(x: Array, occupancy: Array, _weights: Array) -> tuple[Array, Array]:
-        return share_joint(log_joint(gmm, x, spread_out), occupancy.T)
+        joint = log_joint(gmm, x, spread_out)
+        top = jax.lax.stop_gradient(joint.max(axis=1))
+        shares = jnp.exp(joint - top[:, None])
+        total = shares.sum(axis=1)
+        gamma = shares * (occupancy.T / total)[:, None]
+        return gamma, jnp.sum(occupancy.T * (top + jnp.log(total)))
 
     return share
-
-
-def share_joint(joint: Joint, occupancy: Float[Array, "states frames"]) -> tuple[Array, Array]:
-    top = jax.lax.stop_gradient(joint.max(axis=1))
-    shares = jnp.exp(joint - top[:, None])
-    total = shares.sum(axis=1)
-    return shares * (occupancy / total)[:, None], jnp.sum(occupancy * (top + jnp.log(total)))
 
 
 def sharing(gmm: Gmm, *, soft: bool) -> Sharing:

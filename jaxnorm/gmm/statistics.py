@@ -134,7 +134,7 @@ def _soft_moments(gmm: Gmm, frames: Labelled, full: bool) -> Moments:
 
     def of_block(x: Array, occupancy: Array, weights: Array) -> Moments:
         gamma, log_likelihood = share(x, occupancy, weights)
-        direct = partial(residual_sums, gmm.means, full=full)
+        direct = partial(_residual_sums, gmm.means, full=full)
         sums = direct(gamma, x) if full else jax.lax.cond(spread_out, direct, expanded, gamma, x)
         return Moments._make((*sums, log_likelihood))
 
@@ -142,7 +142,7 @@ def _soft_moments(gmm: Gmm, frames: Labelled, full: bool) -> Moments:
     return frames.sum(of_block, size=min(max(_BLOCK_ENTRIES // per_frame, BLOCK), _MOST_FRAMES))
 
 
-def residual_sums(
+def _residual_sums(
     means: Float[Array, "states components dims"],
     gamma: Float[Array, "states components frames"],
     x: Frames,
@@ -151,8 +151,8 @@ def residual_sums(
 ) -> tuple[Array, ...]:
     """The count, first and second moments from the residuals themselves, a Gaussian at a time."""
 
-    def of_gaussian(own: tuple[Array, Array]) -> tuple[Array, ...]:
-        mean, shares = own
+    def of_gaussian(gaussian: tuple[Array, Array]) -> tuple[Array, ...]:
+        mean, shares = gaussian
         residual = x - mean[None]
         second = (
             matmul(residual.T * shares[None], residual) if full else matmul(shares, residual**2)
@@ -161,7 +161,7 @@ def residual_sums(
 
     each = means.reshape(-1, x.shape[1]), gamma.reshape(-1, len(x))
     sums = jax.lax.map(jax.checkpoint(of_gaussian), each)
-    return tuple(own.reshape(means.shape[:2] + own.shape[1:]) for own in sums)
+    return tuple(flat.reshape(means.shape[:2] + flat.shape[1:]) for flat in sums)
 
 
 def mixture_moments(

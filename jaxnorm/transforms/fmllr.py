@@ -1,6 +1,5 @@
 """fMLLR: the affine transform of a speaker's features that a fixed model likes best."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Annotated
 
@@ -10,7 +9,6 @@ from jaxtyping import Array
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
-from jaxnorm.gmm.posteriors import sharing
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import einsum
@@ -18,7 +16,7 @@ from jaxnorm.numerics.rules import Frames, NonNegative
 from jaxnorm.numerics.scatter import packed_scatter, unpack
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.frames import Terms, frame_terms
+from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
 from jaxnorm.transforms.structure import block_width, least_count
 
@@ -80,10 +78,7 @@ def fmllr_statistics(
     width = block_width(dims, blocks)
     check_size(dims, width)
     centre = model_centre(gmm)
-    if alignment_model is None:
-        terms = frame_terms(gmm, soft=frames.soft)
-    else:
-        terms = _two_model_terms(gmm, alignment_model, soft=frames.soft)
+    terms = frame_terms(gmm, alignment_model, soft=frames.soft)
 
     def block_sums(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
         y = x if current is None else current.apply(x)
@@ -98,28 +93,6 @@ def fmllr_statistics(
     count, k, g = frames.sum(block_sums)
     count, g = count.astype(k.dtype), unpack(g.reshape(dims, -1))
     return RowStatistics(count, count, k.reshape(dims, -1), g, count * centre)
-
-
-def _two_model_terms(
-    gmm: Gmm, alignment_model: Gmm, *, soft: bool
-) -> Callable[[Array, Array, Array], Terms]:
-    """The `frame_terms` of `gmm`, with the gamma of another model."""
-    share, centre = sharing(alignment_model, soft=soft), model_centre(gmm)
-    precisions = 1 / gmm.variances
-    scaled_means = (gmm.means - centre[None, None]) * precisions
-
-    def terms(x: Array, labels: Array, weights: Array) -> Terms:
-        gamma, _ = share(x, labels, weights)
-
-        def mixed(table: Array) -> Array:
-            if soft:
-                return einsum("smt,smd->td", gamma, table)
-            return einsum("tm,tmd->td", gamma, table[labels])
-
-        precision = mixed(precisions)
-        return gamma, precision, mixed(scaled_means) - precision * (x - centre[None])
-
-    return terms
 
 
 @checked
