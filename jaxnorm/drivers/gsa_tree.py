@@ -35,7 +35,10 @@ def build_gsa_tree(
     min_states: Annotated[int, at_least(0)] = 8,
     iterations: Annotated[int, at_least(0)] = 10,
 ) -> GsaTree:
-    """Section 3.1: split the states again and again by 2-means under eq. 14.
+    """Section 3.1: split the states again and again by 2-means on their covariances R.
+
+        d(i, j) = trace(R_i + R_j - 2 (R_i^(1/2) R_j R_i^(1/2))^(1/2))           (eqs. 14 and 15)
+        R_node = sum_m N_m R_m / sum_m N_m                                       (eq. 16)
 
     Args:
         covariances: each state's covariance.
@@ -71,17 +74,17 @@ def build_gsa_tree(
         return _mean(stack[members], frames[members])
 
     def split(members: Members) -> Split:
-        mass, own = frames[members], row_of(factors, members)
+        mass, inside = frames[members], row_of(factors, members)
         if np.count_nonzero(mass) < max(min_states, 2):
             return None
         # Between factors, the Euclidean distance is an upper bound on eq. 14 and close to it.
-        side = principal_side(own.lower.reshape(len(mass), -1), mass)
+        side = principal_side(inside.lower.reshape(len(mass), -1), mass)
         ours = theirs = None
         for _ in range(iterations):
             if not (mass[side].any() and mass[~side].any()):
                 break
             ours, theirs = centre_of(members[side], ours, 1), centre_of(members[~side], theirs, 1)
-            previous, side = side, _distances(ours, own) < _distances(theirs, own)
+            previous, side = side, _distances(ours, inside) < _distances(theirs, inside)
             if np.array_equal(side, previous):
                 break
         return (0.0, side) if mass[side].any() and mass[~side].any() else None
@@ -112,6 +115,9 @@ def _mean(stack: Stack, weights: np.ndarray) -> np.ndarray:
     return np.tensordot((weights / weights.sum()).astype(stack.dtype), stack, 1)
 
 
+# What follows is `jaxnorm.numerics.bures` made fast for one centre and many states.
+
+
 class _Factors(NamedTuple):
     """Cholesky factors, and bounds on their singular values."""
 
@@ -124,14 +130,14 @@ def _factors(covariances: Stack) -> _Factors:
     wide = covariances.astype(float)
     roots = np.sqrt(np.maximum(np.linalg.eigvalsh(wide), 0))
     fields = np.linalg.cholesky(wide), 0.9 * roots[:, 0], 1.01 * roots[:, -1]
-    return _Factors(*(own.astype(covariances.dtype) for own in fields))
+    return _Factors(*(field.astype(covariances.dtype) for field in fields))
 
 
 def _maps(centre: Float[np.ndarray, "dims dims"], states: _Factors) -> Stack:
     """`gaussian_map` from the centre to each state."""
-    own = _factors(centre[None])
-    whiten = np.linalg.inv(own.lower[0].astype(float)).astype(centre.dtype)
-    return _batched(_maps_of_batch, (own, whiten), states)
+    factors = _factors(centre[None])
+    whiten = np.linalg.inv(factors.lower[0].astype(float)).astype(centre.dtype)
+    return _batched(_maps_of_batch, (factors, whiten), states)
 
 
 def _distances(centre: Float[np.ndarray, "dims dims"], states: _Factors) -> np.ndarray:

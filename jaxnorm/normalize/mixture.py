@@ -131,7 +131,11 @@ def fit_double_gaussianize(
     components: Annotated[int, at_least(1)] = 2,
     steps: Annotated[Int[ArrayLike, ""], at_least(0)] = 5,
 ) -> MixtureCdf:
-    """Fit a mixture to each dimension by `steps` steps of EM (eqs. 7-11).
+    """Fit a mixture to each dimension by `steps` steps of EM. Over the N frames x_i,
+
+        gamma_ki = c_k N(x_i; mu_k, psi_k) / p(x_i),    gamma_k = sum_i gamma_ki   (eqs. 7 and 8)
+        c_k' = gamma_k / N,    mu_k' = sum_i gamma_ki x_i / gamma_k               (eqs. 9 and 10)
+        psi_k' = sum_i gamma_ki (x_i - mu_k')^2 / gamma_k.                        (eq. 11)
 
     The paper gives no start. Here the components start with equal weights and variances at even
     quantiles of the data's normal fit, and variances stay above a thousandth of the data's. Eq. 11
@@ -179,16 +183,18 @@ def _fit(x: Array, mask: Array | None, *, components: int, steps: ArrayLike) -> 
 
 
 def _em_step(
-    z: Float[Array, "dims frames"], weights: Array, counts: Array, means: Array, variances: Array
+    z: Float[Array, "dims frames"], weights: Array, gamma_k: Array, mu: Array, psi: Array
 ) -> tuple[Array, Array, Array]:
-    residual = z[None] - means[..., None]
-    constant = jnp.log(counts) - 0.5 * jnp.log(variances)
-    joint = constant[..., None] - (0.5 / variances)[..., None] * residual**2
-    gamma = _shares(joint) * weights[None, None]
-    counts = jnp.maximum(gamma.sum(axis=-1), _LEAST_COUNT)
-    shift = jnp.sum(gamma * residual, axis=-1) / counts
-    spread = jnp.maximum(jnp.sum(gamma * residual**2, axis=-1) / counts - shift**2, _VARIANCE_FLOOR)
-    return counts, means + shift, jnp.where(counts > _LEAST_COUNT, spread, variances)
+    """Eqs. 7-11. The weights c_k are kept as gamma_k, since N cancels in eq. 7."""
+    residual = z[None] - mu[..., None]
+    log_peak = jnp.log(gamma_k) - 0.5 * jnp.log(psi)
+    log_joint = log_peak[..., None] - (0.5 / psi)[..., None] * residual**2
+    gamma_ki = _shares(log_joint) * weights[None, None]  # eq. 7
+    gamma_k = jnp.maximum(gamma_ki.sum(axis=-1), _LEAST_COUNT)  # eq. 8
+    step = jnp.sum(gamma_ki * residual, axis=-1) / gamma_k  # eq. 10, less mu
+    new_psi = jnp.sum(gamma_ki * residual**2, axis=-1) / gamma_k - step**2  # eq. 11
+    new_psi = jnp.maximum(new_psi, _VARIANCE_FLOOR)
+    return gamma_k, mu + step, jnp.where(gamma_k > _LEAST_COUNT, new_psi, psi)
 
 
 @checked

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.ebw import ebw_constants
 from jaxnorm.gmm.settings import Count, FrameCount, PerGaussianSetting
-from jaxnorm.gmm.statistics import Moments, require_full
+from jaxnorm.gmm.statistics import Moments, recentre, require_full
 from jaxnorm.numerics.linalg import is_positive_definite, outer
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
@@ -57,8 +57,8 @@ def class_log_likelihoods(
     """
 
     def of_state(state: tuple[Gmm, Array]) -> Array:
-        mixture, own = state
-        return jax.tree.map(lambda leaf: leaf[None], mixture).log_likelihoods(features[own])[:, 0]
+        mixture, r = state
+        return jax.tree.map(lambda leaf: leaf[None], mixture).log_likelihoods(features[r])[:, 0]
 
     features = transforms.apply(x)
     return jax.lax.map(of_state, (gmm, classes)).T + transforms.log_det()[None, classes]
@@ -124,8 +124,21 @@ def estimate_dllt(
     min_count: FrameCount | None = None,
     sweeps: Count = 20,
 ) -> Estimate:
-    """Eqs. 2 and 3: a transform of the features for each leaf, with the Gaussians fixed.
+    """A transform T = [A b] of the features for each leaf, with the Gaussians fixed.
 
+    With zeta = [o, 1] for a frame o, and p_i the cofactors of row i of A, each row T_i solves
+
+        beta p_i / (p_i T_i^T) = T_i G_i - k_i                                        (eq. 2)
+        T_i = (alpha p_i + k_i) G_i^-1                                                (eq. 3)
+
+    where alpha is the root of alpha^2 p_i G_i^-1 p_i^T + alpha p_i G_i^-1 k_i^T = beta that has
+    the higher auxiliary function. Over the leaf's Gaussians s and the frames t,
+
+        G_i = sum_s 1 / sigma_si^2  (sum_t gamma_st zeta_t zeta_t^T + D_s J_s)
+        k_i = sum_s mu_si / sigma_si^2  (sum_t gamma_st zeta_t^T + D_s [mu_s, 1])
+        beta = sum_s (sum_t gamma_st + D_s).
+
+    Gamma is numerator less denominator occupancy, and J_s is the mean of zeta zeta^T under s.
     D is that of `ebw_update`, raised within a class until every G_i is positive definite. Eqs. 4
     and 5 are `ebw_update` on moments gathered after this step.
 
@@ -172,17 +185,18 @@ def dllt_statistics(
     """The beta, G_i and k_i of eq. 2 for each leaf. `count` is the numerator's."""
     require_full("numerator", numerator)
     if denominator is None:
-        return _class_statistics(gmm, numerator, tree)
+        return _leaf_sums(gmm, numerator, tree)
     require_full("denominator", denominator)
+    gamma = jax.tree.map(jnp.subtract, numerator, denominator)
     d = ebw_constants(gmm, numerator, denominator, e)
-    net = _class_statistics(gmm, jax.tree.map(jnp.subtract, numerator, denominator), tree)
-    own = _class_statistics(gmm, _own_moments(gmm, d, numerator if full_covariance else None), tree)
-    stats = jax.lax.map(lambda pair: _with_enough_d(*pair), (net, own))
+    d_j = _model_moments(gmm, d, numerator if full_covariance else None)
+    terms = _leaf_sums(gmm, gamma, tree), _leaf_sums(gmm, d_j, tree)
+    stats = jax.lax.map(lambda pair: _with_enough_d(*pair), terms)
     count = jax.ops.segment_sum(numerator.count.sum(axis=1), tree.classes, tree.leaves)
     return stats._replace(count=count, origin=outer(count, model_centre(gmm)))
 
 
-def _own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | None) -> Moments:
+def _model_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments | None) -> Moments:
     """D_s J_s as moments: `d` frames with each Gaussian's mean, and its covariance or `data`'s."""
     identity = jnp.eye(gmm.means.shape[-1], dtype=gmm.means.dtype)
     covariance = gmm.variances[..., None] * identity[None, None]
@@ -193,32 +207,37 @@ def _own_moments(gmm: Gmm, d: Float[Array, "states components"], data: Moments |
     return Moments(d, jnp.zeros_like(gmm.means), d[..., None, None] * covariance, zero)
 
 
-def _class_statistics(gmm: Gmm, moments: Moments, tree: RegressionTree) -> RowStatistics:
+def _leaf_sums(gmm: Gmm, moments: Moments, tree: RegressionTree) -> RowStatistics:
+    """The share of beta, G_i and k_i that `moments` give, with o measured from the model's centre.
+
+    As in `rows`, k_i is the paper's less row i of G_i: sum gamma (mu_i - o_i) / sigma_i^2  zeta^T.
+    """
     centre = model_centre(gmm)
 
     def of_state(
-        count: Array, first: Array, second: Array, offset: Array, variances: Array
+        gamma: Array, first: Array, second: Array, mu: Array, variances: Array
     ) -> RowStatistics:
-        # With r = x - mu, zeta is [r, 0] + xi, where xi is [mu - centre, 1].
-        xi = jnp.pad(offset, ((0, 0), (0, 1)), constant_values=1)
-        r_zeta = jnp.pad(second, ((0, 0), (0, 0), (0, 1))) + outer(first, xi)
-        zeta = jnp.pad(first, ((0, 0), (0, 1))) + count[:, None] * xi
-        zeta_zeta = jnp.pad(r_zeta, ((0, 0), (0, 1), (0, 0))) + outer(xi, zeta)
-        k = -jnp.sum(r_zeta / variances[..., None], axis=0)
-        g = einsum("mi,mjk->ijk", 1 / variances, zeta_zeta)
-        return RowStatistics(count.sum(), count.sum(), k, g, count.sum() * centre)
+        # Each of these is a sum over frames, weighted by gamma, for each Gaussian s.
+        _, o, o_o, _ = recentre(Moments(gamma, first, second, jnp.zeros(())), -mu)
+        zeta_zeta = jnp.block([[o_o, o[:, :, None]], [o[:, None], gamma[:, None, None]]])
+        residual_zeta = jnp.block([second + outer(first, mu), first[:, :, None]])
+
+        g = einsum("si,sjk->ijk", 1 / variances, zeta_zeta)
+        k = -einsum("si,sij->ij", 1 / variances, residual_zeta)
+        beta = gamma.sum()
+        return RowStatistics(count=beta, beta=beta, k=k, g=g, origin=beta * centre)
 
     items = (*moments[:3], gmm.means - centre[None, None], gmm.variances)
     return sum_classes(of_state, tree.classes, tree.leaves, *items)
 
 
-def _with_enough_d(net: RowStatistics, own: RowStatistics) -> RowStatistics:
-    """`net + scale * own`, with `scale` doubled until half of it makes every G_i definite."""
-    data, prior = jax.lax.stop_gradient((net.g, own.g))
+def _with_enough_d(of_frames: RowStatistics, of_d: RowStatistics) -> RowStatistics:
+    """Both terms added, with D doubled until half of it makes every G_i definite."""
+    g_of_frames, g_of_d = jax.lax.stop_gradient((of_frames.g, of_d.g))
 
     def too_small(scale: Array) -> Array:
-        definite = is_positive_definite(data + scale / 2 * prior).all()
-        return ~definite & (own.count > 0) & (scale < 2**_MOST_DOUBLINGS)
+        definite = is_positive_definite(g_of_frames + scale / 2 * g_of_d).all()
+        return ~definite & (of_d.count > 0) & (scale < 2**_MOST_DOUBLINGS)
 
-    scale = jax.lax.while_loop(too_small, lambda scale: 2 * scale, jnp.ones((), data.dtype))
-    return jax.tree.map(lambda a, b: a + scale * b, net, own)
+    scale = jax.lax.while_loop(too_small, lambda scale: 2 * scale, jnp.ones((), g_of_d.dtype))
+    return jax.tree.map(lambda a, b: a + scale * b, of_frames, of_d)

@@ -58,6 +58,8 @@ def adapt_covariances(
 ) -> GsaResult:
     """Section 3.2: R_i = A_(node,i) R_node A_(node,i)^T for every state i.
 
+    R_node is the mean of (x - mu)(x - mu)^T over the speaker's frames of the states under a node,
+    and A_(node,i) is the `gaussian_map` from the node's centre to the state's covariance.
     Each state uses its nearest ancestor with enough frames and a covariance of full rank. If even
     the root falls short, the model is kept.
 
@@ -96,9 +98,9 @@ def adapt_covariances(
     nodes = jnp.where(usable.any(axis=0), jnp.argmax(usable, axis=0), -1)[classes]
 
     def carry(state: tuple[Array, Array, Array]) -> Array:
-        node, slot, own = state
-        carried = matmul(matmul(tree.maps[slot], estimates[node]), tree.maps[slot].T)
-        return jnp.where(node >= 0, symmetric(carried), own)
+        node, slot, unadapted = state
+        a, r_node = tree.maps[slot], estimates[node]
+        return jnp.where(node >= 0, symmetric(matmul(matmul(a, r_node), a.T)), unadapted)
 
     slots = tree.slots[nodes, jnp.arange(len(nodes))]
     covariances = jax.lax.map(carry, (nodes, slots, model.covariances))

@@ -125,7 +125,14 @@ def accumulate_lda(
 @checked
 @partial(jax.jit, static_argnames="dims")
 def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
-    """The directions that maximize |theta T theta^T| / |theta W theta^T| (eq. 3).
+    """The directions theta that maximize |theta T theta^T| / |theta W theta^T| (eq. 3).
+
+    With N_cs frames of class c from speaker s, of mean mu_cs and covariance Sigma_cs,
+
+        T = W + B^C,    W = W^N + B^S                                            (eqs. 1 and 2)
+        W^N = sum_cs N_cs Sigma_cs / N
+        B^S = sum_cs N_cs (mu_cs - mu_c)(mu_cs - mu_c)^T / N
+        B^C = sum_c N_c (mu_c - mu)(mu_c - mu)^T / N.
 
     Args:
         stats: those of `accumulate_lda`, summed over the speakers.

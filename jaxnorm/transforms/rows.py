@@ -206,7 +206,10 @@ def _ascend(
     beta: Float[Array, ""],
     sweeps: int,
 ) -> Float[Array, "dims columns"]:
-    """Sweeps of eq. 3 of Tsakalidis et al. from the identity: row i = anchor_i + alpha p_i G_i^-1.
+    """Sweeps of eq. 3 of Tsakalidis et al. from the identity. With the paper's k_i,
+
+        row i = (alpha p_i + k_i) G_i^-1 = alpha p_i G_i^-1 + anchor_i
+        a alpha^2 + b alpha = beta,    a = p_i G_i^-1 p_i^T,    b = p_i anchor_i^T.
 
     The anchors maximize Q without its Jacobian. Column i of A^-1 stands for the cofactors p_i,
     whose scale alpha absorbs. A^-1 follows each new row by a rank-one update, and a Newton step
@@ -222,7 +225,7 @@ def _ascend(
         products = _times(p, table)
         direction, b = products[:-1], products[-1]
         a = _times(p, direction[:dims, None])[0]
-        # Of the roots of a alpha^2 + b alpha = beta, the one nearer zero has the higher Q.
+        # Of the two roots, the one nearer zero has the higher Q.
         # MLLT, which has no bias, is indifferent to a row's sign, and its b is only rounding.
         sign = jnp.where(b < 0, -1, 1) if columns > dims else 1
         alpha = 2 * beta / (b + sign * jnp.sqrt(b * b + 4 * a * beta))

@@ -74,8 +74,8 @@ def dsat_moments(
         >>> from jaxnorm import Gmm, accumulate_moments, dsat_moments
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
-        >>> print(dsat_moments(gmm, own, rival, e=3.0).count)
+        >>> right, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> print(dsat_moments(gmm, right, rival, e=3.0).count)
         [[27000.]]
     """
     numerator = i_smoothed(numerator, tau)
@@ -96,7 +96,12 @@ def estimate_dsat(
     prior: NonNegative = 0.0,
     min_count: FrameCount | None = None,
 ) -> Estimate:
-    """Eq. 6: one speaker's transforms of the means under MMI.
+    """One speaker's transforms T = [A b] of the means under MMI. With xi_s = [mu_s, 1],
+
+        sum_s Sigma_s^-1 (sum_t gamma_st o_t + D_s mu_s) xi_s^T
+            = sum_s (sum_t gamma_st + D_s) Sigma_s^-1 T xi_s xi_s^T.                  (eq. 6)
+
+    The means mu_s are those of `adapted`, so the paper's present transform is the identity.
 
     A leaf with too few numerator frames backs off in structure, so that none falls below its
     current transform.
@@ -120,8 +125,8 @@ def estimate_dsat(
         >>> from jaxnorm import Gmm, RegressionTree, accumulate_moments, estimate_dsat
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
-        >>> estimate = estimate_dsat(gmm, own, rival, RegressionTree.flat([0]))
+        >>> right, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> estimate = estimate_dsat(gmm, right, rival, RegressionTree.flat([0]))
         >>> print(f"{estimate.transform.bias[0, 0]:.2f}")  # away from the rival, by 0.4 / E
         -0.20
     """
@@ -145,9 +150,9 @@ def accumulate_sat(
     pairs = matrices[..., first] * matrices[..., second]
 
     def of_state(state: tuple[Array, ...]) -> tuple[Array, Array]:
-        own, count, sums, variances = state
-        curvature = einsum("kmi,kip->mp", count[..., None] / variances[None], pairs[own])
-        return curvature, einsum("kmi,kij->mj", sums / variances[None], matrices[own])
+        r, n, f, variances = state  # r is the state's class
+        curvature = einsum("kmi,kip->mp", n[..., None] / variances[None], pairs[r])
+        return curvature, einsum("kmi,kij->mj", f / variances[None], matrices[r])
 
     by_state = (jnp.moveaxis(leaf, 1, 0) for leaf in moments[:2])
     sums = jax.lax.map(of_state, (classes, *by_state, gmm.variances))
@@ -156,7 +161,12 @@ def accumulate_sat(
 
 @jax.jit
 def update_sat_means(gmm: Gmm, stats: SatStatistics, *, min_count: ArrayLike = 0.0) -> Gmm:
-    """Eq. 7. A Gaussian with no frames, or fewer than `min_count`, keeps its mean."""
+    """Eq. 7 as a step. With speaker k's count n_k, which includes D, and first moment f_k,
+
+        mu' = mu + (sum_k n_k A_k^T Sigma^-1 A_k)^-1 sum_k A_k^T Sigma^-1 f_k.
+
+    A Gaussian with no frames, or fewer than `min_count`, keeps its mean.
+    """
     curvature = unpack(stats.curvature)
     # Rounding alone must not move a mean along a direction that every transform flattens.
     curvature *= 1 + 32 * jnp.finfo(curvature.dtype).eps * eye_like(curvature)
@@ -178,8 +188,8 @@ def moved_moments(
     """A stack of speakers' moments, summed about their adapted means after the means' `step`."""
 
     def add(total: Moments, speaker: tuple[Moments, Array]) -> tuple[Moments, None]:
-        own, matrices = speaker
-        moved = recentre(own, einsum("sij,smj->smi", matrices[classes], step))
+        before, matrices = speaker
+        moved = recentre(before, einsum("sij,smj->smi", matrices[classes], step))
         return total + moved, None
 
     moments = diagonal_moments(moments)
