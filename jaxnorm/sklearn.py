@@ -4,6 +4,8 @@
 scikit-learn's metadata routing.
 """
 
+from __future__ import annotations  # so that `help` prints ArrayLike by its name
+
 from typing import ClassVar, Self
 
 import jax
@@ -94,9 +96,9 @@ class FeatureNormalizer(OneToOneFeatureMixin, _Transformer):
         if speakers is None and self.normalizer_ is not None:
             return normalizers.apply_normalizer(self.normalizer_, [x])[0]
         rows = _rows_by_label(speakers, len(x))
-        own = [x[one] for one in rows]
+        by_speaker = [x[one] for one in rows]
         parts = normalizers.normalize_utterances(
-            own, reference=self.reference_, **self.get_params()
+            by_speaker, reference=self.reference_, **self.get_params()
         )
         return np.concatenate(parts)[np.argsort(np.concatenate(rows))]
 
@@ -164,10 +166,10 @@ class LDA(_Linear):
 
     def fit(self, X: ArrayLike, y: ArrayLike, speakers: ArrayLike | None = None) -> Self:
         x, labels = self._labelled_frames(X, y)
-        own = [(x[rows], labels[rows], None) for rows in _rows_by_label(speakers, len(x))]
+        by_speaker = [(x[rows], labels[rows], None) for rows in _rows_by_label(speakers, len(x))]
         most = min(x.shape[1], len(self.classes_) - 1)
         dims = most if self.n_components is None else self.n_components
-        self.lda_ = jax.device_get(estimate_lda(total_lda(own, len(self.classes_)), dims))
+        self.lda_ = jax.device_get(estimate_lda(total_lda(by_speaker, len(self.classes_)), dims))
         check_lda(self.lda_)
         self.components_ = np.asarray(self.lda_.transform.matrix)
         return self
@@ -212,8 +214,8 @@ def _class_gaussians(x: np.ndarray, labels: np.ndarray) -> Gmm:
     classes = [x[rows] for rows in _rows_by_label(labels, len(x))]
     overall = x.var(axis=0)
     floor = _VARIANCE_FLOOR * np.where(overall > 0, overall, 1)
-    means = np.array([[own.mean(axis=0)] for own in classes])
-    variances = np.array([[np.maximum(own.var(axis=0), floor)] for own in classes])
+    means = np.array([[frames.mean(axis=0)] for frames in classes])
+    variances = np.array([[np.maximum(frames.var(axis=0), floor)] for frames in classes])
     return Gmm(*jax.device_put((np.ones((len(classes), 1), x.dtype), means, variances)))
 
 

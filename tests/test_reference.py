@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import pydoc
 import re
 import shutil
 import typing
@@ -78,6 +79,25 @@ def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch, small_corpu
     result = runner.run(example, out=report.append)
     assert not result.failed, "".join(report)
     assert result.attempted == len(example.examples), "an example may not be skipped"
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, *CLASSES])
+def test_help_shows_types_and_not_their_checks(name):
+    text = pydoc.render_doc(PUBLIC[name], renderer=pydoc.plaintext)
+    assert not re.findall(r"<lambda>|Rule\(|Axes object|numpy\._typing", text)
+    if name in FUNCTIONS:
+        signature = inspect.signature(PUBLIC[name])
+        annotations = [one.annotation for one in signature.parameters.values()]
+        assert all(len(inspect.formatannotation(one)) <= 100 for one in annotations)
+        assert len(str(signature)) <= 700 and " at 0x" not in str(signature)
+
+
+def test_a_signature_keeps_its_axes_and_the_type_hints_keep_their_rules():
+    assert str(inspect.signature(jaxnorm.mvn)) == (
+        "(x: Float['frames dims'], mask: Shaped['frames'] | None = None) -> Float['frames dims']"
+    )
+    assert "min_count: float | None = None" in str(inspect.signature(jaxnorm.estimate_fmllr))
+    assert "Rule(" in str(typing.get_type_hints(jaxnorm.mvn, include_extras=True)["mask"])
 
 
 def test_returned_types_and_those_of_their_fields_are_exported():
