@@ -121,8 +121,8 @@ def normalize_utterances(
     data = CheckedFeatures(features)
     sizes = _sizes(method, components=components, window=window)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
-    own_steps = data.counts(steps, "steps", _MOST_STEPS)
-    _warn_of_unused(method, steps=own_steps, components=components, window=window)
+    steps_of = data.counts(steps, "steps", _MOST_STEPS)
+    _warn_of_unused(method, steps=steps_of, components=components, window=window)
     if callable(method) and reference is not None:
         raise InputError(f"{name_of(method)} is given no reference; leave it out")
     if fit_masks is not None and within_utterances:
@@ -134,20 +134,22 @@ def normalize_utterances(
         speakers, "utterance" if within_utterances and per in (None, *SCOPES) else per
     )
     _warn_of_empty(data)
-    groups = [(name, own) for name, own in groups if any(len(data.matrices[i]) for i in own)]
+    groups = [group for group in groups if any(len(data.matrices[i]) for i in group[1])]
     if not groups:
         return data.like_input(data.matrices)
-    if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
+    names, members = zip(*groups, strict=True)
+    if mixed := [name for name, group in groups if len(set(steps_of[group])) > 1]:
         raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
-    if heard := data.heard(own for _, own in groups):
+    if heard := data.heard(members):
         masks = list(map(np.multiply, masks, heard)) if masks else heard
     items = [
-        _Group(_pool(data.matrices, own), _pool(masks, own) if masks else None) for _, own in groups
+        _Group(_pool(data.matrices, group), _pool(masks, group) if masks else None)
+        for group in members
     ]
-    if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
+    if masks and (unfitted := [name for name, group in groups if not _pool(masks, group).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
     if callable(method):
-        outputs = _by_own_function(method, [name for name, _ in groups], items)
+        outputs = _by_own_function(method, names, items)
     else:
         if reference is None:
             reference = fit_reference(data.matrices, method)
@@ -156,7 +158,7 @@ def normalize_utterances(
             items,
             shared=_Shared(_checked_reference(reference, method, data.dims), prior_frames),
             settings=(
-                own_steps[[own[0] for _, own in groups]],
+                steps_of[[group[0] for group in members]],
                 prior and placed_points(prior, items),
             ),
             least=_least_frames(method, data.dims),
@@ -164,8 +166,9 @@ def normalize_utterances(
             **sizes,
         )
     results = [np.zeros((0, outputs[0].shape[1]), x.dtype) for x in data.matrices]
-    for (_, own), output in zip(groups, outputs, strict=True):
-        for index, part in zip(own, _split(output, [data.matrices[i] for i in own]), strict=True):
+    for group, output in zip(members, outputs, strict=True):
+        parts = _split(output, [data.matrices[i] for i in group])
+        for index, part in zip(group, parts, strict=True):
             results[index] = part
     return _finish(data, results, orders)
 
@@ -409,12 +412,12 @@ def _normalize(
     shared: _Shared,
     item: _Group[Array],
     mask: Array,
-    own: tuple[Array, Array | None],
+    settings: tuple[Array, Array | None],
     *,
     method: str,
     **sizes: int,
 ) -> Array:
-    form, (x, fit_mask), (steps, points) = METHODS[method], item, own
+    form, (x, fit_mask), (steps, points) = METHODS[method], item, settings
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
     if fit_mask is None and points is None:
         return form.normalize(x, mask, **options)

@@ -119,8 +119,8 @@ def _any_in_batch(_size: int, _mapped: list[bool], flags: Array) -> tuple[Array,
 def direct_joint(gmm: Gmm, x: Frames) -> Joint:
     """From each residual, a dimension at a time: slower than `expand`, but exact."""
 
-    def add_dimension(joint: Joint, own: tuple[Array, ...]) -> tuple[Joint, None]:
-        column, means, variances = own
+    def add_dimension(joint: Joint, dimension: tuple[Array, ...]) -> tuple[Joint, None]:
+        column, means, variances = dimension
         residuals = column[None, None] - means[..., None]
         return joint - residuals * residuals * (0.5 / variances)[..., None], None
 

@@ -26,7 +26,7 @@ def i_smoothed(numerator: Moments, tau: ArrayLike) -> Moments:
     seen = numerator.count
     share = divide(jnp.asarray(tau, seen.dtype), jnp.where(seen > 1e-6, seen, 0))
     count, first, second = (
-        own * jnp.expand_dims(1 + share, range(2, own.ndim)) for own in numerator[:3]
+        sums * jnp.expand_dims(1 + share, range(2, sums.ndim)) for sums in numerator[:3]
     )
     return Moments(count, first, second, numerator.log_likelihood)
 
@@ -103,8 +103,8 @@ def ebw_update(
         >>> from jaxnorm import Gmm, accumulate_moments, ebw_update
         >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
         >>> x = np.random.default_rng(0).normal(size=(9000, 2))
-        >>> own, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
-        >>> away = ebw_update(gmm, own, rival).means[0, 0, 0]  # by 0.4 / E
+        >>> right, rival = (accumulate_moments(gmm, y, None) for y in (x, x + [0.4, 0]))
+        >>> away = ebw_update(gmm, right, rival).means[0, 0, 0]  # by 0.4 / E
         >>> print(f"{away:.2f}")
         -0.20
     """

@@ -16,14 +16,15 @@ from jaxnorm.numerics.factor import eye_like
 from jaxnorm.numerics.linalg import diagonal, has_full_rank, outer, symmetric, whitener
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
-from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames, NonNegative, Rule
+from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames, NonNegative, Rule, Values
 from jaxnorm.numerics.scatter import pair_products
 from jaxnorm.numerics.validation import checked
 
 
-def _has_variances(covariances: Array) -> Array:
+def _has_variances(covariances: Values) -> Values:
     off_diagonal = ~np.broadcast_to(np.eye(covariances.shape[-1], dtype=bool), covariances.shape)
-    return (abs(covariances) < np.inf) & ((covariances > 0) | off_diagonal)
+    finite = (covariances > -np.inf) & (covariances < np.inf)
+    return finite & ((covariances > 0) | off_diagonal)
 
 
 _COVARIANCES = Rule(_has_variances, "finite, and above 0 on the diagonal")

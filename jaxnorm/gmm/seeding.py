@@ -85,5 +85,5 @@ def _nearest(seeds: Points, z: Points) -> PerPoint:
     """Each point's squared distance to the nearest seed, a block of points at a time."""
     lengths = jnp.sum(seeds * seeds, axis=1, keepdims=True)
     blocks = jnp.pad(z, ((0, -len(z) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, z.shape[1])
-    least = jax.lax.map(lambda own: jnp.min(lengths - 2 * matmul(seeds, own.T), axis=0), blocks)
+    least = jax.lax.map(lambda block: jnp.min(lengths - 2 * matmul(seeds, block.T), axis=0), blocks)
     return jnp.maximum(least.ravel()[: len(z)] + jnp.sum(z * z, axis=1), 0)

@@ -121,8 +121,8 @@ def _numerator_covariances(model: plain.Model, x: np.ndarray, gamma: np.ndarray)
     for state, component in np.ndindex(gamma.shape[1:]):
         weights, y = gamma[:, state, component], x @ model.feature_transforms[0][state].T
         scatter = weights.sum() * np.cov(y.T, aweights=weights, bias=True)
-        own = np.diag(model.variances[state, component])
-        covariances[state, component] = (scatter + own) / (weights.sum() + 1)
+        one_frame = np.diag(model.variances[state, component])
+        covariances[state, component] = (scatter + one_frame) / (weights.sum() + 1)
     return covariances
 
 
@@ -169,8 +169,8 @@ def dsat_transforms(problem: Problem) -> Check:
 def sat_gaussians(problem: Problem, *, discriminative: bool, variances: bool) -> Check:
     """The means under the old variances, or the variances under the new means."""
     speakers = range(len(problem.speakers))
-    own = [_speaker(problem, index, discriminative=discriminative) for index in speakers]
-    pairs = [(own[index][0], problem.transforms[index]) for index in speakers]
+    each = [_speaker(problem, index, discriminative=discriminative) for index in speakers]
+    pairs = [(each[index][0], problem.transforms[index]) for index in speakers]
     stack = (*jax.tree.map(lambda *leaves: np.stack(leaves), *pairs), TREE.classes)
     old = problem.gmm
     new = jax.device_get(update_sat_means(old, accumulate_sat(old, *stack)))
@@ -178,7 +178,7 @@ def sat_gaussians(problem: Problem, *, discriminative: bool, variances: bool) ->
     def objective(means: plain.Vectors, variances: plain.Vectors) -> Float[ArrayLike, ""]:
         starts = (problem.model(means=transforms) for transforms in problem.transforms)
         models = (start._replace(means=means, variances=variances) for start in starts)
-        return sum(plain.auxiliary(m, *data) for m, (_, data) in zip(models, own, strict=True))
+        return sum(plain.auxiliary(m, *data) for m, (_, data) in zip(models, each, strict=True))
 
     if not variances:
         return check_stationary(lambda means: objective(means, old.variances), old.means, new.means)

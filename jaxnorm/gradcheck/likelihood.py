@@ -172,9 +172,9 @@ def carried_covariances(problem: Problem) -> Check:
     adapted = adapt_covariances(model, moments, tree, threshold=0.75 * len(LABELS)).model
     moved = (problem.x - np.asarray(model.means)[LABELS]) @ maps.mT
 
-    def objective(own: Float[Array, "states dims dims"]) -> Float[Array, ""]:
-        distances = jnp.einsum("sti,sij,stj->", moved, inverse(own), moved)
-        return -distances - len(LABELS) * log_det(own).sum()
+    def objective(covariances: Float[Array, "states dims dims"]) -> Float[Array, ""]:
+        distances = jnp.einsum("sti,sij,stj->", moved, inverse(covariances), moved)
+        return -distances - len(LABELS) * log_det(covariances).sum()
 
     return check_stationary(objective, covariances, adapted.covariances)
 

@@ -72,13 +72,13 @@ def with_prior(problem: Problem, *, moved: str) -> Check:
 
 def with_basis(problem: Problem) -> Check:
     stats = [_statistics(problem, x, "features") for x in problem.speakers]
-    basis = fit_fmllr_basis(problem.gmm, jnp.stack([fmllr_gradient(own) for own in stats]))
+    basis = fit_fmllr_basis(problem.gmm, jnp.stack([fmllr_gradient(one) for one in stats]))
     per_frame = (_DIRECTIONS + 0.5) / FRAMES
     estimate = estimate_basis_fmllr(stats[0], basis, per_frame=per_frame, moves=_MOVES)
     origin, used = np.asarray(basis.origin), np.asarray(basis.directions)[:_DIRECTIONS]
     used, auxiliary = used.reshape(_DIRECTIONS, -1), _auxiliary(problem, origin, "features")
     weights = np.linalg.lstsq(used.T, _flat_step(estimate.transform, origin))[0]
-    return check_stationary(lambda own: auxiliary(own @ used), np.zeros(_DIRECTIONS), weights)
+    return check_stationary(lambda point: auxiliary(point @ used), np.zeros(_DIRECTIONS), weights)
 
 
 def placement(problem: Problem) -> Check:
@@ -87,11 +87,11 @@ def placement(problem: Problem) -> Check:
     prior = NormalizerPrior._make((means, np.full(len(means), 1 / len(means)), means, variances))
     x, start = 2 * problem.x, Standardizer(jnp.zeros(DIMS), jnp.ones(DIMS))
 
-    def objective(own: Standardizer) -> Array:
-        z = (x - own.mean[None]) / own.scale[None]
+    def objective(placed: Standardizer) -> Array:
+        z = (x - placed.mean[None]) / placed.scale[None]
         joint = norm.logpdf(z[:, None], means[None], np.sqrt(variances)[None]).sum(axis=-1)
-        jacobian = -(FRAMES + 1) * jnp.log(own.scale).sum()
-        return jax.nn.logsumexp(joint, axis=1).sum() + jacobian - jnp.sum(own.scale**-2) / 2
+        jacobian = -(FRAMES + 1) * jnp.log(placed.scale).sum()
+        return jax.nn.logsumexp(joint, axis=1).sum() + jacobian - jnp.sum(placed.scale**-2) / 2
 
     found = likeliest(prior, x, jnp.ones(FRAMES), start, scaling=True, steps=20 * _MOVES)
     return check_stationary(objective, start, found)

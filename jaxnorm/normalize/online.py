@@ -150,8 +150,8 @@ def online_normalizer(
     @checked
     def init(dims: _Size, dtype: DTypeLike = float) -> NormalizerState:
         for name, learned in ("prior", prior), ("reference", reference):
-            if learned is not None and (own := jax.tree.leaves(learned)[0].shape[-1]) != dims:
-                raise InputError(f"dims is {dims}, but the {name} has {own}")
+            if learned is not None and (width := jax.tree.leaves(learned)[0].shape[-1]) != dims:
+                raise InputError(f"dims is {dims}, but the {name} has {width}")
         return _init(settings, reference, dims, dtype)
 
     return Online(init, partial(_update, settings, training))
@@ -213,8 +213,8 @@ def _update(
         state = _remember(state, *frame)
         return state, _normalize(settings.method, training, state, *frame)
 
-    def take(state: NormalizerState, own: Array, present: Array) -> tuple[NormalizerState, Array]:
-        return jax.lax.scan(one_frame, state, (x[own], jnp.where(present, weights[own], 0)))
+    def take(state: NormalizerState, rows: Array, present: Array) -> tuple[NormalizerState, Array]:
+        return jax.lax.scan(one_frame, state, (x[rows], jnp.where(present, weights[rows], 0)))
 
     if training.prior is None and state.fitted is None:
         state, y = jax.lax.scan(one_frame, state, (x, weights))

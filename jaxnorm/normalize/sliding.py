@@ -60,10 +60,10 @@ def sliding_mvn(
     packed = jnp.flatnonzero(real, size=len(x))
     windows = _windows(x[packed], jnp.where(jnp.arange(len(x)) < count, weights[packed], 0), window)
     start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
-    own = _Run(*(moment[start] for moment in windows))
-    varies = real[:, None] & (own.squares != 0)
-    variance = jnp.where(varies, divide(own.squares, own.size), 1)
-    return jnp.where(varies, (x - own.mean) * jax.lax.rsqrt(variance), 0)
+    around = _Run(*(moment[start] for moment in windows))
+    varies = real[:, None] & (around.squares != 0)
+    variance = jnp.where(varies, divide(around.squares, around.size), 1)
+    return jnp.where(varies, (x - around.mean) * jax.lax.rsqrt(variance), 0)
 
 
 def _windows(x: Float[Array, "frames dims"], weights: Float[Array, " frames"], window: int) -> _Run:

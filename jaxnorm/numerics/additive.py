@@ -11,21 +11,21 @@ from jaxnorm.errors import InputError
 Statistics = TypeVar("Statistics")
 
 
-def add_statistics(own: Statistics, other: object) -> Statistics:
+def add_statistics(statistics: Statistics, other: object) -> Statistics:
     """The sum, field by field. `other` may also be the 0 that `sum` starts from."""
     if isinstance(other, int) and other == 0:
-        return own
-    kind = type(own).__name__
-    if type(other) is not type(own):
+        return statistics
+    kind = type(statistics).__name__
+    if type(other) is not type(statistics):
         raise InputError(f"cannot add {type(other).__name__} to {kind}; add statistics of one kind")
-    ours, theirs = _shapes(own), _shapes(other)
+    ours, theirs = _shapes(statistics), _shapes(other)
     for field, shape in ours.items():
         if shape != theirs[field]:
             raise InputError(
                 f"cannot add {kind} whose {field} is {shape} in one and {theirs[field]} in the "
                 "other; accumulate both with the same function, model and options"
             )
-    return jax.tree.map(operator.add, own, other)
+    return jax.tree.map(operator.add, statistics, other)
 
 
 def _shapes(statistics: object) -> dict[str, str]:

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import AbstractArray, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.numerics.rules import Rule
+from jaxnorm.numerics.rules import Rule, Values
 
 
 class Axes:
@@ -46,7 +46,7 @@ class ArrayForm(NamedTuple):
     whole: bool
     rule: Rule | None
 
-    def fits(self, array: Any) -> bool:
+    def fits(self, array: Values) -> bool:
         starred = any(map(is_starred, self.axes))
         rank_fits = array.ndim >= len(self.axes) - 1 if starred else array.ndim == len(self.axes)
         return rank_fits and kind_of(array.dtype) in ("i" if self.whole else "bif")
@@ -64,7 +64,7 @@ class TupleForm(NamedTuple):
     kind: type | None
     renames: tuple[Axes, ...]
 
-    def fields_of(self, value: Any) -> "dict[str, Forms] | None":
+    def fields_of(self, value: object) -> "dict[str, Forms] | None":
         """The forms of the fields, or None if `value` is of another kind."""
         if self.kind and not _is_protocol(self.kind):
             fields = _fields(self.kind, self.renames)
@@ -83,7 +83,7 @@ Forms = tuple[ArrayForm | TupleForm | None, ...]
 
 class Found(NamedTuple):
     name: str
-    array: Any
+    array: Values
     form: ArrayForm
 
 
@@ -98,20 +98,20 @@ def kind_of(dtype: np.dtype) -> str:
     return next((kind for kind, family in kinds.items() if jnp.issubdtype(dtype, family)), "?")
 
 
-def forms_of(hint: Any, renames: tuple[Axes, ...] = (), rule: Rule | None = None) -> Forms:
+def forms_of(hint: object, renames: tuple[Axes, ...] = (), rule: Rule | None = None) -> Forms:
     """The forms that `hint` allows; none if it says nothing of shapes or values."""
     forms = tuple(dict.fromkeys(_each_form(hint, renames, rule)))
     return forms if any(forms) else ()
 
 
 def _each_form(
-    hint: Any, renames: tuple[Axes, ...], rule: Rule | None
+    hint: object, renames: tuple[Axes, ...], rule: Rule | None
 ) -> Iterator[ArrayForm | TupleForm | None]:
     if get_origin(hint) is Annotated:
         inner, *notes = get_args(hint)
-        own_renames = tuple(note for note in notes if isinstance(note, Axes))
-        own_rule = next((note for note in reversed(notes) if isinstance(note, Rule)), None)
-        yield from _each_form(inner, own_renames + renames, rule or own_rule)
+        noted_axes = tuple(note for note in notes if isinstance(note, Axes))
+        noted_rule = next((note for note in reversed(notes) if isinstance(note, Rule)), None)
+        yield from _each_form(inner, noted_axes + renames, rule or noted_rule)
     elif get_origin(hint) in (Union, UnionType) or isinstance(hint, TypeVar):
         for option in _options(hint):
             yield from _each_form(option, renames, rule)
@@ -124,17 +124,17 @@ def _each_form(
         for one in renames:
             axes, below = one.rename(axes), below and one.rename(below)
         yield ArrayForm(tuple(axes.split()), hint.dtype is Int, rule and rule._replace(below=below))
-    elif hasattr(hint, "_fields") or _is_protocol(hint):
+    elif isinstance(hint, type) and (hasattr(hint, "_fields") or _is_protocol(hint)):
         yield TupleForm(hint, renames)
 
 
-def _options(hint: Any) -> tuple[Any, ...]:
+def _options(hint: object) -> tuple[object, ...]:
     if not isinstance(hint, TypeVar):
         return get_args(hint)
     return (hint.__bound__,) if hint.__bound__ else hint.__constraints__
 
 
-def _is_protocol(hint: Any) -> bool:
+def _is_protocol(hint: object) -> bool:
     """One of ours. Others, such as that of a dtype, say nothing of arrays."""
     return Protocol in getattr(hint, "__bases__", ()) and hint.__module__.startswith("jaxnorm.")
 
@@ -145,14 +145,14 @@ def _fields(kind: type, renames: tuple[Axes, ...]) -> dict[str, Forms]:
     return {name: forms_of(hints.get(name), renames) for name in getattr(kind, "_fields", ())}
 
 
-def find_arrays(name: str, value: Any, forms: Forms) -> Iterator[Found]:
+def find_arrays(name: str, value: object, forms: Forms) -> Iterator[Found]:
     """Each array in `value` with the form that it has. It is an error to have none of them."""
     if not forms or (value is None and None in forms):
         return
     for form in forms:
         if isinstance(form, TupleForm) and (fields := form.fields_of(value)) is not None:
-            for field, own in fields.items():
-                yield from find_arrays(f"{name}.{field}", getattr(value, field), own)
+            for field, field_forms in fields.items():
+                yield from find_arrays(f"{name}.{field}", getattr(value, field), field_forms)
             return
     given = "is None" if value is None else f"is a {type(value).__name__}"
     array_forms = [form for form in forms if isinstance(form, ArrayForm)]
@@ -171,7 +171,7 @@ def _describe(form: ArrayForm | TupleForm | None) -> str:
     return f"a {form.kind.__name__}" if isinstance(form, TupleForm) and form.kind else str(form)
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: object) -> Any:
     if isinstance(value, np.ndarray | jax.Array):
         return value
     try:

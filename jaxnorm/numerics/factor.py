@@ -57,8 +57,8 @@ def _nan_unless_finite(function: Callable[[Array], Factors]) -> Callable[[Array]
         finite = jnp.isfinite(matrix).all(axis=(-2, -1))
 
         def spoil(output: Array) -> Array:
-            own = jnp.expand_dims(finite, range(finite.ndim, output.ndim))
-            return jnp.where(own, output, jnp.nan)
+            kept = jnp.expand_dims(finite, range(finite.ndim, output.ndim))
+            return jnp.where(kept, output, jnp.nan)
 
         return jax.tree.map(spoil, function(jnp.where(finite[..., None, None], matrix, 0)))
 

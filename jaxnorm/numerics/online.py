@@ -71,9 +71,9 @@ def scan_periods(
     slots = jnp.where(counted, places, periods * period)
     table = jnp.full(periods * period, -1).at[slots].set(jnp.arange(frames), mode="drop")
 
-    def one_period(state: Tree, own: Array) -> tuple[Tree, Output]:
-        state, output = take(state, jnp.maximum(own, 0), own >= 0)
-        return jax.lax.cond(own[-1] >= 0, refit, lambda same: same, state), output
+    def one_period(state: Tree, row: Array) -> tuple[Tree, Output]:
+        state, output = take(state, jnp.maximum(row, 0), row >= 0)
+        return jax.lax.cond(row[-1] >= 0, refit, lambda same: same, state), output
 
     return jax.lax.scan(one_period, state, table.reshape(periods, period))
 

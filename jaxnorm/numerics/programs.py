@@ -7,11 +7,12 @@ fresh optax optimizer, and it keeps the old values of globals that have since ch
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ class _Program:
     jaxpr: Jaxpr = field(compare=False)
 
 
-def run_compiled(function: Callable[..., T], *arguments: Any) -> T:
+def run_compiled(function: Callable[..., T], *arguments: object) -> T:
     """`jax.jit(function)(*arguments)`. It is traced every time, but compiled only if it is new."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     program = _Program(str(closed.jaxpr), tuple(_constants(closed.jaxpr)), closed.jaxpr)
@@ -32,7 +33,9 @@ def run_compiled(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @partial(jax.jit, static_argnames="program")
-def _run(program: _Program, closed_over: list[Any], arguments: list[Any]) -> list[Any]:
+def _run(
+    program: _Program, closed_over: list[ArrayLike], arguments: list[ArrayLike]
+) -> list[jax.Array]:
     return jax.core.eval_jaxpr(program.jaxpr, closed_over, *arguments)
 
 
@@ -52,7 +55,7 @@ def _constants(part: object) -> Iterator[bytes]:
             yield from _constants(item)
 
 
-def _bytes(value: Any) -> bytes:
+def _bytes(value: ArrayLike) -> bytes:
     is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +23,10 @@ class Rule(NamedTuple):
         traced: whether to test traced values. False where a fault shows in the result by itself.
     """
 
-    holds: Callable[[Any], Any] | None
+    holds: Callable[[Values], Values] | None
     wanted: str
     below: str | None = None
-    counted: Callable[[Any], Any] | None = None
+    counted: Callable[[Values], Values] | None = None
     at_most: str | None = None
     traced: bool = True
 

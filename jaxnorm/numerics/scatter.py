@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def fold_blocks(
     def gathering_step(total: T, start: Array) -> tuple[T, None]:
         rows = start + jnp.arange(size)
         return step(
-            total, [jnp.take(own, rows, axis=0, fill_value=0) for own in (weights, *arrays)]
+            total, [jnp.take(array, rows, axis=0, fill_value=0) for array in (weights, *arrays)]
         )
 
     recomputed = partial(jax.checkpoint, prevent_cse=False)
@@ -82,18 +82,18 @@ def sum_blocks(
 
 
 def sum_classes(
-    function: Callable[..., T], classes: Int[ArrayLike, " items"], count: int, *items: Any
+    function: Callable[..., T], classes: Int[ArrayLike, " items"], count: int, *items: ArrayLike
 ) -> T:
     """The sum of `function(*item)` within each of `count` classes, one item at a time."""
 
-    def step(total: T, item: tuple[Int[ArrayLike, ""], tuple[Any, ...]]) -> tuple[T, None]:
+    def step(total: T, item: tuple[Int[ArrayLike, ""], tuple[ArrayLike, ...]]) -> tuple[T, None]:
         index, arguments = item
         return jax.tree.map(lambda t, v: t.at[index].add(v), total, function(*arguments)), None
 
     return jax.lax.scan(step, _zeros_for(function, items, (count,)), (classes, items))[0]
 
 
-def _zeros_for(function: Callable[..., T], stacked: Any, leading: tuple[int, ...]) -> T:
+def _zeros_for(function: Callable[..., T], stacked: object, leading: tuple[int, ...]) -> T:
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), stacked)
     shapes = jax.eval_shape(function, *one)
     return jax.tree.map(lambda leaf: jnp.zeros(leading + leaf.shape, leaf.dtype), shapes)

@@ -36,7 +36,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce, update_wrapper, wraps
 from operator import and_
 from types import MethodType
-from typing import Any, TypeVar, cast, get_args, get_type_hints
+from typing import Any, TypeGuard, TypeVar, cast, get_args, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ from jaxnorm.numerics.annotations import (
     kind_of,
 )
 from jaxnorm.numerics.meshes import call_on_any_mesh
-from jaxnorm.numerics.rules import FINITE, Rule
+from jaxnorm.numerics.rules import FINITE, Rule, Values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # For each axis: its size, or a starred one's shape, and the array that had it first.
@@ -132,7 +132,7 @@ class _CheckedJit:
         self.__wrapped__.__wrapped__.clear_cache()
 
 
-def _is_static(hint: Any) -> bool:
+def _is_static(hint: object) -> bool:
     return not forms_of(hint) and not {jax.Array, float} & {hint, *get_args(hint)}
 
 
@@ -196,7 +196,7 @@ def _check_values(
     arrays: Sequence[Found], sizes: Sizes, arguments: Mapping[str, Any]
 ) -> list[jax.Array]:
     """Raise for a known bad value. Returns whether each rule holds that is still being traced."""
-    verdicts = []
+    verdicts: list[jax.Array] = []
     for found in arrays:
         kind, rule = kind_of(found.array.dtype), found.form.rule
         if rule is None and kind == "f":
@@ -221,11 +221,11 @@ def _check_values(
     return verdicts
 
 
-def _is_traced(array: Any) -> bool:
+def _is_traced(array: object) -> TypeGuard[jax.Array]:
     return isinstance(array, jax.core.Tracer)
 
 
-def _readable(array: Any) -> Any:
+def _readable(array: Values) -> Values:
     """The values that JAX will compute with: in NumPy, unless that would take them off a device."""
     if not isinstance(array, np.ndarray):
         on_host = not _is_traced(array) and array.is_fully_addressable
@@ -248,15 +248,15 @@ def _limit(rule: Rule, sizes: Sizes, arguments: Mapping[str, Any]) -> tuple[int,
     return None
 
 
-def _uncounted(found: Found, arrays: Sequence[Found]) -> list[Any]:
+def _uncounted(found: Found, arrays: Sequence[Found]) -> list[Values]:
     """For each mask, weight or label of the call: the entries of `found` that it leaves out."""
     places = []
     for other in arrays:
         counted = other.form.rule.counted if other.form.rule else None
         if counted and other is not found and (axis := other.form.axes[0]) in found.form.axes:
             shape: list[int] = []
-            for own, size in _axis_sizes(found):
-                shape += [1] * len(size) if is_starred(own) else [size if own == axis else 1]
+            for name, size in _axis_sizes(found):
+                shape += [1] * len(size) if is_starred(name) else [size if name == axis else 1]
             places.append(~counted(_readable(other.array)).reshape(shape))
     return places
 
@@ -274,12 +274,11 @@ def _complaint(found: Found, rule: Rule, valid: np.ndarray, limit: tuple[int, st
     return f"{entry}; it must be {rule.wanted}" + " in float32" * bool(too_large)
 
 
-def _nan_unless(valid: jax.Array, result: Any) -> Any:
+def _nan_unless(valid: jax.Array, result: object) -> object:
     """A product, unlike a selection, spoils the gradient too."""
     factor = jnp.where(valid, 1.0, jnp.nan)
 
-    def spoil(leaf: Any) -> Any:
-        is_float = isinstance(leaf, np.ndarray | jax.Array) and kind_of(leaf.dtype) == "f"
-        return factor * leaf if is_float else leaf
+    def spoil(leaf: object) -> object:
+        return factor * leaf if isinstance(leaf, Values) and kind_of(leaf.dtype) == "f" else leaf
 
     return jax.tree.map(spoil, result)

@@ -119,15 +119,15 @@ class Affine(NamedTuple):
         return Affine(*(as_float(leaf).at[index].get(mode="fill") for leaf in self))
 
     def _check_inputs(self, source: str, dims: int, stack: tuple[int, ...]) -> None:
-        *own, outputs, inputs = self.matrix.shape
+        *held, outputs, inputs = self.matrix.shape
         if dims != inputs:
             raise InputError(
                 f"a {outputs} x {inputs} matrix cannot take the {dims}-dimensional features of "
                 f"{source}; give it features with the deltas or splicing that it was estimated on"
             )
-        if any(a != b and 1 not in (a, b) for a, b in zip(own[::-1], stack[::-1], strict=False)):
+        if any(a != b and 1 not in (a, b) for a, b in zip(held[::-1], stack[::-1], strict=False)):
             raise InputError(
-                f"the matrix stacks {tuple(own)} transforms, but {source} has leading axes {stack}"
+                f"the matrix stacks {tuple(held)} transforms, but {source} has leading axes {stack}"
             )
 
     def _square(self, wanted: str) -> Array:

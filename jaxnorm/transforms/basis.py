@@ -97,7 +97,7 @@ def _expected_curvature(gmm: Gmm) -> Float[Array, "parameters parameters"]:
     xi = with_one(gmm.means - model_centre(gmm)[None, None]).reshape(-1, dims + 1)
     variances = gmm.variances.reshape(-1, dims)
     precisions = (gmm.weights / gmm.weights.sum()).reshape(-1, 1) / variances
-    g = jax.lax.map(lambda own: matmul(own[None] * xi.T, xi), precisions.T)
+    g = jax.lax.map(lambda column: matmul(column[None] * xi.T, xi), precisions.T)
     g += jnp.pad(matmul(precisions.T, variances), ((0, 0), (0, 1)))[..., None] * eye_like(g)
     entry = jnp.eye(dims, dims + 1, dtype=g.dtype)
     by_rows = einsum("ik,ijl->ijkl", entry[:, :dims], g * (1 + _JITTER))

@@ -5,7 +5,7 @@ Each is a mean over frames, so one learning rate suits any amount of data. For D
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -148,7 +148,7 @@ class _Climb(NamedTuple, Generic[Parameters]):
 def maximize(
     objective: Callable[..., Float[Array, ""]],
     start: Parameters,
-    *data: Any,
+    *data: object,
     optimizer: optax.GradientTransformation | None = None,
     steps: Annotated[int, at_least(0)] = 100,
 ) -> tuple[Parameters, Float[Array, " steps+1"]]:
@@ -180,7 +180,7 @@ def maximize(
         raise InputError(f"the objective must give one number, not an array of shape {shape}")
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
-    def run(start: Parameters, *data: Any) -> tuple[Parameters, Array]:
+    def run(start: Parameters, *data: object) -> tuple[Parameters, Array]:
         def loss(parameters: Parameters) -> Array:
             return -objective(parameters, *data)
 

@@ -169,13 +169,13 @@ def _update(
         shown &= weights
     x = jnp.where(shown[:, None], x, 0)
 
-    def take(state: FmllrState, own: Array, present: Array) -> tuple[FmllrState, Affine]:
+    def take(state: FmllrState, rows: Array, present: Array) -> tuple[FmllrState, Affine]:
         # Labels wait as posteriors, so that one state serves chunks of both kinds.
-        occupancy = labels[own]
+        occupancy = labels[rows]
         if not frames.soft:
-            occupancy = jax.nn.one_hot(occupancy, size, dtype=dtype) * amounts[own, None]
+            occupancy = jax.nn.one_hot(occupancy, size, dtype=dtype) * amounts[rows, None]
         filled = state._replace(
-            pending=jnp.where(present[:, None], x[own], state.pending),
+            pending=jnp.where(present[:, None], x[rows], state.pending),
             occupancy=jnp.where(present[:, None], occupancy, state.occupancy),
         )
         return filled, state.transform
