@@ -52,6 +52,14 @@ def traces(name):
         assert all(result.sharding.spec[0] == "data" for result in traced.jaxpr.out_avals)
 
 
+def traces_with_frames_split(name):
+    arrays = arrays_of(name)
+    frames = {path: one for path, one in arrays.items() if one.shape[:1] == HARD["states"].shape}
+    for context in CONTEXTS:
+        with context():
+            jax.jit(partial(run, name)).trace(arrays | split(frames))
+
+
 def agrees(name):
     each = jax.jit(jax.vmap(partial(run, name)))
     found, wanted = each(split(stacked(name))), each(stacked(name))
@@ -115,7 +123,7 @@ def bad_values_are_refused(function):
 
 TRACED = [name for name, call in CALLS.items() if call.traced and arrays_of(name)]
 CHECKS = {
-    "traces": [(traces, name) for name in TRACED],
+    "traces": [(check, name) for name in TRACED for check in (traces, traces_with_frames_split)],
     "agrees": [(agrees, name) for name in TRACED],
     "stays split": [
         (speakers_or_frames_stay_split, jaxnorm.gaussianize),
