@@ -320,7 +320,7 @@ def _least_frames(method: str, dims: int) -> int:
     """The shortest padded length. A longer one saves compilations where frames are cheap."""
     if method == "transport":
         return max(1024, 4 * dims)  # few rows to a batch, as each holds `dims` x `dims` matrices
-    return 256 if method == "double-gaussian" or dims > 64 else 1024
+    return 256 if method in ("gaussianize", "double-gaussian") or dims > 64 else 1024
 
 
 def _sizes(method: str | OwnFunction, **sizes: int) -> dict[str, int]:
