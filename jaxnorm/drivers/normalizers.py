@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxnorm.drivers.host_ranks import gaussianize_each
 from jaxnorm.drivers.normalizer_prior import placed_points
 from jaxnorm.drivers.own_normalizer import Group, OwnFunction, name_of, run_on_groups
 from jaxnorm.drivers.ragged import SCOPES, CheckedFeatures, Each, Ragged
@@ -122,8 +121,8 @@ def normalize_utterances(
     data = CheckedFeatures(features)
     sizes = _sizes(method, components=components, window=window)
     orders = data.counts(arma, "arma", smoothing.MAX_ORDER)
-    own_steps = data.counts(steps, "steps", _MOST_STEPS)
-    _warn_of_unused(method, steps=own_steps, components=components, window=window)
+    steps_of = data.counts(steps, "steps", _MOST_STEPS)
+    _warn_of_unused(method, steps=steps_of, components=components, window=window)
     if callable(method) and reference is not None:
         raise InputError(f"{name_of(method)} is given no reference; leave it out")
     if fit_masks is not None and within_utterances:
@@ -135,23 +134,22 @@ def normalize_utterances(
         speakers, "utterance" if within_utterances and per in (None, *SCOPES) else per
     )
     _warn_of_empty(data)
-    groups = [(name, own) for name, own in groups if any(len(data.matrices[i]) for i in own)]
+    groups = [group for group in groups if any(len(data.matrices[i]) for i in group[1])]
     if not groups:
         return data.like_input(data.matrices)
-    if mixed := [name for name, own in groups if len(set(own_steps[own])) > 1]:
+    names, members = zip(*groups, strict=True)
+    if mixed := [name for name, group in groups if len(set(steps_of[group])) > 1]:
         raise InputError(f"the utterances of {some(mixed)} share a normalizer; give equal steps")
-    if heard := data.heard(own for _, own in groups):
+    if heard := data.heard(members):
         masks = list(map(np.multiply, masks, heard)) if masks else heard
     items = [
-        _Group(_pool(data.matrices, own), _pool(masks, own) if masks else None) for _, own in groups
+        _Group(_pool(data.matrices, group), _pool(masks, group) if masks else None)
+        for group in members
     ]
-    if masks and (unfitted := [name for name, own in groups if not _pool(masks, own).any()]):
+    if masks and (unfitted := [name for name, group in groups if not _pool(masks, group).any()]):
         warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
-    is_plain = not masks and prior is None and reference is None
     if callable(method):
-        outputs = _by_own_function(method, [name for name, _ in groups], items)
-    elif method == "gaussianize" and is_plain and _is_on_cpu(items[0].x):
-        outputs = gaussianize_each([item.x for item in items])
+        outputs = _by_own_function(method, names, items)
     else:
         if reference is None:
             reference = fit_reference(data.matrices, method)
@@ -160,7 +158,7 @@ def normalize_utterances(
             items,
             shared=_Shared(_checked_reference(reference, method, data.dims), prior_frames),
             settings=(
-                own_steps[[own[0] for _, own in groups]],
+                steps_of[[group[0] for group in members]],
                 prior and placed_points(prior, items),
             ),
             least=_least_frames(method, data.dims),
@@ -168,14 +166,11 @@ def normalize_utterances(
             **sizes,
         )
     results = [np.zeros((0, outputs[0].shape[1]), x.dtype) for x in data.matrices]
-    for (_, own), output in zip(groups, outputs, strict=True):
-        for index, part in zip(own, _split(output, [data.matrices[i] for i in own]), strict=True):
+    for group, output in zip(members, outputs, strict=True):
+        parts = _split(output, [data.matrices[i] for i in group])
+        for index, part in zip(group, parts, strict=True):
             results[index] = part
     return _finish(data, results, orders)
-
-
-def _is_on_cpu(x: np.ndarray) -> bool:
-    return x.dtype == np.float32 and jax.default_backend() == "cpu"
 
 
 def _by_own_function(
@@ -325,7 +320,7 @@ def _least_frames(method: str, dims: int) -> int:
     """The shortest padded length. A longer one saves compilations where frames are cheap."""
     if method == "transport":
         return max(1024, 4 * dims)  # few rows to a batch, as each holds `dims` x `dims` matrices
-    return 256 if method == "double-gaussian" or dims > 64 else 1024
+    return 256 if method in ("gaussianize", "double-gaussian") or dims > 64 else 1024
 
 
 def _sizes(method: str | OwnFunction, **sizes: int) -> dict[str, int]:
@@ -417,12 +412,12 @@ def _normalize(
     shared: _Shared,
     item: _Group[Array],
     mask: Array,
-    own: tuple[Array, Array | None],
+    settings: tuple[Array, Array | None],
     *,
     method: str,
     **sizes: int,
 ) -> Array:
-    form, (x, fit_mask), (steps, points) = METHODS[method], item, own
+    form, (x, fit_mask), (steps, points) = METHODS[method], item, settings
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
     if fit_mask is None and points is None:
         return form.normalize(x, mask, **options)

@@ -9,21 +9,22 @@ from jaxtyping import Array, Float
 
 from jaxnorm.gmm.diagonal import LOG_2PI, Gmm, state_means
 from jaxnorm.gmm.labels import SignedWeights, States, labelled
-from jaxnorm.gmm.statistics import Moments, require_full, residual_sums, sum_moments
+from jaxnorm.gmm.statistics import Moments, require_full, sum_moments
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.factor import eye_like
 from jaxnorm.numerics.linalg import diagonal, has_full_rank, outer, symmetric, whitener
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, einsum, matmul
-from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames, NonNegative, Rule
+from jaxnorm.numerics.rules import ANYTHING, FINITE, Frames, NonNegative, Rule, Values
 from jaxnorm.numerics.scatter import pair_products
 from jaxnorm.numerics.validation import checked
 
 
-def _has_variances(covariances: Array) -> Array:
+def _has_variances(covariances: Values) -> Values:
     off_diagonal = ~np.broadcast_to(np.eye(covariances.shape[-1], dtype=bool), covariances.shape)
-    return (abs(covariances) < np.inf) & ((covariances > 0) | off_diagonal)
+    finite = (covariances > -np.inf) & (covariances < np.inf)
+    return finite & ((covariances > 0) | off_diagonal)
 
 
 _COVARIANCES = Rule(_has_variances, "finite, and above 0 on the diagonal")
@@ -75,10 +76,13 @@ def expand_full(model: FullGaussians) -> ExpandedFull:
     standardize = jnp.concatenate([whiten, shift[..., None]], axis=-1)
     first, second = np.triu_indices(dims + 1)
     form = matmul(standardize.mT, standardize)[:, first, second]
-    constant = jnp.log(diagonal(whiten)).sum(axis=-1) - dims * LOG_2PI / 2
-    return ExpandedFull(
-        centre, jnp.where((first == second)[None], -form / 2, -form).at[:, -1].add(constant)
-    )
+    quadratic = jnp.where((first == second)[None], -form / 2, -form)
+    return ExpandedFull(centre, quadratic.at[:, -1].add(_log_peaks(whiten)))
+
+
+def _log_peaks(whiten: Float[Array, "states dims dims"]) -> Float[Array, " states"]:
+    """Each Gaussian's log-density at its mean."""
+    return jnp.sum(jnp.log(diagonal(whiten)) - LOG_2PI / 2, axis=-1)
 
 
 def merge_components(gmm: Gmm) -> FullGaussians:
@@ -118,17 +122,11 @@ def accumulate_full(
          [20. 40.]]
     """
     frames = labelled(x, states, weights, states=len(model.means))
-
-    def of_block(x: Array, occupancy: Array, _weights: Array) -> tuple[Array, ...]:
-        return residual_sums(model.means[:, None], occupancy.T[:, None], x, full=True)
-
     # With one component in a state, the moments depend on the means alone.
-    sums = frames.sum(of_block) if frames.soft else sum_moments(model.diagonal(), frames, full=True)
-    count, first, second = sums[:3]
+    count, first, second, _ = sum_moments(model.diagonal(), frames, full=True)
     whiten = whitener(model.covariances)
-    constant = jnp.log(diagonal(whiten)).sum(axis=-1) - x.shape[1] * LOG_2PI / 2
     distance = jnp.sum(matmul(whiten, second[:, 0]) * whiten)
-    return Moments(count, first, second, jnp.sum(count[:, 0] * constant) - distance / 2)
+    return Moments(count, first, second, jnp.sum(count[:, 0] * _log_peaks(whiten)) - distance / 2)
 
 
 @checked
