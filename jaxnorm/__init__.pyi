@@ -11,6 +11,7 @@ from .drivers.normalizers import fit_reference as fit_reference
 from .drivers.normalizers import normalize_utterances as normalize_utterances
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .experiments.loading import load_trial as load_trial
 from .experiments.run import run_recipe as run_recipe
 from .features.cepstra import compute_features as compute_features
 from .features.config import FeatureConfig as FeatureConfig
@@ -32,6 +33,7 @@ from .hmm.graph import dense_graph as dense_graph
 from .hmm.inference import forward_score as forward_score
 from .hmm.inference import occupancies as occupancies
 from .hmm.inference import viterbi as viterbi
+from .hmm.trellis import Trellis as Trellis
 from .io.formats.audio import read_audio as read_audio
 from .io.formats.kaldi_posteriors import Posteriors as Posteriors
 from .io.tables.directories import read_utt2spk as read_utt2spk
@@ -136,3 +138,8 @@ from .transforms.tree import RegressionTree as RegressionTree
 from .transforms.tree import build_regression_tree as build_regression_tree
 from .transforms.vtln import WarpEstimate as WarpEstimate
 from .transforms.vtln import search_warp as search_warp
+from .trials.edits import word_errors as word_errors
+from .trials.recognition import Acoustics as Acoustics
+from .trials.recognition import Recognition as Recognition
+from .trials.recognition import recognize as recognize
+from .trials.trial import Trial as Trial

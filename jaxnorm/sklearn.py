@@ -26,8 +26,7 @@ except ImportError as error:
     raise ImportError("jaxnorm.sklearn needs: pip install 'jaxnorm[sklearn]'") from error
 
 from jaxnorm.drivers import normalizers
-from jaxnorm.drivers.estimation import check_lda, total_lda, warn_backed_off
-from jaxnorm.drivers.mllt import total_mllt
+from jaxnorm.drivers.estimation import check_lda, total_lda, total_mllt, warn_backed_off
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.normalize.methods import find_method

@@ -62,6 +62,15 @@ def quick_to_compile(request):
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Each compiled program maps memory, and Linux ends a process that has 65,530 such maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def compilations():
     """The names of the functions that are compiled, as a list that grows."""

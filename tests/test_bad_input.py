@@ -146,6 +146,7 @@ def test_every_public_function_of_arrays_has_a_call():
 
 
 @each_call()
+@pytest.mark.slow
 def test_the_valid_call_passes(name):
     assert refusal(name, {}) is None
     result, shows = result_of(name, {}), CALLS[name].shows
@@ -164,6 +165,7 @@ def test_a_wrong_rank_is_refused(name, traced):
 
 @each_call()
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.slow
 def test_sizes_that_disagree_are_refused(name, traced):
     arrays = {p: a for p, a in arrays_of(name).items() if not within(p, CALLS[name].free)}
     uses = Counter(size for array in arrays.values() for size in array.shape)
@@ -185,6 +187,7 @@ def test_bad_values_are_refused(name):
 
 
 @each_call(lambda name: CALLS[name].traced)
+@pytest.mark.slow
 def test_bad_values_show_under_jit(name):
     """Settings and models that are not finite may go unused, and then do no harm."""
     shows, good = CALLS[name].shows, jax.tree.leaves(result_of(name, {}))

@@ -28,6 +28,7 @@ def blocks(language):
 
 @pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning")
 @pytest.mark.parametrize("code", blocks("python"))
+@pytest.mark.slow
 def test_python_examples_run(code, tmp_path, monkeypatch, small_corpus):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "corpus").symlink_to(small_corpus)
@@ -45,6 +46,7 @@ def test_command_examples_are_valid(code):
         assert build_parser().parse_args(shlex.split(command)).run
 
 
+@pytest.mark.slow
 def test_the_site_has_every_public_name_and_loads_nothing_from_other_hosts(tmp_path, python):
     """The build is strict, so it also fails on a link or an anchor that leads nowhere."""
     pytest.importorskip("mkdocs", reason="needs the extra `docs`")

@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import msgspec
+import pytest
 
 import jaxnorm
 import jaxnorm.sklearn
@@ -109,6 +110,7 @@ def test_the_public_surface_is_the_recorded_one():
     assert not present() - recorded, "record what is new; it is then kept for good"
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_help_needs_no_jax():
     code = """
 import sys

@@ -69,6 +69,7 @@ def test_a_function_documents_its_arguments_its_result_and_an_example(name):
 
 @pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning")
 @pytest.mark.parametrize("name", examples())
+@pytest.mark.slow
 def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch, small_corpus):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "corpus").symlink_to(small_corpus)

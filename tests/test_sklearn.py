@@ -36,6 +36,7 @@ def test_interleaved_speakers_are_normalized_apart():
         FeatureNormalizer().fit_transform(X, speakers=[0, 1])
 
 
+@pytest.mark.slow
 def test_equalization_brings_new_data_back_to_the_training_frames():
     assert np.abs(FeatureNormalizer("heq").fit(X).transform(X**3) - X).mean() < 0.02
 
@@ -47,6 +48,7 @@ def test_lda_spans_the_subspace_of_scikit_learn():
     assert list(ours.get_feature_names_out()) == ["lda0", "lda1"]
 
 
+@pytest.mark.slow
 def test_mllt_unmixes_planted_sources():
     unmixed = np.sort(np.abs(MLLT().fit(X, CLASSES).components_ @ MIXING * SOURCES.std(0)), axis=1)
     assert (unmixed[:, -2] < 0.1 * unmixed[:, -1]).all()

@@ -8,6 +8,8 @@ import pytest
 
 import jaxnorm
 
+pytestmark = pytest.mark.slow
+
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
 

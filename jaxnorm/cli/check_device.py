@@ -7,7 +7,7 @@ HELP = "check a GPU's or TPU's results against the CPU's, and print the timings"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--kernels-only", action="store_true", help="leave out the small recipe")
+    parser.add_argument("--kernels-only", action="store_true", help="leave out the experiments")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -157,8 +157,7 @@ def _fmllr(
 def _mllt(args: argparse.Namespace, gmm: Gmm, speakers: AlignedSpeakers) -> Result:
     import jax
 
-    from jaxnorm.drivers.estimation import warn_backed_off
-    from jaxnorm.drivers.mllt import total_mllt
+    from jaxnorm.drivers.estimation import total_mllt, warn_backed_off
     from jaxnorm.io.tables.reading import GLOBAL
     from jaxnorm.transforms.mllt import estimate_mllt
 

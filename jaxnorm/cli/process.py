@@ -16,5 +16,5 @@ def tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_ARENA_MAX, 1)
-        libc.mallopt(_MMAP_THRESHOLD, 2**28)
+        libc.mallopt(_MMAP_THRESHOLD, 2**27)
         libc.mallopt(_TRIM_THRESHOLD, 2**29)

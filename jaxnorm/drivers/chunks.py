@@ -7,7 +7,6 @@ from functools import reduce
 from itertools import groupby
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -17,7 +16,7 @@ from jaxnorm.gmm.labels import NO_LABEL, States, check_labels
 from jaxnorm.io.digital_silence import floor_frames
 from jaxnorm.numerics.rules import Frames, Weights
 from jaxnorm.numerics.validation import checked
-from jaxnorm.parallel.batching import pad_stack, stack_items
+from jaxnorm.parallel.batching import pad_stack, row_of, stack_items
 from jaxnorm.parallel.compiling import Kernel
 from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
@@ -26,7 +25,7 @@ from jaxnorm.progress import tracked
 T = TypeVar("T")
 Speaker = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 
-CHUNK = 4096  # frames in one call
+_CHUNK_FRAMES = 4096  # frames in one call
 SUMMING = "statistics of speakers"
 
 
@@ -39,19 +38,9 @@ class Chunk(NamedTuple, Generic[T]):
 
 
 def cut_speakers(
-    speakers: Iterable[Speaker], states: int, dims: int, size: int = CHUNK
-) -> Iterator[tuple[int, Chunk[np.ndarray]]]:
-    """Each speaker's frames in at least one padded chunk, with the speaker's index."""
-    for index, arrays in enumerate(each_weighted(speakers, states, dims)):
-        for start in range(0, max(len(arrays[0]), 1), size):
-            parts = (array[start : start + size] for array in arrays)
-            yield index, Chunk(*(pad_stack([part], 1, size)[0] for part in parts))
-
-
-def each_weighted(
     speakers: Iterable[Speaker], states: int, dims: int
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """Each speaker's frames that count, with their states and weights."""
+) -> Iterator[tuple[int, Chunk[np.ndarray]]]:
+    """Each speaker's frames that count, in at least one padded chunk, with the speaker's index."""
     forms = set()
     for index, speaker in enumerate(speakers):
         with naming(index):
@@ -59,7 +48,9 @@ def each_weighted(
             forms.add(arrays[1].ndim)
             if len(forms) > 1:
                 raise InputError("give labels for every speaker, or posteriors for every speaker")
-        yield arrays
+        for start in range(0, max(len(arrays[0]), 1), _CHUNK_FRAMES):
+            parts = (array[start : start + _CHUNK_FRAMES] for array in arrays)
+            yield index, Chunk(*(pad_stack([part], 1, _CHUNK_FRAMES)[0] for part in parts))
 
 
 @contextmanager
@@ -96,33 +87,23 @@ def _check_frames(
     """Its annotations do the work. Of `model`, only the shape matters."""
 
 
-def row_of(stacked: T, index: int | np.ndarray) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
-
-
 def per_speaker(
     kernel: Kernel[T],
-    shared: Gmm | np.ndarray,
+    shared: tuple[Gmm, Gmm | None] | np.ndarray,
     speakers: Sequence[Speaker],
     states: int,
     dims: int,
-    *,
-    size: int = CHUNK,
-    own: Any = None,
     **static: int,
 ) -> Iterator[T]:
-    """The kernel's rows, one for each chunk, summed within each speaker.
-
-    With `own`, a pytree stacked by speaker, the kernel gets each chunk paired with its speaker's.
-    """
+    """The kernel's rows, one for each chunk, summed within each speaker."""
     owners: list[int] = []
 
     def chunks() -> Iterator[object]:
-        for index, chunk in cut_speakers(tracked(speakers, SUMMING), states, dims, size):
+        for index, chunk in cut_speakers(tracked(speakers, SUMMING), states, dims):
             owners.append(index)
-            yield chunk if own is None else (chunk, row_of(own, index))
+            yield chunk
 
-    batch = batch_size(CHUNK // size)
+    batch = batch_size(1)
     outputs = map_batches(kernel, shared, stack_items(chunks(), batch), **static)
     rows = (row_of(output, row) for output in outputs for row in range(batch))
     # A row is drawn before its owner, which is listed by then unless the row is padding.

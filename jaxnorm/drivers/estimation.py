@@ -4,7 +4,7 @@ A speaker is `(x, states, weights)` as NumPy arrays, as every accumulator takes 
 read one after another, so the sequence may load them on demand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
@@ -20,8 +20,8 @@ from jaxnorm.gmm.settings import Count, FrameCount, VarianceSetting
 from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.rules import ANYTHING, NON_NEGATIVE, between
 from jaxnorm.numerics.validation import checked
-from jaxnorm.parallel.batching import stack_items
-from jaxnorm.parallel.compiling import Kernel
+from jaxnorm.parallel.batching import row_of, stack_items
+from jaxnorm.parallel.compiling import Kernel, compiled
 from jaxnorm.parallel.devices import map_batches, sum_batches
 from jaxnorm.parallel.processes import sum_processes
 from jaxnorm.parallel.sizes import batch_size
@@ -29,6 +29,7 @@ from jaxnorm.progress import tracked
 from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Status
 from jaxnorm.transforms.fmllr import fmllr_statistics
 from jaxnorm.transforms.lda import Lda, LdaStatistics, accumulate_lda, mean_scatter
+from jaxnorm.transforms.mllt import FrameSums, mllt_frame_sums, mllt_statistics
 from jaxnorm.transforms.rows import RowStatistics, estimate_rows
 from jaxnorm.transforms.sat import (
     SatStatistics,
@@ -136,7 +137,7 @@ def solve_speakers(
     block_width(dims, blocks)
     requested = requested_status(structure, blocks)
     kept = blocks if requested <= Status.BLOCK else dims
-    models: Any = gmm, alignment_model
+    models = gmm, alignment_model
     stats = per_speaker(_fmllr_rows, models, speakers, states, dims, blocks=kept)
 
     def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
@@ -147,10 +148,7 @@ def solve_speakers(
     least = None if min_count is None else for_each("min_count", min_count)
     limit = None if identity_up_to is None else for_each("identity_up_to", identity_up_to)
     settings = _Settings(for_each("prior", prior), least, limit)
-    items = (
-        (own, jax.tree.map(lambda values, i=index: values[i], settings))
-        for index, own in enumerate(stats)
-    )
+    items = ((sums, row_of(settings, index)) for index, sums in enumerate(stats))
     entries = dims * (block_width(dims, kept) + 1) ** 2
     group = min(_GROUP, _GROUP_ENTRIES // entries)
     batches = stack_items(items, batch_size(group))
@@ -193,12 +191,21 @@ def total_lda(speakers: Sequence[Speaker], classes: int) -> LdaStatistics:
     point, frames = sum_processes((first.sum(axis=0), np.float32(len(first))))
     centre = (point / max(frames, 1)).astype(first.dtype)
     total: LdaStatistics | None = None
-    for own in per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
+    for stats in per_speaker(_lda_rows, centre, speakers, classes, dims, classes=classes):
         # A speaker's class means are known only once all of its chunks are in.
-        own = own._replace(mean_scatter=mean_scatter(own.counts, own.sums))
-        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), own)
+        stats = stats._replace(mean_scatter=mean_scatter(stats.counts, stats.sums))
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), stats)
         total = wide if total is None else total + wide
-    return sum_processes(jax.tree.map(lambda leaf: leaf.astype(own.sums.dtype), total))
+    return sum_processes(jax.tree.map(lambda leaf: leaf.astype(stats.sums.dtype), total))
+
+
+def total_mllt(gmm: Gmm, speakers: Sequence[Speaker]) -> RowStatistics:
+    """The statistics for `estimate_mllt`, summed over the speakers of every process."""
+    states, _, dims = gmm.means.shape
+    nothing = (np.zeros((0, dims), np.float32), np.zeros(0, np.int32), None)
+    pairs = cut_speakers(tracked(speakers or [nothing], SUMMING), states, dims)
+    sums = sum_batches(_mllt_sums, gmm, stack_items((chunk for _, chunk in pairs), batch_size(1)))
+    return compiled(mllt_statistics)(gmm, sum_processes(sums))
 
 
 @checked
@@ -247,10 +254,24 @@ def sat_update(
         batches = stack_items(tracked(speakers, SUMMING), batch_size(_GROUP))
         return sum_processes(sum_batches(kernel, (shared, classes), batches))
 
+    return canonical_update(gmm, total, variance_floor, smoothing, min_count)
+
+
+def canonical_update(
+    gmm: Gmm,
+    total: Callable[..., Any],
+    floor: ArrayLike,
+    smoothing: ArrayLike,
+    min_count: ArrayLike,
+) -> Gmm:
+    """`sat_update`, where `total(kernel, shared)` sums a kernel over stacks of the speakers.
+
+    The kernel takes `shared` with the classes, and a stack's moments with its transforms.
+    """
     new = update_sat_means(gmm, total(_sat_rows, gmm), min_count=min_count)
     moved = total(_moved_rows, new.means - gmm.means)
     return update_sat_variances(
-        new, moved, variance_floor=variance_floor, smoothing=smoothing, min_count=min_count
+        new, moved, variance_floor=floor, smoothing=smoothing, min_count=min_count
     )
 
 
@@ -329,6 +350,11 @@ def _solve_rows(
         return estimate(stats, prior=settings.prior, min_count=least)
 
     return jax.vmap(solve)(*batch)
+
+
+def _mllt_sums(gmm: Gmm, batch: Chunk[Array]) -> FrameSums:
+    x, states, weights = (array.reshape(-1, *array.shape[2:]) for array in batch)
+    return mllt_frame_sums(gmm, labelled(x, states, weights, states=len(gmm.weights)))
 
 
 def _sat_rows(

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnorm.drivers.chunks import row_of
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import at_least
 from jaxnorm.numerics.validation import checked
+from jaxnorm.parallel.batching import row_of
 from jaxnorm.parallel.compiling import Kernel, compiled
 from jaxnorm.parallel.threads import one_blas_thread, threaded
 from jaxnorm.transforms.gsa import GsaTree

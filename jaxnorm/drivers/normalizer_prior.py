@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxnorm.drivers.ragged import CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.diagonal import Gmm, coefficients
 from jaxnorm.gmm.em import em_update
-from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
+from jaxnorm.gmm.statistics import Moments, mixture_moments, recentre
 from jaxnorm.normalize.prior import NormalizerPrior, placement
 from jaxnorm.numerics.masking import masked
+from jaxnorm.numerics.scatter import sum_blocks
 from jaxnorm.numerics.validation import unchecked
 from jaxnorm.parallel.batching import map_padded
 from jaxnorm.parallel.compiling import compiled
@@ -86,6 +87,14 @@ def placed_points(
     return np.stack(map_padded(_placed, samples, shared=prior, least=_PLACING_FRAMES))
 
 
+def points_for(prior: NormalizerPrior, x: Array, mask: Array) -> Float[Array, "points dims"]:
+    """One group's `placed_points`, as a pure function."""
+    real, slots = mask.sum(), jnp.arange(_PLACING_FRAMES)
+    count = jnp.clip(real, 1, _PLACING_FRAMES)
+    ranks = slots * (real // count) + slots * (real % count) // count
+    return _placed(prior, (x[jnp.searchsorted(jnp.cumsum(mask), ranks + 1)], slots < real))
+
+
 def _placed(prior: NormalizerPrior, sample: tuple[Array, Array], *_: object) -> Array:
     return placement(prior, *masked(*sample)).invert(prior.points)
 
@@ -94,16 +103,22 @@ def _mixture(z: Float[np.ndarray, "frames dims"], components: int) -> Gmm:
     """Plain EM from some of the frames, as `fit_gmm` would take seconds to compile."""
     means = _evenly(z[np.argsort(z[:, 0], kind="stable")], 2 * components)[None, 1::2]
     gmm = Gmm._make((np.full((1, components), 1 / components, "f"), means, np.ones_like(means)))
-    for _ in range(_STEPS):
-        gmm = compiled(_improved)(gmm, z.reshape(_POINTS, -1, z.shape[1]))
-    return gmm
+    return compiled(_improved)(gmm, z)
 
 
-def _improved(gmm: Gmm, runs: Float[Array, "runs frames dims"]) -> Gmm:
-    nothing = Moments._make(jnp.zeros(own, runs.dtype) for own in moment_shapes(gmm, full=False))
-    moments = add_runs(nothing, gmm, runs, jnp.zeros(len(runs), int), jnp.ones_like(runs[..., 0]))
-    better = unchecked(em_update)(gmm, moments)
-    return better._replace(variances=jnp.maximum(better.variances, _VARIANCE_FLOOR))
+def _improved(start: Gmm, z: Float[Array, "frames dims"]) -> Gmm:
+    def step(_: int, gmm: Gmm) -> Gmm:
+        table = coefficients(gmm, jnp.zeros_like(gmm.means[:, :1]))[0]
+
+        def of_block(weights: Array, block: Array) -> tuple[Array, ...]:
+            return mixture_moments(table, block, weights)
+
+        count, first, second, total = sum_blocks(of_block, jnp.ones(len(z), z.dtype), z)
+        moments = recentre(Moments(count[None], first[None], second[None], total), gmm.means)
+        better = unchecked(em_update)(gmm, moments)
+        return better._replace(variances=jnp.maximum(better.variances, _VARIANCE_FLOOR))
+
+    return jax.lax.fori_loop(0, _STEPS, step, start)
 
 
 def _evenly(x: np.ndarray, count: int) -> np.ndarray:

@@ -417,8 +417,22 @@ def _normalize(
     method: str,
     **sizes: int,
 ) -> Array:
-    form, (x, fit_mask), (steps, points) = METHODS[method], item, settings
+    (x, fit_mask), (steps, points) = item, settings
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
+    return normalize_group(method, x, mask, fit_mask, points, shared.prior_frames, **options)
+
+
+def normalize_group(
+    method: str,
+    x: Array,
+    mask: Array,
+    fit_mask: Array | None,
+    points: Array | None,
+    prior_frames: float,
+    **options: object,
+) -> Array:
+    """One group's frames, normalized with a prior's `points`, if any, among those to fit on."""
+    form = METHODS[method]
     if fit_mask is None and points is None:
         return form.normalize(x, mask, **options)
     if form.fit is None:
@@ -426,7 +440,7 @@ def _normalize(
         by_window, by_all = form.normalize(x, fit_mask, **options), fit_mvn(x, fit_mask).apply(x)
         return jnp.where(jnp.asarray(fit_mask)[:, None], by_window, by_all)
     seen = x, mask if fit_mask is None else fit_mask
-    lent = seen if points is None else with_points(*masked(*seen), points, shared.prior_frames)
+    lent = seen if points is None else with_points(*masked(*seen), points, prior_frames)
     return jnp.where(seen[1].any(), apply_masked(form.fit(*lent, **options), x, mask), x)
 
 

@@ -54,12 +54,13 @@ def _code_digest() -> str:
     return digest(source_digest(), runtime, batch_scale())
 
 
-def data_digest(own: Sequence[Utterance]) -> str:
+def data_digest(utterances: Sequence[Utterance]) -> str:
     """A digest of the keys, speakers, words and sound of every process's utterances."""
-    prints = threaded(lambda utterance: utterance.source.fingerprint(), own)
-    sounds = tracked(prints, "checking the data", len(own))
+    prints = threaded(lambda utterance: utterance.source.fingerprint(), utterances)
+    sounds = tracked(prints, "checking the data", len(utterances))
     described = [
-        (u.key, u.speaker, u.words, u.warp, heard) for u, heard in zip(own, sounds, strict=True)
+        (u.key, u.speaker, u.words, u.warp, heard)
+        for u, heard in zip(utterances, sounds, strict=True)
     ]
     return digest(gather_bytes(digest(described).encode()))
 
@@ -80,7 +81,7 @@ class Cache:
             else:
                 self.recent[key] = found
         self.recent.move_to_end(key)
-        on_disk = [own for own in self.recent if self.folder and own.lasting]
+        on_disk = [held for held in self.recent if self.folder and held.lasting]
         for old in on_disk[:-_IN_MEMORY]:
             del self.recent[old]
         return self.recent[key]

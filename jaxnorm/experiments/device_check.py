@@ -1,4 +1,4 @@
-"""Run the kernels and a small recipe on the default device, and compare with the CPU."""
+"""Run kernels and small experiments on the default device, and compare with the CPU."""
 
 import json
 import os
@@ -8,14 +8,15 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxnorm.corpus.synthesis import synthetic_corpus
 from jaxnorm.errors import DataWarning, InputError, shortened
 from jaxnorm.experiments.run import run_recipe
 from jaxnorm.features.cepstra import compute_features
@@ -27,14 +28,22 @@ from jaxnorm.hmm.inference import occupancies, viterbi
 from jaxnorm.normalize.mixture import double_gaussianize
 from jaxnorm.normalize.quantiles import gaussianize
 from jaxnorm.numerics.bures import gaussian_map
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.storage import load_system
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.mllt import accumulate_mllt
+from jaxnorm.trials.building import build_trial
+from jaxnorm.trials.edits import word_errors
+from jaxnorm.trials.recognition import recognize
+from jaxnorm.trials.trial import Trial
 
 _SPEAKERS, _FRAMES, _DIMS, _STATES, _COMPONENTS = 8, 2048, 40, 64, 8
 # Products in bfloat16 or TF32, which accelerators use unless told, are off by 1e-3 or more.
 _TOLERANCE = 2e-4
 # A near tie may fall either way, and then training takes another course.
 _RECIPE_TOLERANCE = 0.02
+_PRIORS = np.array([0, 1000], np.float32)
 _RECIPE = """
 decoding = { held_out = 0, exact_arcs = 0 }
 
@@ -104,16 +113,26 @@ def cases() -> dict[str, Case]:
 
 def compare_kernel(name: str, case: Case) -> Comparison:
     """Float32 on the default device against float64 on the CPU."""
-    run, cpu = jax.jit(jax.vmap(case.function)), jax.devices("cpu")[0]
-    first, seconds, found = _timed(run, jax.device_put(case.arguments))
-    cpu_seconds = seconds
-    if jax.default_backend() != "cpu":
-        _, cpu_seconds, _ = _timed(run, jax.device_put(case.arguments, cpu))
-    with jax.enable_x64(True):
-        wide = [own.astype(float) if own.dtype.kind == "f" else own for own in case.arguments]
-        expected = np.asarray(run(*jax.device_put(wide, cpu)))
+    run = jax.jit(jax.vmap(case.function))
+    first, seconds, cpu_seconds, found, expected = _on_both(run, case.arguments)
     error = np.abs(found - expected).max() / np.abs(expected).max()
     return Comparison(name, float(error), _TOLERANCE, first, seconds, cpu_seconds)
+
+
+def _on_both(
+    run: Callable[..., jax.Array], arguments: Sequence[object]
+) -> tuple[float, float, float, np.ndarray, np.ndarray]:
+    """The times of a `Comparison`, the device's result, and that of float64 on the CPU."""
+    cpu = jax.devices("cpu")[0]
+    first, seconds, found = _timed(run, jax.device_put(arguments))
+    cpu_seconds = seconds
+    if jax.default_backend() != "cpu":
+        _, cpu_seconds, _ = _timed(run, jax.device_put(arguments, cpu))
+    with jax.enable_x64(True):
+        arrays = jax.tree.map(np.asarray, arguments)
+        wide = jax.tree.map(lambda one: one.astype(float) if one.dtype.kind == "f" else one, arrays)
+        expected = np.asarray(run(*jax.device_put(wide, cpu)))
+    return first, seconds, cpu_seconds, found, expected
 
 
 def compare_recipe() -> Iterator[Comparison]:
@@ -128,6 +147,7 @@ def compare_recipe() -> Iterator[Comparison]:
         if done.returncode:
             raise InputError(f"the recipe failed on the CPU: {shortened(done.stderr.strip())}")
         theirs = json.loads((Path(folder) / "results.json").read_text())
+        system = load_system(Path(folder) / "systems" / "sat.safetensors")
     wers = [own["rows"][0]["wer"] / 100 for own in (ours, theirs)]
     fits = [own["systems"][0]["log_likelihood"] for own in (ours, theirs)]
     errors = {"recipe: WER": wers[0] - wers[1], "recipe: likelihood": fits[0] / fits[1] - 1}
@@ -135,9 +155,30 @@ def compare_recipe() -> Iterator[Comparison]:
         yield Comparison(
             name, abs(error), _RECIPE_TOLERANCE, ours["seconds"], None, theirs["seconds"]
         )
+    yield compare_experiment(build_trial(system, Workspace(Speech(synthetic_corpus().test))))
 
 
-def _timed(run: Callable[..., jax.Array], arguments: Any) -> tuple[float, float, np.ndarray]:
+def compare_experiment(trial: Trial) -> Comparison:
+    """The word error rates of one vmapped ablation, against those of float64 on the CPU."""
+    run = jax.jit(jax.vmap(_error_rate, (None, 0)))
+    first, seconds, cpu_seconds, found, expected = _on_both(run, (trial, _PRIORS))
+    error = float(np.abs(found - expected).max())
+    return Comparison("ablation: WER", error, _RECIPE_TOLERANCE, first, seconds, cpu_seconds)
+
+
+def _error_rate(trial: Trial, prior: jax.Array) -> jax.Array:
+    x = trial.front_end()
+    stats = trial.sum_speakers(partial(accumulate_fmllr, trial.model.density), x, trial.first_pass)
+    transforms = jax.vmap(partial(estimate_fmllr, prior=prior))(stats).transform
+    heard = recognize(
+        trial.model, trial.decoding, transforms.take(trial.speakers).apply(x), trial.mask
+    )
+    return word_errors(trial.words, heard.words).sum() / (trial.words >= 0).sum()
+
+
+def _timed(
+    run: Callable[..., jax.Array], arguments: Sequence[object]
+) -> tuple[float, float, np.ndarray]:
     """The first call's seconds, the median of three more, and the result."""
     times = []
     for _ in range(4):

@@ -37,14 +37,14 @@ class Evaluation(NamedTuple):
         """What was heard in the utterances of every process."""
         known = system.vocabulary.lexicon
         copier = Copier(self.points, noises, self.seed, self.supervised, known)
-        own: Hearing = [{} for _ in self.points]
+        here: Hearing = [{} for _ in self.points]
         with task("recognizing", copier.count(utterances)) as advance:
             for chunk in copier.chunks(utterances):
                 for point, key, heard in self._hear(system, copier, chunk):
-                    own[point][key] = heard
+                    here[point][key] = heard
                     advance()
         everyones: Hearing = [{} for _ in self.points]
-        for share in gather_bytes(packed(own).tobytes()):
+        for share in gather_bytes(packed(here).tobytes()):
             for whole, part in zip(everyones, unpacked(share), strict=True):
                 whole.update(part)
         return everyones

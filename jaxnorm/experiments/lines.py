@@ -21,7 +21,8 @@ from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
 from jaxnorm.recognizer.front.speech import Speech
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.statistics.criteria import objective
-from jaxnorm.recognizer.training.em import absorb, first_draft
+from jaxnorm.recognizer.training.em import absorb
+from jaxnorm.recognizer.training.first_draft import first_draft
 from jaxnorm.search.posteriors import Criterion
 
 # Fewer training speakers than this are also heard at these speeds, unless the recipe gives its own.
@@ -118,16 +119,16 @@ class Trainer:
             return run_checked(stage, before.stages, draft, work)
         others = [other for other in self._following(before) if other != stage]
         results = stage.run_beside(others, draft, work)
-        own = results.pop(stage)
+        wanted = results.pop(stage)
         for other, result in results.items():
             self.bench.cache.put(self.key(before.then(other)), result)
-        return own
+        return wanted
 
     def _following(self, before: Line) -> list[Stage]:
         """The package's stages that planned lines go on with."""
         done, key = len(before.stages), self.key(before)
         longer = [line for line in self.planned if len(line.stages) > done]
-        following = (own.stages[done] for own in longer if self.key(own.first(done)) == key)
+        following = (line.stages[done] for line in longer if self.key(line.first(done)) == key)
         return list(dict.fromkeys(stage for stage in following if is_ours(type(stage))))
 
 

@@ -7,21 +7,12 @@ the present model. Statistics of one model add.
 from functools import partial
 from typing import Annotated, NamedTuple, Self
 
-import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import (
-    Gmm,
-    coefficients,
-    is_spread_out,
-    model_centre,
-    powers,
-    state_means,
-    sum_components,
-)
+from jaxnorm.gmm.diagonal import Gmm, is_spread_out, model_centre, powers
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.posteriors import hard_sharing, soft_sharing
 from jaxnorm.numerics.additive import add_statistics
@@ -178,45 +169,15 @@ def mixture_moments(
     """
     dims, terms = z.shape[1], powers(z)
     joint = einsum("mk,tk->mt", table, terms)
-    log_likelihoods = sum_components(joint[None])
-    gamma = jnp.exp(joint - log_likelihoods) * weights[None]
+    # Not by `sum_components`: XLA 0.10 may write gamma over the joint while it still reads that.
+    top = jax.lax.stop_gradient(joint.max(axis=0))
+    shares = jnp.exp(joint - top[None])
+    total = shares.sum(axis=0)
+    gamma = shares * (weights / total)[None]
     count, first, second = jnp.split(matmul(gamma, terms), [1, dims + 1], axis=1)
     if full:
         second = einsum("mtd,te->mde", gamma[..., None] * z[None], z)
-    return count[:, 0], first, second, jnp.sum(weights * log_likelihoods[0])
-
-
-def add_runs(
-    total: Moments,
-    gmm: Gmm,
-    x: Float[Array, "runs frames dims"],
-    states: Int[Array, " runs"],
-    weights: Float[Array, "runs frames"],
-) -> Moments:
-    """`total` plus the moments of frames that are sorted into runs of one state.
-
-    A run takes two matrix products, and touches no other state. A full `total` gets full moments.
-    """
-    chex.assert_shape(x, (*weights.shape, gmm.means.shape[-1]))
-    dims, own = x.shape[-1], Gmm(*(jnp.asarray(leaf)[states] for leaf in gmm))
-    centre = state_means(own)[:, None]
-    z = jnp.where(weights[..., None] != 0, x - centre, 0)
-    terms = powers(z)
-    joint = einsum("rmk,rtk->rmt", coefficients(own, centre), terms)
-    log_likelihoods = sum_components(joint)
-    gamma = jnp.exp(joint - log_likelihoods[:, None]) * weights[:, None]
-    sums = einsum("rmt,rtk->rmk", gamma, terms)
-    count, first, second = sums[..., 0], sums[..., 1 : dims + 1], sums[..., dims + 1 :]
-    if total.second.ndim > total.first.ndim:
-        second = einsum("rmtd,rte->rmde", gamma[..., None] * z[:, None], z)
-    about_centre = Moments(count, first, second, jnp.sum(weights * log_likelihoods))
-    added = recentre(about_centre, own.means - centre)
-    return Moments(
-        total.count.at[states].add(added.count),
-        total.first.at[states].add(added.first),
-        total.second.at[states].add(added.second),
-        total.log_likelihood + added.log_likelihood,
-    )
+    return count[:, 0], first, second, jnp.sum(weights * (top + jnp.log(total)))
 
 
 def moment_shapes(gmm: Gmm, *, full: bool) -> list[tuple[int, ...]]:

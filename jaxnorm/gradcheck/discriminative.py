@@ -115,7 +115,7 @@ def dllt_rows(problem: Problem, *, full_covariance: bool) -> Check:
     )
 
 
-def _numerator_covariances(model: plain.Model, x: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+def _numerator_covariances(model: plain.Parameters, x: np.ndarray, gamma: np.ndarray) -> np.ndarray:
     """Of the transformed frames, with one frame of the model's own variances."""
     covariances = np.zeros((*model.means.shape, DIMS))
     for state, component in np.ndindex(gamma.shape[1:]):

@@ -30,7 +30,7 @@ from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
 from jaxnorm.transforms.lda import accumulate_lda, estimate_lda
 from jaxnorm.transforms.mllr import estimate_full_mllr, estimate_mllr
-from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt, run_scatter
+from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt
 from jaxnorm.transforms.tree import RegressionTree
 
 
@@ -177,19 +177,6 @@ def carried_covariances(problem: Problem) -> Check:
         return -distances - len(LABELS) * log_det(covariances).sum()
 
     return check_stationary(objective, covariances, adapted.covariances)
-
-
-def mllt_of_runs(problem: Problem) -> Check:
-    """The G_i of sorted frames give the gradient at a transform, as a_i G_i."""
-    gamma, gmm = problem.aligned(problem.x), problem.gmm
-    runs = problem.x.reshape(STATES, -1, DIMS)
-    g = jax.jit(run_scatter)(gmm, runs, np.arange(STATES), np.ones(runs.shape[:2]))
-    residuals, matrix = problem.x[:, None, None] - gmm.means, problem.transforms[0].matrix[0]
-
-    def distances(matrix: Array) -> Float[Array, ""]:
-        return jnp.sum(gamma[..., None] * (residuals @ matrix.T) ** 2 / gmm.variances[None]) / 2
-
-    return check_gradient(distances, matrix, np.einsum("ij,ijk->ik", matrix, g))
 
 
 def rotation(problem: Problem) -> Check:

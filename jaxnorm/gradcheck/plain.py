@@ -19,7 +19,7 @@ Matrices = Float[Array | np.ndarray, "stack dims dims"]
 Transforms = tuple[Matrices, Float[Array | np.ndarray, "stack dims"]]  # (A, b)
 
 
-class Model(NamedTuple):
+class Parameters(NamedTuple):
     """Everything that one speaker's densities depend on. Transforms are given for each state."""
 
     logits: Logits
@@ -28,8 +28,8 @@ class Model(NamedTuple):
     feature_transforms: Transforms
     mean_transforms: Transforms
 
-    def with_mixture(self, mixture: tuple[Logits, Vectors, Vectors]) -> "Model":
-        return Model(*mixture, self.feature_transforms, self.mean_transforms)
+    def with_mixture(self, mixture: tuple[Logits, Vectors, Vectors]) -> "Parameters":
+        return Parameters(*mixture, self.feature_transforms, self.mean_transforms)
 
 
 class Hmm(NamedTuple):
@@ -38,12 +38,12 @@ class Hmm(NamedTuple):
     final: np.ndarray
 
 
-def adapted_means(model: Model) -> Vectors:
+def adapted_means(model: Parameters) -> Vectors:
     matrices, biases = model.mean_transforms
     return model.means @ matrices.mT + biases[:, None]
 
 
-def log_joint(model: Model, x: Float[Array | np.ndarray, "frames dims"]) -> Joint:
+def log_joint(model: Parameters, x: Float[Array | np.ndarray, "frames dims"]) -> Joint:
     """log of weight times |det A| N(A x + b; adapted mean, variances)."""
     matrices, biases = model.feature_transforms
     y = jnp.einsum("sij,tj->tsi", matrices, x) + biases[None]
@@ -70,17 +70,17 @@ def mmi(joint: Joint, numerator: Hmm, denominator: Hmm, scale: float) -> Float[A
 
 
 @jax.jit
-def posteriors(model: Model, x: Array, hmm: Hmm, scale: float) -> Joint:
+def posteriors(model: Parameters, x: Array, hmm: Hmm, scale: float) -> Joint:
     """Each Gaussian's occupancy: how the score responds to its log-density."""
     return jax.grad(score)(log_joint(model, x), hmm, scale) / scale
 
 
-def auxiliary(model: Model, x: np.ndarray, gamma: np.ndarray) -> Float[Array, ""]:
+def auxiliary(model: Parameters, x: np.ndarray, gamma: np.ndarray) -> Float[Array, ""]:
     return jnp.sum(gamma * log_joint(model, x))
 
 
 def with_own_frames(
-    model: Model,
+    model: Parameters,
     x: np.ndarray,
     gamma: np.ndarray,
     d: np.ndarray,

@@ -40,12 +40,14 @@ class Problem(NamedTuple):
 
     def model(
         self, features: plain.Transforms = UNCHANGED, means: plain.Transforms = UNCHANGED
-    ) -> plain.Model:
+    ) -> plain.Parameters:
         """The plain model under a transform for each class of the features and of the means."""
         per_state = ((a[TREE.classes], b[TREE.classes]) for a, b in (features, means))
-        return plain.Model(np.log(self.gmm.weights), self.gmm.means, self.gmm.variances, *per_state)
+        return plain.Parameters(
+            np.log(self.gmm.weights), self.gmm.means, self.gmm.variances, *per_state
+        )
 
-    def gamma(self, model: plain.Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gamma(self, model: plain.Parameters, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain numerator and denominator occupancies."""
         numerator, denominator = (
             np.asarray(plain.posteriors(model, x, hmm, SCALE))
@@ -53,7 +55,7 @@ class Problem(NamedTuple):
         )
         return numerator, denominator
 
-    def mmi(self, model: plain.Model, x: np.ndarray) -> Float[Array, ""]:
+    def mmi(self, model: plain.Parameters, x: np.ndarray) -> Float[Array, ""]:
         return plain.mmi(plain.log_joint(model, x), self.numerator, self.denominator, SCALE)
 
     def aligned(self, x: np.ndarray) -> np.ndarray:

@@ -29,7 +29,6 @@ DERIVATIONS = (
     Derivation("lda", "eq. 3, the determinant ratio", ml.lda),
     Derivation("mllt", "row updates, global", ml.mllt),
     Derivation("mllt", "row updates, per class", ml.class_mllt),
-    Derivation("mllt", "statistics of sorted frames", ml.mllt_of_runs),
     Derivation("fmllr", "row updates", ml.fmllr),
     Derivation("mllr", "diagonal covariances, per class", ml.mllr),
     Derivation("mllr", "full covariances", ml.full_mllr),

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.hmm.graph import Graph
 from jaxnorm.hmm.inference import LogLikelihoods, forward_score, occupancies
+from jaxnorm.hmm.trellis import Trellis
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.precision import matmul
@@ -26,8 +27,8 @@ class Contrast(NamedTuple):
 @checked
 @jax.jit
 def mmi_objective(
-    numerator: Graph,
-    denominator: Annotated[Graph, Axes(states="competing_states")],
+    numerator: Graph | Trellis,
+    denominator: Annotated[Graph | Trellis, Axes(states="competing_states")],
     log_likelihoods: LogLikelihoods,
     mask: Mask | None = None,
     *,
@@ -42,7 +43,7 @@ def mmi_objective(
         denominator: the paths of all that competes, the transcript included.
         log_likelihoods: `[frames, labels]`, with a column for every label of either graph.
         mask: `[frames]`, true for the real frames.
-        scale: the acoustic scale, which multiplies `log_likelihoods`.
+        scale: the acoustic scale, which multiplies `log_likelihoods`, and a trellis's transitions.
         boost: weighs each competing path by exp(-boost A), where A sums `accuracy` along it.
         accuracy: `[frames, labels]`; by default the numerator's occupancy, held constant.
 
@@ -58,11 +59,16 @@ def mmi_objective(
         >>> print(f"{np.exp(mmi_objective(ends_in_0, dense_graph(start, moves), scores)):.3f}")
         0.955
     """
+    numerator, denominator = (_as_graph(one, scale) for one in (numerator, denominator))
     scaled = scale * masked(log_likelihoods, mask)[0]
     if accuracy is None:
         accuracy, _ = occupancies(numerator, jax.lax.stop_gradient(scaled), mask)
     competing = forward_score(denominator, scaled - boost * masked(accuracy, mask)[0], mask)
     return forward_score(numerator, scaled, mask) - competing
+
+
+def _as_graph(graph: Graph | Trellis, scale: ArrayLike) -> Graph:
+    return graph.scaled(scale) if isinstance(graph, Trellis) else graph
 
 
 def mmi_contrast(

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int
 from jaxnorm.errors import InputError
 from jaxnorm.numerics.masking import LOG_ZERO
 from jaxnorm.numerics.rules import LOGARITHM, index_of
-from jaxnorm.numerics.runs import ranks_in_runs
 from jaxnorm.numerics.validation import checked
 
 Tensor = Array | np.ndarray
@@ -27,7 +26,7 @@ class Arcs(NamedTuple):
     """The arcs of a `Graph` in one direction of travel.
 
     A hub's arcs fill one or more rows. There is a place for a hub for each row, and the last is
-    always one that nothing reaches.
+    always one that nothing reaches. Graphs that are built here number a hub by its first row.
 
     Attributes:
         neighbour: where each state's one arc leads, as an index of the states followed by the hubs.
@@ -40,6 +39,11 @@ class Arcs(NamedTuple):
     row_hub: Int[Tensor, " _rows"] | None
     row_states: Int[Tensor, "_rows _fan"]
     row_weights: Annotated[Float[Tensor, "_rows _fan"], LOGARITHM]
+
+
+def hubs_of(arcs: Arcs) -> Int[Tensor, " rows"]:
+    rows = np.arange(len(arcs.row_states), dtype=np.int32)
+    return rows if arcs.row_hub is None else arcs.row_hub
 
 
 class Graph(NamedTuple):
@@ -102,7 +106,9 @@ class ArcList(NamedTuple):
         """The states from `first` to before `stop`, and the arcs among them."""
         low, high = np.minimum(self.source, self.target), np.maximum(self.source, self.target)
         kept = (low >= first) & (high < stop)
-        per_state = (own[first:stop] for own in (self.label, self.visit, self.initial, self.final))
+        per_state = (
+            values[first:stop] for values in (self.label, self.visit, self.initial, self.final)
+        )
         label, visit, initial, final = per_state
         source, target = self.source[kept] - first, self.target[kept] - first
         return ArcList(label, visit, initial, final, source, target, self.weight[kept])
@@ -127,15 +133,16 @@ def _gathered(
     firsts, sizes = firsts[distinct], sizes[distinct]
 
     row_counts = -(-sizes // fan)
-    row_hub = np.repeat(np.arange(len(sizes)), row_counts)
-    place = fan * ranks_in_runs(row_counts)[:, None] + np.arange(fan)
-    real = place < sizes[row_hub, None]
-    arcs = order[firsts[row_hub, None] + place * real]
+    first_row = np.cumsum(row_counts) - row_counts
+    row_hub = np.repeat(first_row, row_counts)
+    place = fan * (np.arange(len(row_hub)) - row_hub)[:, None] + np.arange(fan)
+    real = place < np.repeat(sizes, row_counts)[:, None]
+    arcs = order[np.repeat(firsts, row_counts)[:, None] + place * real]
 
     unreached = len(row_hub)
     neighbour = np.full(states, states + unreached, np.int32)
     neighbour[near[direct]] = far[direct]
-    neighbour[owners] = states + hub_of_owner
+    neighbour[owners] = states + first_row[hub_of_owner]
     row_states = np.zeros((unreached + 1, fan), np.int32)
     row_weights = np.full(row_states.shape, LOG_ZERO, weight.dtype)
     row_states[:-1], row_weights[:-1] = far[arcs], np.where(real, weight[arcs], LOG_ZERO)
@@ -203,12 +210,10 @@ def stack_graphs(graphs: Sequence[Graph], count: int, states: int, rows: int) ->
 
     def arcs(each: Sequence[Arcs]) -> Arcs:
         neighbours = [np.asarray(one.neighbour) for one in each]
-        hubs = [np.arange(len(a.row_states)) if a.row_hub is None else a.row_hub for a in each]
+        has_hubs = any(one.row_hub is not None for one in each)
         return Arcs(
             stack([n + (n >= len(n)) * (states - len(n)) for n in neighbours], (states,), 0),
-            stack(hubs, (rows,), rows - 1)
-            if any(one.row_hub is not None for one in each)
-            else None,
+            stack(list(map(hubs_of, each)), (rows,), rows - 1) if has_hubs else None,
             stack([one.row_states for one in each], (rows, fan), 0),
             stack([one.row_weights for one in each], (rows, fan), LOG_ZERO),
         )
@@ -222,4 +227,29 @@ def stack_graphs(graphs: Sequence[Graph], count: int, states: int, rows: int) ->
         stack(final, (states,), LOG_ZERO),
         arcs(incoming),
         arcs(outgoing),
+    )
+
+
+def end_to_end(arrays: Sequence[Tensor], size: int, fill: float) -> np.ndarray:
+    """The arrays joined, and filled up to `size`."""
+    joined = np.full((size, *arrays[0].shape[1:]), fill, arrays[0].dtype)
+    np.concatenate(arrays, out=joined[: sum(map(len, arrays))])
+    return joined
+
+
+def join_arcs(each: Sequence[Arcs], states: int, rows: int) -> Arcs:
+    """The arcs of graphs that lie end to end, padded with what nothing reaches."""
+    sizes = np.array([(len(one.neighbour), len(one.row_states)) for one in each], np.int32)
+    (counts, row_counts), (first_state, first_row) = sizes.T, (sizes.cumsum(0, np.int32) - sizes).T
+    neighbour = np.concatenate([one.neighbour for one in each])
+    is_hub = neighbour >= counts.repeat(counts)
+    to_hubs = states - counts + first_row
+    neighbour += np.where(is_hub, to_hubs.repeat(counts), first_state.repeat(counts))
+    hubs = np.concatenate(list(map(hubs_of, each))) + first_row.repeat(row_counts)
+    far = np.concatenate([one.row_states for one in each]) + first_state.repeat(row_counts)[:, None]
+    return Arcs(
+        end_to_end([neighbour], states, 0),
+        end_to_end([hubs], rows, rows - 1),
+        end_to_end([far], rows, 0),
+        end_to_end([one.row_weights for one in each], rows, LOG_ZERO),
     )

@@ -65,7 +65,7 @@ _BEST = _Semiring(jnp.maximum, lambda x: x.max(axis=-1), _best_of_hubs)
 _SUM = _Semiring(_log_add, lambda x: jax.nn.logsumexp(x, axis=-1), _sum_of_hubs)
 
 
-def take(values: Tensor, index: Tensor) -> Array:
+def take(values: Tensor, index: Tensor | tuple[Tensor, ...]) -> Array:
     """`values[index]`, for indices that are known to be in range."""
     return jnp.asarray(values).at[index].get(**_TRUSTED)
 
@@ -231,8 +231,8 @@ def _arcs_of_hub(arcs: Arcs, hub: Array) -> tuple[Int[Array, " arcs"], Float[Arr
     sources, weights = jnp.asarray(arcs.row_states), jnp.asarray(arcs.row_weights)
     if arcs.row_hub is None:
         return sources[hub], weights[hub]
-    own = arcs.row_hub[:, None] == hub
-    return sources.ravel(), jnp.where(own, weights, 2 * LOG_ZERO).ravel()
+    is_of_hub = arcs.row_hub[:, None] == hub
+    return sources.ravel(), jnp.where(is_of_hub, weights, 2 * LOG_ZERO).ravel()
 
 
 def retrace(

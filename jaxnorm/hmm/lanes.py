@@ -2,86 +2,38 @@
 
 Under `vmap`, every search would be padded to the largest graph and would look up its own arcs. Here
 different graphs lie end to end as one, and searches of the same graph are its lanes, the innermost
-axis, so that one look-up serves them all. It takes a block of frames at a time.
+axis, so that one look-up serves them all. It finds the paths that `viterbi` does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxnorm.hmm.graph import ArcList, Tensor
-from jaxnorm.hmm.inference import LOST, has_path, take
+from jaxnorm.hmm.graph import Arcs, Tensor, hubs_of
+from jaxnorm.hmm.inference import has_path, take
 from jaxnorm.numerics.masking import LOG_ZERO
 
+# Frames whose emissions are asked for together.
+BLOCK = 64
 _UNROLLED_FAN = 8
 
-
-class Incoming(NamedTuple):
-    """The arcs into each state, as in `Arcs`. A hub is known by the first of its rows.
-
-    `last_row` is the last row of each row's hub.
-    """
-
-    neighbour: Int[Tensor, " states"]
-    last_row: Int[Tensor, " rows"]
-    sources: Int[Tensor, "fan rows"]
-    weights: Float[Tensor, "fan rows"]
-
-    @staticmethod
-    def of(graph: ArcList, fan: int) -> "Incoming":
-        neighbour, row_hub, sources, weights = map(np.asarray, graph.incoming(fan))
-        states, last_row = len(neighbour), np.arange(len(sources), dtype=np.int32)
-        if row_hub.ndim:
-            to_hub = neighbour >= states
-            neighbour[to_hub] = states + np.searchsorted(row_hub, neighbour[to_hub] - states)
-            last_row[:] = np.searchsorted(row_hub, row_hub, side="right") - 1
-        return Incoming(neighbour, last_row, sources.T, weights.T)
-
-    @property
-    def span(self) -> int:
-        """The most rows that a hub has."""
-        return int((self.last_row - np.arange(self.last_row.shape[-1])).max()) + 1
-
-
-def end_to_end(arrays: Sequence[Tensor], size: int, fill: float) -> np.ndarray:
-    """The arrays joined along their last axis, which is filled up to `size`."""
-    joined = np.full((*arrays[0].shape[:-1], size), fill, arrays[0].dtype)
-    np.concatenate(arrays, axis=-1, out=joined[..., : sum(own.shape[-1] for own in arrays)])
-    return joined
-
-
-def join_arcs(each: Sequence[Incoming], states: int, rows: int) -> Incoming:
-    """The arcs of graphs with one fan as those of one graph, padded with what nothing reaches."""
-    sizes = np.array([(len(own.neighbour), len(own.last_row)) for own in each])
-    firsts = (np.cumsum(sizes, axis=0) - sizes).tolist()
-    parts = []
-    for own, (first_state, first_row) in zip(each, firsts, strict=True):
-        count = len(own.neighbour)
-        shift = np.where(own.neighbour < count, first_state, states - count + first_row)
-        neighbour = own.neighbour + shift.astype(np.int32)
-        parts.append((neighbour, own.last_row + first_row, own.sources + first_state, own.weights))
-    neighbours, last_rows, sources, weights = zip(*parts, strict=True)
-    return Incoming(
-        end_to_end(neighbours, states, 0),
-        end_to_end(last_rows, rows, 0),
-        end_to_end(sources, rows, 0),
-        end_to_end(weights, rows, LOG_ZERO),
-    )
+Alphas = Float[Array, "frames states lanes"]
 
 
 class Lanes(NamedTuple):
     """Graphs end to end. `owner` is the graph that a state belongs to, and `label` its emission.
 
-    The weights are those of `Graph`, and each lane has its own `stay` and `visit`.
+    The weights are those of `Graph`, and each lane has its own `stay` and `visit`. No hub of the
+    `incoming` arcs fills more than `hub_rows` rows.
     """
 
-    arcs: Incoming
+    incoming: Arcs
+    hub_rows: int
     owner: Int[Tensor, " states"]
     label: Int[Tensor, " states"]
     initial: Float[Tensor, " states"]
@@ -90,94 +42,92 @@ class Lanes(NamedTuple):
     visit: Float[Tensor, "states lanes"]
 
 
-def advance_lanes(
+def advance_block(
     lanes: Lanes,
-    emissions: Float[Array, "frames labels lanes"],
-    alpha: Float[Array, "states lanes"],
-    started: Bool[Array, ""],
-    *,
-    graphs: int,
-    span: int,
-) -> Float[Array, "frames states lanes"]:
-    """Each frame's log alpha, up to a constant for each search, after `alpha` if it has `started`.
+    emissions: Callable[[Array], Float[Array, "labels lanes"]],
+    alphas: Alphas,
+    block: Int[Array, ""],
+    lengths: Int[Array, "graphs lanes"],
+) -> Alphas:
+    """`alphas` with the frames of one more block: log alpha, up to a constant for each search.
 
-    A search that has ended goes on over its padding, which must be finite. `span` is at least
-    that of the arcs.
+    `emissions` takes a frame's place in the block. A search that has ended goes on over its
+    padding, which must be finite.
     """
+    arcs, start = lanes.incoming, block * BLOCK
+    by_fan = arcs.row_states.T, arcs.row_weights.T
+
+    def step(offset: Array, carry: tuple[Array, Alphas]) -> tuple[Array, Alphas]:
+        (alpha, alphas), frame = carry, start + offset
+        hubs = _best_of_hubs(lanes, *by_fan, alpha)
+        arrive = take(jnp.concatenate([alpha, hubs]), arcs.neighbour)
+        arrive = jnp.where(frame == 0, lanes.initial[:, None], arrive) + lanes.visit
+        emission = jnp.maximum(take(emissions(offset), lanes.label), LOG_ZERO)
+        alpha = jnp.maximum(alpha + lanes.stay, arrive) + emission
+        return alpha, lax.dynamic_update_index_in_dim(alphas, alpha, frame, 0)
+
+    alpha = jnp.where(block == 0, LOG_ZERO, alphas[jnp.maximum(start - 1, 0)])
     # Taking out the largest value keeps float32 accurate over long utterances.
-    top = _of_each_graph(lanes, alpha, graphs).max(axis=1)
-    alpha = alpha - take(jnp.where(has_path(top), top, 0), lanes.owner)
-
-    def step(alpha: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        emission, is_first = frame
-        hubs = _best_of_hubs(lanes.arcs, alpha, span)
-        arrive = take(jnp.concatenate([alpha, hubs]), lanes.arcs.neighbour)
-        arrive = jnp.where(is_first, lanes.initial[:, None], arrive) + lanes.visit
-        alpha = jnp.maximum(alpha + lanes.stay, arrive) + take(emission, lanes.label)
-        return alpha, alpha
-
-    is_first = (jnp.arange(len(emissions)) == 0) & ~started
-    return lax.scan(step, alpha, (jnp.maximum(emissions, LOG_ZERO), is_first))[1]
+    top = _best_of_graphs(lanes, alpha, len(lengths))
+    alpha -= take(jnp.where(has_path(top), top, 0), lanes.owner)
+    return lax.fori_loop(0, jnp.minimum(lengths.max() - start, BLOCK), step, (alpha, alphas))[1]
 
 
-def _of_each_graph(lanes: Lanes, values: Array, graphs: int) -> Float[Array, "graphs states lanes"]:
-    is_own = lanes.owner[None] == jnp.arange(graphs)[:, None]
-    return jnp.where(is_own[..., None], values, 2 * LOG_ZERO)
+def _best_of_graphs(lanes: Lanes, values: Array, graphs: int) -> Float[Array, "graphs lanes"]:
+    if graphs == 1:
+        return values.max(axis=0, keepdims=True)
+    return jax.ops.segment_max(values, lanes.owner, graphs)
 
 
-def _best_of_hubs(arcs: Incoming, alpha: Array, span: int) -> Float[Array, "rows lanes"]:
-    through = take(alpha, arcs.sources) + arcs.weights[..., None]
+def _best_of_hubs(
+    lanes: Lanes, sources: Int[Tensor, "fan rows"], weights: Float[Tensor, "fan rows"], alpha: Array
+) -> Float[Array, "rows lanes"]:
+    through = take(alpha, sources) + weights[..., None]
     is_narrow = len(through) <= _UNROLLED_FAN
     best = reduce(jnp.maximum, jnp.unstack(through)) if is_narrow else through.max(axis=0)
-    # Each row takes in the later ones of its hub, twice as many at each turn.
-    later_rows = arcs.last_row - jnp.arange(len(best))
-    for turn in range((span - 1).bit_length()):
+    # A hub's maximum ends up in its first row: each turn doubles the rows that a row has seen.
+    hubs = hubs_of(lanes.incoming)
+    for turn in range((lanes.hub_rows - 1).bit_length()):
         further = jnp.maximum(best, jnp.roll(best, -(2**turn), axis=0))
-        best = jnp.where((later_rows >= 2**turn)[:, None], further, best)
+        best = jnp.where((jnp.roll(hubs, -(2**turn)) == hubs)[:, None], further, best)
     return best
 
 
 def retrace_lanes(
-    lanes: Lanes,
-    alphas: Float[Array, "frames states lanes"],
-    real: Int[Array, "graphs lanes"],
-    later: Int[Array, "graphs lanes"],
-    *,
-    span: int,
+    lanes: Lanes, alphas: Alphas, lengths: Int[Array, "graphs lanes"]
 ) -> Int[Array, "frames graphs lanes"]:
-    """Each search's states in its first `real` frames, on the way to state `later`.
+    """Each search's best states. They are -1 where it has no frame or no path."""
+    arcs, states, hubs = lanes.incoming, len(lanes.owner), hubs_of(lanes.incoming)
+    lane = jnp.broadcast_to(jnp.arange(lengths.shape[1])[None], lengths.shape)
 
-    `later` is -1 at an utterance's end, and the first frame's result is that for the block before.
-    Results are negative where there is no frame or no path.
-    """
-    arcs, states = jax.tree.map(jnp.asarray, lanes.arcs), len(lanes.owner)
-    lane = jnp.broadcast_to(jnp.arange(later.shape[1]), later.shape)
-
-    def at(table: Tensor, state: Array, lane: Array) -> Array:
-        return take(table.ravel(), state * table.shape[1] + lane)
-
-    last_frame = jnp.maximum(real - 1, 0)[lanes.owner]
+    last_frame = take(jnp.maximum(lengths - 1, 0), lanes.owner)
     ending = jnp.take_along_axis(alphas, last_frame[None], axis=0)[0] + lanes.final[:, None]
-    ending = _of_each_graph(lanes, ending, len(later))
-    last = jnp.where(has_path(ending.max(axis=1)), ending.argmax(axis=1), LOST).astype(jnp.int32)
+    best = _best_of_graphs(lanes, ending, len(lengths))
+    is_best = ending == take(best, lanes.owner)
+    places = jnp.where(is_best, -jnp.arange(states, dtype=jnp.int32)[:, None], -states)
+    last = jnp.where(has_path(best), -_best_of_graphs(lanes, places, len(lengths)), -1)
 
-    def before(alpha: Array, state: Array, lane: Array) -> Array:
+    def before(frame: Array, state: Array, lane: Array) -> Array:
+        """Deciding again along one path is cheaper than keeping every back-pointer."""
         neighbour = take(arcs.neighbour, state)
-        first_row = jnp.maximum(neighbour - states, 0)
-        rows = jnp.minimum(first_row + jnp.arange(span), take(arcs.last_row, first_row))
-        sources = take(arcs.sources.T, rows).ravel()
-        through = at(alpha, sources, lane) + take(arcs.weights.T, rows).ravel()
-        is_direct = neighbour < states
-        source = jnp.where(is_direct, neighbour, take(sources, through.argmax()))
-        arrive = jnp.where(is_direct, at(alpha, source, lane), through.max())
-        stays = at(alpha, state, lane) + at(lanes.stay, state, lane)
-        return jnp.where(stays >= arrive + at(lanes.visit, state, lane), state, source)
+        hub = jnp.maximum(neighbour - states, 0)
+        rows = jnp.minimum(hub + jnp.arange(lanes.hub_rows), len(hubs) - 1)
+        rows = jnp.where(take(hubs, rows) == hub, rows, hub)
+        sources = take(arcs.row_states, rows).ravel()
+        through = take(alphas, (frame, sources, lane)) + take(arcs.row_weights, rows).ravel()
+        # The least source among the best, as `argmax` takes no vector instructions.
+        best, is_direct = through.max(), neighbour < states
+        source = jnp.where(is_direct, neighbour, jnp.where(through == best, sources, states).min())
+        arrive = jnp.where(is_direct, take(alphas, (frame, source, lane)), best)
+        stays = take(alphas, (frame, state, lane)) + take(lanes.stay, (state, lane))
+        return jnp.where(stays >= arrive + take(lanes.visit, (state, lane)), state, source)
 
-    def step(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        alpha, time = frame
+    def step(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (later, paths), frame = carry, lengths.max() - 1 - done
         each = jax.vmap(jax.vmap(before, (None, 0, 0)), (None, 0, 0))
-        state = jnp.where(later == -1, last, each(alpha, jnp.maximum(later, 0), lane))
-        state = jnp.where((time < real) & (later != LOST), state, later)
-        return state, state
+        state = jnp.where(later >= 0, each(frame, jnp.maximum(later, 0), lane), -1)
+        state = jnp.where(frame == lengths - 1, last, state)
+        return state, lax.dynamic_update_index_in_dim(paths, state, frame, 0)
 
-    return lax.scan(step, later, (alphas, jnp.arange(len(alphas))), reverse=True)[1]
+    nowhere = jnp.full((len(alphas), *lengths.shape), -1, jnp.int32)
+    return lax.fori_loop(0, lengths.max(), step, (nowhere[0], nowhere))[1]

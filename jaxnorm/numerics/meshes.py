@@ -5,12 +5,13 @@ the axes are automatic inside a call, and explicit again outside it.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TypeVar
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abstract_mesh
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -26,6 +27,16 @@ def call_on_any_mesh(function: Callable[..., T], /, *args: object, **kwargs: obj
     with use_abstract_mesh(automatic):
         result = function(*args, **kwargs)
     return jax.tree.map(partial(_moved_to, mesh, placed), result)
+
+
+def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """The same as a decorator, for public functions that are not `checked`."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        return call_on_any_mesh(function, *args, **kwargs)
+
+    return wrapper
 
 
 def _mesh_of(array: jax.Array) -> AbstractMesh:

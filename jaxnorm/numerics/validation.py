@@ -6,7 +6,7 @@
         gmm: Gmm,
         transform: Annotated[Affine, Axes(stack="", outputs="dims", inputs="dims")],
         x: Float[Array, "frames dims"],
-        states: Labels | Posteriors | None,
+        states: Labels | None,
         weights: Weights | None = None,
         *,
         prior: NonNegative = 0.0,

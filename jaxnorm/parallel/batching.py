@@ -7,9 +7,8 @@ from typing import Any, TypeVar, overload
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
-from jaxnorm.numerics.runs import ranks_in_runs
 from jaxnorm.parallel.compiling import Kernel
 from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
@@ -18,7 +17,6 @@ from jaxnorm.progress import tracked
 T = TypeVar("T")
 
 _BATCH_FRAMES = 2**14
-_GROUP = 4
 
 
 def bucket(size: int, *, least: int = 64, fine: bool = False) -> int:
@@ -35,16 +33,16 @@ def pad_stack(arrays: Sequence[np.ndarray], rows: int, length: int) -> np.ndarra
     return stacked
 
 
-def plan_batches(
-    lengths: Sequence[int], *, frames: int = _BATCH_FRAMES, least: int = 64, fine: bool = False
+def _plan_batches(
+    lengths: Sequence[int], least: int
 ) -> Iterator[tuple[Int[np.ndarray, " members"], int, int]]:
-    """The members, rows and padded length of batches of about `frames` frames.
+    """The members, rows and padded length of batches of about `_BATCH_FRAMES` frames.
 
-    An item's shape depends on its own length alone, so its result does not depend on its company.
+    An item's shape depends on its own length alone, so other items cannot change its result.
     """
-    padded = np.array([bucket(length, least=least, fine=fine) for length in lengths], int)
+    padded = np.array([bucket(length, least=least) for length in lengths], int)
     for length in np.unique(padded)[::-1].tolist():
-        members, rows = np.flatnonzero(padded == length), batch_size(frames // length)
+        members, rows = np.flatnonzero(padded == length), batch_size(_BATCH_FRAMES // length)
         for start in range(0, len(members), rows):
             yield members[start : start + rows], rows, length
 
@@ -52,29 +50,29 @@ def plan_batches(
 @overload
 def map_padded(
     function: Kernel[Array],
-    items: Sequence[Any],
+    items: Sequence[object],
     *,
-    shared: Any = None,
-    settings: Any = None,
+    shared: object = None,
+    settings: object = None,
     least: int = 256,
     **static: Hashable,
 ) -> list[np.ndarray]: ...
 @overload
 def map_padded(
     function: Kernel[T],
-    items: Sequence[Any],
+    items: Sequence[object],
     *,
-    shared: Any = None,
-    settings: Any = None,
+    shared: object = None,
+    settings: object = None,
     least: int = 256,
     **static: Hashable,
 ) -> list[T]: ...
 def map_padded(
     function: Kernel[Any],
-    items: Sequence[Any],
+    items: Sequence[object],
     *,
-    shared: Any = None,
-    settings: Any = None,
+    shared: object = None,
+    settings: object = None,
     least: int = 256,
     **static: Hashable,
 ) -> list[Any]:
@@ -85,9 +83,9 @@ def map_padded(
     cache, so it must not be a fresh closure.
     """
     lengths = [len(jax.tree.leaves(item)[0]) for item in items]
-    plan = list(plan_batches(lengths, least=least))
+    plan = list(_plan_batches(lengths, least))
 
-    def build(members: np.ndarray, rows: int, length: int) -> tuple[Any, np.ndarray, Any]:
+    def build(members: np.ndarray, rows: int, length: int) -> tuple[object, np.ndarray, object]:
         chosen = [items[member] for member in members]
         mask = pad_stack([np.ones(lengths[member], bool) for member in members], rows, length)
         padded = jax.tree.map(lambda *arrays: pad_stack(arrays, rows, length), *chosen)
@@ -104,21 +102,10 @@ def map_padded(
     return results
 
 
-def _map_rows(shared: Any, batch: Sequence[Any], *, function: Kernel[T], **static: Hashable) -> T:
+def _map_rows(
+    shared: object, batch: Sequence[object], *, function: Kernel[T], **static: Hashable
+) -> T:
     return jax.vmap(partial(function, shared, **static))(*batch)
-
-
-def group_runs(
-    keys: Int[np.ndarray, " entries"], length: int
-) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, "runs length"]]:
-    """Sort entries into runs that share a key. Returns each run's key, and its entries or -1."""
-    order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
-    counts = np.bincount(keys)
-    runs = -(-counts // length)
-    filled = np.repeat(counts, runs) - length * ranks_in_runs(runs)
-    entries = np.full(runs.sum() * length, -1, np.int32)
-    entries[(np.arange(length) < filled[:, None]).ravel()] = order
-    return np.repeat(np.arange(len(counts), dtype=np.int32), runs), entries.reshape(-1, length)
 
 
 def stack_items(items: Iterable[T], rows: int) -> Iterator[T]:
@@ -129,10 +116,13 @@ def stack_items(items: Iterable[T], rows: int) -> Iterator[T]:
         yield jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
 
 
-def map_items(
-    function: Kernel[T], shared: Any, items: Iterable[Sequence[Any]], count: int, **static: Hashable
-) -> T:
-    """`function(shared, *item, **static)` vmapped over `count` items, a few at a time, stacked."""
-    batches = stack_items(items, batch_size(_GROUP))
-    outputs = map_batches(_map_rows, shared, batches, function=function, **static)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
+def row_of(stacked: T, index: ArrayLike) -> T:
+    """`array[index]` for each array of a pytree."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def rows_from(stacked: T, first: int, count: int) -> T:
+    """That many rows of each array, with its last one repeated where there are no more."""
+    return jax.tree.map(
+        lambda leaf: leaf.take(range(first, first + count), 0, mode="clip"), stacked
+    )

@@ -7,16 +7,17 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxnorm.parallel.kept import kept, name_of
+from jaxnorm.parallel.kept import kept, kernel_name
+from jaxnorm.parallel.sizes import on_cpu
 from jaxnorm.parallel.threads import fills_every_core
 
 Output = TypeVar("Output")
 Kernel = Callable[..., Output]
-K = TypeVar("K", bound=Kernel[Any])
+K = TypeVar("K", bound=Kernel[object])
 
 # LLVM's level. Higher ones take half as long again to compile, and our kernels run no faster.
 _EFFORT = 1
-_VECTORIZED: set[Kernel[Any]] = set()
+_VECTORIZED: set[Kernel[object]] = set()
 
 
 def vectorized(kernel: K) -> K:
@@ -35,13 +36,19 @@ def compiled(function: Kernel[Output], **static: Hashable) -> Kernel[Output]:
 
 
 @cache
+def compiled_in_place(function: Kernel[Output], **static: Hashable) -> Kernel[Output]:
+    """The same for a step that writes its result over its first argument."""
+    return jit_as(function, partial(function, **static), static, donate_argnums=0)
+
+
+@cache
 def compiled_quickly(function: Kernel[Output], **static: Hashable) -> Kernel[Output]:
     """The same for a step that runs so seldom that optimizing it would take longer than it does."""
     return jit_as(function, partial(function, **static), static, effort=0)
 
 
 def jit_as(
-    kernel: Kernel[Any],
+    kernel: Kernel[object],
     function: Kernel[Output],
     static: dict[str, Hashable],
     *,
@@ -56,7 +63,7 @@ def jit_as(
             "xla_cpu_use_fusion_emitters": kernel in _VECTORIZED,
         }
     jit = partial(jax.jit, compiler_options=compiler, **options)
-    return kept(jit, function, name_of(kernel, static | {"options": repr((compiler, options))}))
+    return kept(jit, function, kernel_name(kernel, static | {"options": repr((compiler, options))}))
 
 
 @cache
@@ -69,7 +76,7 @@ def _compiler_options() -> dict[str, Any] | None:
     if fills_every_core():  # XLA's own threads would only take turns with ours
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have them all
             jax.jit(lambda: None).lower().compile(options)
             return options

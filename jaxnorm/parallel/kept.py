@@ -27,12 +27,16 @@ VARIABLE = "JAXNORM_KEPT_PROGRAMS"
 _DIGEST_BYTES = 32
 
 
-def name_of(function: Callable[..., Any], static: Mapping[str, Hashable]) -> str | None:
+def kernel_name(function: Callable[..., object], static: Mapping[str, Hashable]) -> str | None:
     """What identifies a kernel in any process, or None if that is not known: a user's, say."""
     names = []
-    for key, own in {"": function, **static}.items():
-        name = f"{own.__module__}.{getattr(own, '__qualname__', '?')}" if callable(own) else own
-        if callable(own) and not re.fullmatch(r"jaxnorm\.[\w.]+", str(name)):
+    for key, value in {"": function, **static}.items():
+        name = (
+            f"{value.__module__}.{getattr(value, '__qualname__', '?')}"
+            if callable(value)
+            else value
+        )
+        if callable(value) and not re.fullmatch(r"jaxnorm\.[\w.]+", str(name)):
             return None
         names.append((key, name))
     return repr(names)
@@ -45,13 +49,13 @@ def kept(
     folder = os.environ.get(VARIABLE)
     if not (folder and name) or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return jit(function)
-    # A program that came out of JAX's own cache is saved without its code. So hide from that.
+    # A program from JAX's own cache would be saved without its code. A new name never hits that.
     function.__name__ += f"_{secrets.token_hex(8)}"
     jitted = jit(function)
-    programs: dict[Any, Callable[..., Any]] = {}
+    programs: dict[object, Callable[..., Any]] = {}
     lock = threading.Lock()
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: object) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         forms = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = structure, forms, jax.config.read("jax_enable_x64")
@@ -79,7 +83,7 @@ def _setting() -> object:
     return source_digest(), jax.__version__, jaxlib.__version__, np.__version__, flags
 
 
-def _made(path: Path, jitted: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+def _made(path: Path, jitted: Any, arguments: tuple[object, ...]) -> Callable[..., Any]:
     lowered = jitted.lower(*arguments)
     program = lowered.compile()
     with suppress(OSError, ValueError, NotImplementedError):  # it then only takes longer next time

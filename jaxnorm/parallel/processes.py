@@ -49,9 +49,9 @@ def gather_bytes(data: bytes) -> list[bytes]:
     return [zlib.decompress(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
 
 
-def gather_rows(own: T, most: int | None = None) -> T:
+def gather_rows(stacked: T, most: int | None = None) -> T:
     """Every process's stacked arrays as one stack, thinned evenly to about `most` rows."""
-    leaves, structure = jax.tree.flatten(own)
+    leaves, structure = jax.tree.flatten(stacked)
     stride = int(total(len(leaves[0])) - 1) // most + 1 if most else 1
     packed = io.BytesIO()
     np.savez(packed, *(leaf[::stride] for leaf in leaves))

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from functools import cache
 
 import jax
@@ -15,15 +16,25 @@ _BYTES_PER_SCALE = 2**30
 _MOST_SCALE, _SCALE_IF_UNKNOWN = 32, 4
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def scaled(items: int) -> int:
+    """The size for one device of a batch that holds `items` on a CPU."""
+    return math.ceil(max(items * batch_scale(), 1))
+
+
 def batch_size(items: int) -> int:
-    """The size for all local devices of a batch that holds `items` on a CPU. It splits evenly."""
+    """The size of such a batch when all local devices share it. It splits evenly."""
     devices = jax.local_device_count()
-    return math.ceil(max(items * batch_scale(), 1) / devices) * devices
+    # A CPU's devices share its cores, so they get no more work than one does.
+    return (math.ceil(scaled(items) / devices) if on_cpu() else scaled(items)) * devices
 
 
 def batch_scale() -> float:
     if not (given := os.environ.get(VARIABLE)):
-        return _default_scale()
+        return scale_for(jax.default_backend(), _reported_memory())
     try:
         scale = float(given)
     except ValueError:
@@ -42,9 +53,19 @@ def scale_for(platform: str, memory: int | None) -> int:
     return min(1 << (max(memory // _BYTES_PER_SCALE, 1).bit_length() - 1), _MOST_SCALE)
 
 
+def device_memory() -> float:
+    """The bytes of all local devices together."""
+    if on_cpu():
+        return host_memory()
+    return (_reported_memory() or _SCALE_IF_UNKNOWN * _BYTES_PER_SCALE) * jax.local_device_count()
+
+
+def host_memory() -> float:
+    with suppress(ValueError, AttributeError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
 @cache
-def _default_scale() -> int:
-    devices = jax.local_devices()
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
-    each = scale_for(devices[0].platform, memory)
-    return each if devices[0].platform == "cpu" else each * len(devices)
+def _reported_memory() -> int | None:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")

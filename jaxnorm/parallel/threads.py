@@ -48,12 +48,12 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def threaded(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+def threaded(function: Callable[[T], U], items: Iterable[T], threads: int = 0) -> Iterator[U]:
     """`map`, in order, with a few items in flight.
 
     XLA runs a scan on one core, so concurrent batches are what fills a CPU.
     """
-    threads = workers()
+    threads = threads or workers()
     x64 = bool(jax.config.read("jax_enable_x64"))
 
     def call(item: T) -> U:

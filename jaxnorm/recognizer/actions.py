@@ -77,7 +77,7 @@ PASSES: Registry[Pass] = Registry(lambda kind: kind.tag())
 
 def run_checked(stage: Stage, earlier: Sequence[Stage], draft: Draft, work: Workspace) -> Draft:
     """Run a user's stage, and hold it to what its `plan` promised the later ones."""
-    promised = reduce(lambda outline, own: own.plan(outline), (*earlier, stage), Outline())
+    promised = reduce(lambda outline, action: action.plan(outline), (*earlier, stage), Outline())
     found = stage.run(draft, work)
     wanted = Fit if TRAINED in promised.facts else Draft
     if not isinstance(found, wanted):
@@ -100,8 +100,8 @@ def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:
             outline = stage.plan(outline)
         place = "testing"
         outline = outline.needs(ALIGNED, TRAINED).gives(SHARED)
-        for number, own in enumerate(passes, 1):
-            place = f"pass {number} ({own.name})"
-            outline = own.plan(outline)
+        for number, adaptation in enumerate(passes, 1):
+            place = f"pass {number} ({adaptation.name})"
+            outline = adaptation.plan(outline)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

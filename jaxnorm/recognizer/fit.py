@@ -8,30 +8,31 @@ makes sure of that before any work.
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
+from jaxnorm.parallel.batching import row_of, rows_from
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import uploaded
 from jaxnorm.recognizer.acoustics.model import D_co, Density, Model
-from jaxnorm.recognizer.acoustics.scoring import ModelLikelihoods, Silences, SpeakerDensities
+from jaxnorm.recognizer.acoustics.scoring import Densities, ModelScorer, Silences, scorer_of
 from jaxnorm.recognizer.front.chain import FrontEnd, Step
 from jaxnorm.recognizer.front.speaker_transforms import TransformStep
-from jaxnorm.recognizer.front.speech import Alignment, Features, Labelled, OnDemand
+from jaxnorm.recognizer.front.speech import Alignment, Features, OnDemand, SpeakerFrames
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.competitors import WordPairs
 from jaxnorm.search.decoder import SearchSettings
-from jaxnorm.search.labels import Labels
 from jaxnorm.search.lexical import LexicalWeights
+from jaxnorm.search.likelihoods import Likelihoods, digest_of
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine
-from jaxnorm.transforms.class_gmm import ClassGmm
-from jaxnorm.transforms.mllr import adapt_means
 from jaxnorm.transforms.tree import RegressionTree
 
 D = TypeVar("D", bound=Density)
@@ -56,10 +57,6 @@ class Draft:
         """Each utterance's matrix after the last step. They are shared, so change only copies."""
         return work.features(self.front)
 
-    def frames(self, work: Workspace) -> Float[Array, "padded dims"]:
-        """The features of all utterances end to end, on the device, and then padding."""
-        return work.stacked(self.front).on_device
-
     def with_features(self, front: FrontEnd) -> "Draft":
         """Other features, for which a model must be trained. Any alignment holds."""
         return replace(self, front=front)
@@ -74,7 +71,7 @@ class Draft:
 
     def becomes(self, kind: type[Kind], **changes: Any) -> Kind:
         """Another kind of draft, with the fields that it shares with this one."""
-        shared = {own.name for own in fields(self)} & {own.name for own in fields(kind)}
+        shared = {one.name for one in fields(self)} & {one.name for one in fields(kind)}
         kept = {name: getattr(self, name) for name in shared}
         return kind(**kept | changes)
 
@@ -90,10 +87,10 @@ class Aligned(Draft):
 
     def labelled(
         self, work: Workspace, tying: Int[np.ndarray, " units"], silence_weight: float
-    ) -> Sequence[Labelled]:
-        frames, alignment = work.by_speaker(self.front), work.speech.pooled(self.alignment(work))
+    ) -> Sequence[SpeakerFrames]:
+        frames, alignment = map(work.speech.pooled, (self.features(work), self.alignment(work)))
 
-        def of_speaker(speaker: int) -> Labelled:
+        def of_speaker(speaker: int) -> SpeakerFrames:
             units = alignment[speaker]
             weights = self.vocabulary.frame_weights(units, silence_weight)
             return frames[speaker], tying[units], weights
@@ -108,7 +105,7 @@ class AlignedDraft(Aligned):
     tying: Int[np.ndarray, " units"]
     counts: Float[np.ndarray, " states"]
 
-    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[Labelled]:
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[SpeakerFrames]:
         return self.labelled(work, self.tying, silence_weight)
 
 
@@ -117,9 +114,6 @@ class MeanTransforms(NamedTuple):
 
     transforms: Affine
     tree: RegressionTree
-
-    def by_speaker(self) -> list[Affine]:
-        return [Affine(*own) for own in zip(*self.transforms, strict=True)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -180,10 +174,6 @@ class Fit(Aligned, Generic[D_co]):
         return phones
 
     @property
-    def labels(self) -> Labels:
-        return Labels.of(self.units, self.tying)
-
-    @property
     def has_own_densities(self) -> bool:
         return self.means is not None or self.covariances is not None
 
@@ -197,7 +187,7 @@ class Fit(Aligned, Generic[D_co]):
         counts = self.counts[states] + 1
         return Silences(states, np.log(counts / counts.sum(axis=1, keepdims=True)))
 
-    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[Labelled]:
+    def speakers(self, work: Workspace, *, silence_weight: float = 1.0) -> Sequence[SpeakerFrames]:
         """Each speaker's frames, their states and their weights, as accumulators take them.
 
         A frame that must not be learned from has weight 0.
@@ -209,10 +199,13 @@ class Fit(Aligned, Generic[D_co]):
         names, dims = work.speech.names, self.features(work)[0].shape[1]
         if isinstance(transforms, Affine) or len(transforms) != len(names):
             raise InputError(f"expected a list of {len(names)} transforms, one for each speaker")
-        for name, own in zip(names, transforms, strict=True):
-            if (shapes := (np.shape(own.matrix), np.shape(own.bias))) != ((dims, dims), (dims,)):
+        for name, transform in zip(names, transforms, strict=True):
+            if (shapes := (np.shape(transform.matrix), np.shape(transform.bias))) != (
+                (dims, dims),
+                (dims,),
+            ):
                 raise InputError(f"the transform of {name} has shapes {shapes}, for {dims} dims")
-            if not all(np.isfinite(leaf).all() for leaf in own):
+            if not all(np.isfinite(leaf).all() for leaf in transform):
                 raise InputError(f"the transform of {name} holds NaN or infinity")
         stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *transforms)
         return replace(self, front=self.front.then(TransformStep(transforms=stacked)))
@@ -222,37 +215,46 @@ class Fit(Aligned, Generic[D_co]):
         found: dict[str, Affine] = {}
         times: Counter[str] = Counter()
         for step in self.front.steps:
-            if own := step.speaker_transform(speaker):
+            if transform := step.speaker_transform(speaker):
                 times[step.name] += 1
-                found[step.name + f"-{times[step.name]}" * (times[step.name] > 1)] = own
+                found[step.name + f"-{times[step.name]}" * (times[step.name] > 1)] = transform
         if self.means:
-            found["mllr"] = Affine(*(leaf[speaker] for leaf in self.means.transforms))
+            found["mllr"] = row_of(self.means.transforms, speaker)
         return found
 
-    def speaker_density(self, speaker: int) -> Density:
-        density = self.density
-        if isinstance(density, ClassGmm):
-            return density
-        if self.means:
-            own = jax.tree.map(lambda leaf: leaf[speaker], self.means.transforms)
-            density = adapt_means(density, own, self.means.tree.classes)
-        if self.covariances is not None:
-            return FullGaussians(density.means, self.covariances[speaker])
-        return density
+    def densities(self, first: int, count: int) -> Densities:
+        """The densities of `count` speakers from the `first` on."""
+        means, tree = self.means or (None, None)
+        means, covariances = rows_from((means, self.covariances), first, count)
+        return Densities(self.density, means, tree.classes if tree else None, covariances)
 
-    def likelihoods(self, work: Workspace, members: Sequence[int]) -> ModelLikelihoods:
+    def likelihoods(self, work: Workspace, members: Sequence[int]) -> Likelihoods:
         """The log-likelihoods of some of the utterances, under their speakers' densities."""
-        features = self.features(work)
-        own = SpeakerDensities(work.speech.speaker[list(members)], self.speaker_density)
-        densities = own if self.has_own_densities else self.density
-        return ModelLikelihoods([features[index] for index in members], densities, self.silences)
+        frames, silences = work.frames(self.front), self.silences
+        size = frames.shards.group_size()
+
+        @lru_cache(maxsize=1)
+        def scorer(group: int) -> ModelScorer:
+            densities = uploaded(self.densities(group * size, size))
+            return compiled(scorer_of)(densities, silences, np.int32(group * size))
+
+        inputs = frames.shards, frames, np.array(members, int), scorer
+        if self.has_own_densities:
+            return Likelihoods(*inputs, group_size=size)
+        scorer(0)  # now, before each shard's thread asks for it
+        leaves = jax.tree.leaves((self.density, silences))
+        return Likelihoods(*inputs, model_digest=partial(digest_of, leaves))
 
     def with_features(self, front: FrontEnd) -> AlignedDraft:
         return self.becomes(AlignedDraft, front=front, tying=self.tying, counts=self.counts)
 
     def with_density(self, density: Density) -> Self:
         """New parameters of the same kind of density."""
-        return replace(self, model=replace(self.model, density=jax.device_get(density)))
+        # A frozen copy, as the devices keep what they were once given of an array.
+        fetched = jax.tree.map(np.array, jax.device_get(density))
+        for leaf in jax.tree.leaves(fetched):
+            leaf.setflags(write=False)
+        return replace(self, model=replace(self.model, density=fetched))
 
     def converted(self, density: D) -> "Fit[D]":
         """Another kind of density for the same states."""

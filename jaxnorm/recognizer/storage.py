@@ -47,7 +47,7 @@ def stored_types() -> tuple[type, ...]:
     )
 
 
-def why_unloadable(fitted: Any) -> str | None:
+def why_unloadable(fitted: object) -> str | None:
     """What would keep `fitted` from being loaded again, if anything would."""
     known = stored_types()
     for code in code_in(fitted):
@@ -62,7 +62,7 @@ def why_unloadable(fitted: Any) -> str | None:
     return None
 
 
-def save(path: PathLike, fitted: Any) -> None:
+def save(path: PathLike, fitted: object) -> None:
     """Save something that was fitted, as one safetensors file.
 
     Args:
@@ -100,8 +100,9 @@ def load(path: PathLike, *, allow_imports: bool = False) -> Any:
     return _load(path, None, allow_imports)
 
 
-def load_system(path: PathLike, *, allow_imports: bool = False) -> System:
-    return _load(path, "system", allow_imports)
+def load_system(system: System | PathLike, *, allow_imports: bool = False) -> System:
+    """The system in a file, or the one that is given."""
+    return system if isinstance(system, System) else _load(system, "system", allow_imports)
 
 
 def _load(path: PathLike, kind: str | None, allow_imports: bool) -> Any:

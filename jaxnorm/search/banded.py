@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnorm.hmm.graph import Graph
 from jaxnorm.hmm.inference import Front, advance, has_path, retrace
+from jaxnorm.hmm.lanes import BLOCK
+from jaxnorm.hmm.trellis import Trellis, with_transitions
 from jaxnorm.numerics.masking import LOG_ZERO
-from jaxnorm.parallel.sizes import batch_size
+from jaxnorm.parallel.batching import row_of
+from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.threads import threaded
 from jaxnorm.progress import tracked
-from jaxnorm.search.graphs import WordGraph, padded_states, stack_padded
-from jaxnorm.search.likelihoods import BLOCK, Likelihoods, Window
-from jaxnorm.search.paths import Path
-from jaxnorm.search.trellis import Topology, Trellis
+from jaxnorm.search.graphs import Topology, WordGraph, padded_states, stack_trellises
+from jaxnorm.search.likelihoods import Likelihoods, Rows, Scorer, score_blocks
+from jaxnorm.search.paths import Marks
 
 # The best state stays a quarter of this, some fifty words, or more from either edge.
 BAND = 4096
@@ -37,13 +38,23 @@ class _Checkpoint(NamedTuple):
     front: Front
 
 
+class _Block(NamedTuple):
+    """Some frames' log-likelihoods, the band that they are searched in, and the front before."""
+
+    trellis: Trellis
+    scale: np.float32
+    scores: Float[Array, "block states"]
+    mask: Bool[np.ndarray, " block"]
+    front: Front
+
+
 def search_band(
     likelihoods: Likelihoods, topology: Topology, graph: WordGraph, weight: float, band: int = BAND
-) -> Path:
-    """The best path of the one utterance that keeps within the band."""
+) -> tuple[Marks, float]:
+    """The best path of the one utterance that keeps within the band, and its log-likelihood."""
     frames, band = int(likelihoods.lengths[0]), min(band, graph.states)
-    in_band = lru_cache(maxsize=1)(partial(_band_graph, topology, graph, weight, band))
-    starts = range(0, frames, BLOCK)
+    in_band = lru_cache(maxsize=1)(partial(_band_trellis, topology, graph, band))
+    starts, scale = range(0, frames, BLOCK), np.float32(1 / weight)
 
     checkpoints, first, alpha = [], 0, np.full(band, LOG_ZERO, np.float32)
     for start, scores in tracked(_blocks(likelihoods), "aligning forward", len(starts)):
@@ -51,51 +62,51 @@ def search_band(
         move = min(ahead - 3 * band // 8, graph.states - band - first)
         if ahead > 5 * band // 8 and move > 0:
             first, alpha = first + move, alpha[move:]
-        room = len(in_band(first).label) - len(alpha)
+        room = len(in_band(first).begins) - len(alpha)
         alpha = np.pad(alpha, (0, room), constant_values=LOG_ZERO)
-        front = Front(*jax.device_put((alpha, np.float32(0), start > 0)))
+        front = Front._make((alpha, np.float32(0), np.bool_(start > 0)))
         checkpoints.append(_Checkpoint(first, front))
-        mask = start + np.arange(BLOCK) < frames
-        alpha = np.asarray(_forward(in_band(first), scores / weight, mask, front))[:band]
+        block = _Block(in_band(first), scale, scores, start + np.arange(BLOCK) < frames, front)
+        alpha = jax.device_get(compiled(_forward)(block))[:band]
 
     ending = alpha + np.maximum(graph.arcs.final[first : first + band], LOG_ZERO)
-    # One more place at the front, for the frame before the first.
-    states = np.full(len(starts) * BLOCK + 1, -1, np.int32)
     if not has_path(ending.max()):
-        return graph.path(states[:frames])
-    states[frames], log_likelihood = first + ending.argmax(), 0.0
-    backward = _blocks(likelihoods, reverse=True)
-    for start, scores in tracked(backward, "aligning back", len(starts)):
+        return Marks(*np.full((2, frames), -1, np.int32)), 0.0
+    # One more place at the front, for the frame before the first.
+    states, log_likelihood = np.full(len(starts) * BLOCK + 1, -1, np.int32), 0.0
+    states[frames] = first + ending.argmax()
+    for start, scores in tracked(_blocks(likelihoods, reverse=True), "aligning back", len(starts)):
         (first, front), size = checkpoints.pop(), min(BLOCK, frames - start)
-        mask, later = np.arange(BLOCK) < size, states[start + size] - first
-        earlier = _backward(in_band(first), scores / weight, mask, front, later)
-        states[start : start + size] = first + np.asarray(earlier)[:size]
-        columns = topology.tying[graph.arcs.label[states[start + 1 : start + size + 1]]]
-        log_likelihood += scores[np.arange(size), columns].sum(dtype=float)
-    return graph.path(states[1 : frames + 1], log_likelihood)
+        block = _Block(in_band(first), scale, scores, np.arange(BLOCK) < size, front)
+        later = np.int32(states[start + size] - first)
+        earlier, total = jax.device_get(compiled(_backward)(block, later))
+        states[start : start + size] = first + earlier[:size]
+        log_likelihood += float(total)
+    path = states[1 : frames + 1]
+    begins = np.where(np.diff(path, prepend=-1) != 0, graph.begins[path], -1)
+    return Marks(graph.arcs.label[path], begins), log_likelihood
 
 
-def _band_graph(
-    topology: Topology, graph: WordGraph, weight: float, band: int, first: int
-) -> Graph:
+def _band_trellis(topology: Topology, graph: WordGraph, band: int, first: int) -> Trellis:
     part = WordGraph(
         graph.arcs.band(first, first + band), graph.begins[first : first + band], graph.fan
     )
-    stacked = stack_padded([part], 1, padded_states([part]))
-    single = jax.tree.map(lambda leaf: leaf[0], stacked)
-    return jax.device_put(Trellis.of(topology, single).scaled(1 / weight))
+    stacked = stack_trellises([part], topology.tying, 1, padded_states([part]))
+    return compiled(with_transitions)(row_of(stacked, 0), topology.stay)
 
 
 def _blocks(
     likelihoods: Likelihoods, *, reverse: bool = False
-) -> Iterator[tuple[int, Float[np.ndarray, "block states"]]]:
+) -> Iterator[tuple[int, Float[Array, "block states"]]]:
     """Each block's first frame and log-likelihoods, computed ahead on other threads."""
-    members, scorer = next((own, scorer) for own, scorer in likelihoods.groups() if len(own))
-    step, span = -1 if reverse else 1, batch_size(_BLOCKS_AT_ONCE) * BLOCK
+    shard = int(likelihoods.shards.shard[likelihoods.members[0]])
+    ((group, places),) = likelihoods.groups(shard)
+    inputs = *likelihoods.inputs(shard, group), likelihoods.rows(places, 1)
+    step, span = -1 if reverse else 1, _BLOCKS_AT_ONCE * BLOCK
     frames = int(likelihoods.lengths[0])
 
-    def score(start: int) -> Iterable[tuple[int, np.ndarray]]:
-        blocks = np.asarray(scorer(Window(members, 1, start, span)))
+    def score(start: int) -> Iterable[tuple[int, Array]]:
+        blocks = jax.block_until_ready(compiled(_score_blocks)(*inputs, np.int32(start)))
         starts = range(start, min(start + span, frames), BLOCK)
         return list(zip(starts, blocks, strict=False))[::step]
 
@@ -103,19 +114,24 @@ def _blocks(
         yield from blocks
 
 
-@jax.jit
-def _forward(graph: Graph, scores: Array, mask: Array, front: Front) -> Float[Array, " states"]:
-    return advance(graph, scores, mask, front)[0].alpha
+def _score_blocks(scorer: Scorer, x: Array, row: Rows, start: Array) -> tuple[Array, ...]:
+    return jnp.unstack(score_blocks(scorer, x, row.blocks(start, _BLOCKS_AT_ONCE)))
 
 
-@jax.jit
-def _backward(
-    graph: Graph, scores: Array, mask: Bool[Array, " block"], front: Front, later: Int[Array, ""]
-) -> Int[Array, " block"]:
-    """The state before each frame, given the state at the last.
+def _forward(block: _Block) -> Float[Array, " states"]:
+    trellis, scale, scores, mask, front = block
+    return advance(trellis.scaled(scale), scale * scores, jnp.asarray(mask), front)[0].alpha
+
+
+def _backward(block: _Block, later: Int[Array, ""]) -> tuple[Int[Array, " block"], Array]:
+    """The state before each frame, given the state at the last; and the frames' log-likelihood.
 
     So the step from one block to the one before is taken in the band that it was made in.
     """
-    _, alphas = advance(graph, scores, mask, front)
+    trellis, scale, scores, _, front = block
+    graph, mask = trellis.scaled(scale), jnp.asarray(block.mask)
+    _, alphas = advance(graph, scale * scores, mask, front)
     before = jnp.concatenate([front.alpha[None], alphas[:-1]])
-    return retrace(graph, before, mask, later)[1]
+    earlier = retrace(graph, before, mask, later)[1]
+    states = jnp.where(jnp.arange(BLOCK) == mask.sum() - 1, later, jnp.roll(earlier, -1))
+    return earlier, scores[jnp.arange(BLOCK), graph.label[states]].sum(where=mask)

@@ -1,7 +1,6 @@
 """Search a large vocabulary: pass tokens over each utterance, and trace its lattice back."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,22 +9,28 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.parallel.devices import sharded
-from jaxnorm.search.batches import Batch, each_batch
+from jaxnorm.hmm.lanes import BLOCK
+from jaxnorm.parallel.accumulate import each
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import beside, shard_threads, uploaded
+from jaxnorm.parallel.shards import Indices
+from jaxnorm.parallel.sizes import on_cpu, scaled
+from jaxnorm.parallel.threads import threaded, workers
+from jaxnorm.progress import task
 from jaxnorm.search.grammar import Bigram
+from jaxnorm.search.graphs import Topology
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.layout import lay_out
 from jaxnorm.search.lexical import LexicalWeights, flat_weights
-from jaxnorm.search.likelihoods import Likelihoods
+from jaxnorm.search.likelihoods import Likelihoods, Scorer, score_window
 from jaxnorm.search.tokens import Ends, Lexicon, Tokens, first_tokens, pass_tokens
 from jaxnorm.search.traceback import Tracer
-from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import Vocabulary
 
 T = TypeVar("T")
 
 # One utterance's tokens stay in a CPU's cache; an accelerator wants many at once.
-_ACCELERATOR_ROWS = 32
+_ACCELERATOR_ROWS = 8
 
 
 class Beams(NamedTuple):
@@ -63,45 +68,58 @@ def search_lattices(
     lexical = lexical or flat_weights(vocabulary)
     lexicon = lay_out(vocabulary, topology, bigram, lexical, weight)
     tracer = Tracer.of(vocabulary, lexicon, bigram, lexical, weight, beams.stride)
-    shared = jax.device_put(_Shared(lexicon, np.log(topology.stay), weight, beams.beam))
-    ends = min(beams.word_ends, 2 * len(lexicon.head))
-    advance = sharded(advance_rows, ends=ends, stride=beams.stride)
+    shared = _Shared(lexicon, np.log(topology.stay), weight, beams.beam)
+    ends, lengths = min(beams.word_ends, 2 * len(lexicon.head)), likelihoods.lengths
+    advance = compiled(advance_rows, ends=ends, stride=beams.stride)
+    size = 1 if on_cpu() else scaled(_ACCELERATOR_ROWS)
 
-    def run(batch: Batch) -> list[T]:
-        tokens, blocks = _first_rows(shared.lexicon, batch.rows), []
+    def batches() -> Iterator[tuple[_Shared, tuple[Scorer, Tensor], Indices]]:
+        for shard in range(len(likelihoods.shards)):
+            for group, places in likelihoods.groups(shard):
+                inputs = uploaded(shared, shard), likelihoods.inputs(shard, group)
+                yield from ((*inputs, places[at : at + size]) for at in range(0, len(places), size))
+
+    def run(batch: tuple[_Shared, tuple[Scorer, Tensor], Indices]) -> dict[int, T]:
+        shared, inputs, places = batch
+        rows = beside(inputs, likelihoods.rows(places, size))
+        tokens, blocks = compiled(_first_rows, rows=size)(shared.lexicon), []
         # Ends are recorded before each frame, so the last ones may need a frame more.
-        for window in batch.counted(batch.windows(extra=1)):
-            tokens, ended = advance(shared, (tokens, batch.scorer(window)))
+        for first in range(0, lengths[places].max() + 1, BLOCK):
+            scores = compiled(score_window, frames=BLOCK)(*inputs, rows, np.int32(first))
+            tokens, ended = advance(shared, tokens, scores)
             blocks.append(jax.device_get(ended))
+            tell(int((lengths[places] - first).clip(0, BLOCK).sum()))
         recorded = [np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)]
-        found = []
-        for row, length in enumerate(batch.lengths[batch.members]):
-            own = Ends(*(part[row, : length // beams.stride + 1] for part in recorded))
-            found.append(finish(tracer.trace(own, beams.lattice_beam)))
-        return found
+        finished = {}
+        for row, place in enumerate(places.tolist()):
+            heard = Ends(*(part[row, : lengths[place] // beams.stride + 1] for part in recorded))
+            finished[place] = finish(tracer.trace(heard, beams.lattice_beam))
+        return finished
 
-    rows = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
-    widths = [2 * ends * lexicon.tail_states.shape[1]] * len(likelihoods.lengths)
-    return each_batch(run, likelihoods, widths, rows, "searching")
+    found: dict[int, T] = {}
+    with task("searching", int(lengths.sum())) as tell:
+        # The host traces the lattices, so every core helps, whatever the device.
+        for finished in threaded(run, batches(), threads=max(workers(), shard_threads())):
+            found |= finished
+    return [found[place] for place in range(len(lengths))]
 
 
-@partial(jax.jit, static_argnames="rows")
-def _first_rows(lexicon: Lexicon, rows: int) -> Tokens:
+def _first_rows(lexicon: Lexicon, *, rows: int) -> Tokens:
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, [rows]), first_tokens(lexicon))
 
 
 def advance_rows(
-    shared: _Shared, batch: tuple[Tokens, Array], *, ends: int, stride: int
+    shared: _Shared,
+    tokens: Tokens,
+    log_likelihoods: Float[Array, "rows frames states"],
+    *,
+    ends: int,
+    stride: int,
 ) -> tuple[Tokens, Ends]:
-    def row(own: tuple[Tokens, Array]) -> tuple[Tokens, Ends]:
-        tokens, log_likelihoods = own
-        scores = (log_likelihoods + shared.log_stay[None]) / shared.weight
+    def of_row(row: tuple[Tokens, Array]) -> tuple[Tokens, Ends]:
+        scores = (row[1] + shared.log_stay[None]) / shared.weight
         return pass_tokens(
-            shared.lexicon, tokens, scores, beam=shared.beam, ends=ends, stride=stride
+            shared.lexicon, row[0], scores, beam=shared.beam, ends=ends, stride=stride
         )
 
-    if len(batch[1]) > 1:
-        return jax.vmap(row)(batch)
-    # Mapping even one row would turn cheap slices into scatters.
-    alone = row(jax.tree.map(lambda leaf: leaf[0], batch))
-    return jax.tree.map(lambda leaf: leaf[None], alone)
+    return each(of_row, (tokens, log_likelihoods))

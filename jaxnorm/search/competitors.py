@@ -11,12 +11,11 @@ from jaxnorm.progress import tracked
 from jaxnorm.search.beam import Beams, search_lattices
 from jaxnorm.search.decoder import PASS_WEIGHTS
 from jaxnorm.search.grammar import Grammar
-from jaxnorm.search.graphs import WordGraph, word_graph
+from jaxnorm.search.graphs import Topology, WordGraph, word_graph
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.networks import pair_network, sentence_weight
 from jaxnorm.search.posteriors import padded_length
-from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import Vocabulary
 
 Transcript = Int[np.ndarray, " words"]
@@ -55,7 +54,7 @@ def find_pairs(
         topology,
         vocabulary,
         unigram,
-        lambda own: own,
+        lambda lattice: lattice,
         weight=PASS_WEIGHTS[0],
         beams=beams,
     )
@@ -72,8 +71,10 @@ def find_pairs(
             most_words = int(most_words * min(room / needed, 0.9))
 
     utterances = list(zip(lattices, transcripts, likelihoods.lengths.tolist(), strict=True))
-    each = [best_pairs(*own) for own in tracked(utterances, "pruning lattices")]
-    return WordPairs(np.concatenate(each).astype(np.int32), np.array([len(own) for own in each]))
+    each = [best_pairs(*utterance) for utterance in tracked(utterances, "pruning lattices")]
+    return WordPairs(
+        np.concatenate(each).astype(np.int32), np.array([len(pairs) for pairs in each])
+    )
 
 
 def weighted(graph: WordGraph, grammar: Grammar, words: Transcript) -> WordGraph:

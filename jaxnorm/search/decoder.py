@@ -7,9 +7,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.search.alignment import WHOLE_CELLS, align
+from jaxnorm.search.alignment import align_transcripts, is_long
 from jaxnorm.search.beam import Beams, search_lattices
+from jaxnorm.search.exact import best_spellings, search_own_graphs, search_shared_graph
 from jaxnorm.search.graphs import (
+    Topology,
     WordGraph,
     decoding_arcs,
     decoding_graph,
@@ -18,19 +20,17 @@ from jaxnorm.search.graphs import (
 )
 from jaxnorm.search.lattice import Lattice, Words
 from jaxnorm.search.lexical import LexicalWeights
-from jaxnorm.search.likelihoods import Likelihoods, Subset, digest_of
+from jaxnorm.search.likelihoods import Likelihoods, digest_of
 from jaxnorm.search.memory import remembered
-from jaxnorm.search.networks import pair_network
+from jaxnorm.search.networks import history_network, pair_network
 from jaxnorm.search.paths import Path
-from jaxnorm.search.trellis import Topology
-from jaxnorm.search.viterbi import search_own_graphs, search_shared_graph
 from jaxnorm.search.vocabulary import Vocabulary
 
 T = TypeVar("T")
 # A language-model weight and a word penalty.
 Weights = tuple[float, float]
 
-# Those of every decoding but a system's last, and of every search for lattices.
+# The weights of every decoding but a system's last, and of every search for lattices.
 PASS_WEIGHTS = (16.0, 0.0)
 EXACT_ARCS = 100_000
 # Frames times states times weights: the most that an exact search keeps for one utterance.
@@ -38,6 +38,7 @@ _EXACT_CELLS = 2**29
 _WEIGHTS_AT_ONCE = 16
 # A later pass chooses among one word of the lattice for every so many frames, or a few at least.
 _FRAMES_PER_WORD, _LEAST_WORDS = 20, 16
+_PAIR_STATES = 256  # a graph of those words seldom has fewer
 
 
 class SearchSettings(NamedTuple):
@@ -71,22 +72,22 @@ class Decoder:
         self, likelihoods: Likelihoods, weights: Float[np.ndarray, "settings 2"]
     ) -> list[list[Words]]:
         """Each utterance's best words under each pair of weights."""
-        graph = self._exact_graph(likelihoods, min(len(weights), _WEIGHTS_AT_ONCE))
+        graph = self.exact_graph(likelihoods.lengths, min(len(weights), _WEIGHTS_AT_ONCE))
         if graph is None:
             return self.lattices(likelihoods, lambda lattice: lattice.best(weights))
         word, found = self.vocabulary.spellings.word, [list[Words]() for _ in likelihoods.lengths]
         for start in range(0, len(weights), _WEIGHTS_AT_ONCE):
             part = weights[start : start + _WEIGHTS_AT_ONCE]
-            searched = search_shared_graph(likelihoods, self.topology, graph, part)
-            for own, paths in zip(found, searched, strict=True):
-                own += (tuple(word[path.spellings].tolist()) for path in paths)
+            spelled = best_spellings(likelihoods, self.topology, graph, part)
+            for sentences, each in zip(found, spelled, strict=True):
+                sentences += (tuple(word[spellings].tolist()) for spellings in each)
         return found
 
     def paths(self, likelihoods: Likelihoods, weights: Weights) -> list[Decoded]:
         pair = np.array([weights])
-        if graph := self._exact_graph(likelihoods, 1):
-            searched = search_shared_graph(likelihoods, self.topology, graph, pair)
-            return [Decoded(paths[0], None) for paths in searched]
+        if graph := self.exact_graph(likelihoods.lengths, 1):
+            searched = search_shared_graph(likelihoods, self.topology, graph, weights)
+            return [Decoded(path, None) for path in searched.fetched()]
 
         # A lattice holds no states, so its best words are aligned again.
         def with_graph(lattice: Lattice) -> tuple[Lattice, WordGraph]:
@@ -94,7 +95,9 @@ class Decoder:
             return lattice, transcript_graph(self.vocabulary, words, self.lexical)
 
         found = self.lattices(likelihoods, with_graph)
-        paths = align(likelihoods, self.topology, [graph for _, graph in found])
+        paths = align_transcripts(
+            likelihoods, self.topology, [graph for _, graph in found]
+        ).fetched()
         return [Decoded(path, lattice) for path, (lattice, _) in zip(paths, found, strict=True)]
 
     def paths_again(self, likelihoods: Likelihoods, earlier: Sequence[Decoded]) -> list[Decoded]:
@@ -102,31 +105,41 @@ class Decoder:
         lattices = [one.lattice for one in earlier if one.lattice]
         if not lattices or not self.settings.reuse_lattices:
             return self.paths(likelihoods, PASS_WEIGHTS)
-        bigram, graphs = self.vocabulary.grammar().bigram, []
-        for lattice, frames in zip(lattices, likelihoods.lengths.tolist(), strict=True):
-            pairs = lattice.pairs(max(frames // _FRAMES_PER_WORD, _LEAST_WORDS))
-            graphs.append(word_graph(self.vocabulary, pair_network(bigram, pairs), self.lexical))
-            if frames * graphs[-1].states > WHOLE_CELLS:
-                return self.paths(likelihoods, PASS_WEIGHTS)
-        paths = search_own_graphs(likelihoods, self.topology, graphs, PASS_WEIGHTS[0], rows=8)
-        return list(map(Decoded, paths, lattices))
+        lengths = likelihoods.lengths.tolist()
+        graphs = list(map(self.lattice_graph, lattices, lengths))
+        if any(map(is_long, lengths, graphs)):
+            return self.paths(likelihoods, PASS_WEIGHTS)
+        paths = search_own_graphs(likelihoods, self.topology, graphs, PASS_WEIGHTS[0], _PAIR_STATES)
+        return list(map(Decoded, paths.fetched(), lattices))
+
+    def lattice_graph(self, lattice: Lattice, frames: int, whole_model: bool = False) -> WordGraph:
+        """The sentences that the best pairs of words in an utterance's lattice make.
+
+        They are weighted by the bigram or, for a larger graph, by the `whole_model`.
+        """
+        pairs = lattice.pairs(max(frames // _FRAMES_PER_WORD, _LEAST_WORDS))
+        grammar = self.vocabulary.grammar()
+        network = (
+            history_network(grammar, pairs) if whole_model else pair_network(grammar.bigram, pairs)
+        )
+        return word_graph(self.vocabulary, network, self.lexical)
 
     def lattices(self, likelihoods: Likelihoods, finish: Callable[[Lattice], T]) -> list[T]:
         """`finish` of each utterance's lattice, rescored with the whole language model."""
-        # Names are digests of every frame, so they are asked for only when they can be of use.
-        if (searches := remembered()) is None or (names := likelihoods.names) is None:
+        # Digests read every frame, so they are asked for only when they can be of use.
+        if (searches := remembered()) is None or (digests := likelihoods.digests()) is None:
             return self._searched(likelihoods, finish)
-        known = searches.lattices((self.vocabulary, self.settings, names.model, self._digest))
-        new = [index for index, name in enumerate(names.frames) if name not in known.by_name]
-        unheard = Subset(likelihoods, np.array(new, int))
+        known = searches.lattices((self.vocabulary, self.settings, digests.model, self._digest))
+        new = [index for index, name in enumerate(digests.frames) if name not in known.by_name]
+        unheard = likelihoods.subset(new)
         found = {}
         pairs = self._searched(unheard, lambda lattice: (lattice, finish(lattice))) if new else []
         for index, (lattice, finished) in zip(new, pairs, strict=True):
             found[index] = finished
-            known.keep(names.frames[index], lattice)
+            known.keep(digests.frames[index], lattice)
         return [
             found[index] if index in found else finish(known.by_name[name])
-            for index, name in enumerate(names.frames)
+            for index, name in enumerate(digests.frames)
         ]
 
     @property
@@ -146,9 +159,10 @@ class Decoder:
             beams=self.settings.beams,
         )
 
-    def _exact_graph(self, likelihoods: Likelihoods, settings: int) -> WordGraph | None:
+    def exact_graph(self, lengths: np.ndarray, settings: int) -> WordGraph | None:
+        """The whole decoding graph, if utterances of these lengths can afford it."""
         if decoding_arcs(self.vocabulary) > self.settings.exact_arcs:
             return None
         graph = decoding_graph(self.vocabulary, self.lexical)
-        cells = int(likelihoods.lengths.max(initial=0)) * graph.states * settings
+        cells = int(lengths.max(initial=0)) * graph.states * settings
         return graph if cells <= _EXACT_CELLS else None

@@ -207,29 +207,31 @@ def _build(orders: Sequence[Ngrams], symbols: int) -> _Automaton:
     # For each order still to come, the state that the words so far of each n-gram lead to.
     reached = [np.full(len(ngrams.words), _EMPTY, np.int32) for ngrams in orders]
     for position in range(len(orders)):
-        own, *longer = (
+        ngram_keys, *longer = (
             _keys(states, ngrams.words[:, position], symbols)
             for states, ngrams in zip(reached, orders[position:], strict=True)
         )
-        automaton, reached = _grow(automaton, orders[position], own, longer)
+        automaton, reached = _grow(automaton, orders[position], ngram_keys, longer)
     return automaton
 
 
 def _grow(
     automaton: _Automaton,
     ngrams: Ngrams,
-    own: Int64[np.ndarray, " ngrams"],
+    ngram_keys: Int64[np.ndarray, " ngrams"],
     longer: Sequence[Int64[np.ndarray, " _"]],
 ) -> tuple[_Automaton, list[Int32[np.ndarray, " _"]]]:
-    """Adds arcs for one order's `own` keys, and for the keys that begin `longer` n-grams.
+    """Adds arcs for one order's `ngram_keys` keys, and for the keys that begin `longer` n-grams.
 
     Returns:
         The larger automaton, and the states that the keys in `longer` lead to.
     """
     first = not len(automaton.keys)
     everything = np.arange(automaton.symbols if first else 0)
-    keys, arcs = np.unique(np.concatenate([own, *longer, everything]), return_inverse=True)
-    listed, *beginnings, _ = np.split(arcs, np.cumsum([len(part) for part in (own, *longer)]))
+    keys, arcs = np.unique(np.concatenate([ngram_keys, *longer, everything]), return_inverse=True)
+    listed, *beginnings, _ = np.split(
+        arcs, np.cumsum([len(part) for part in (ngram_keys, *longer)])
+    )
 
     # What backing off gives, which stands where the n-gram is not listed or is no state.
     if first:

@@ -8,19 +8,28 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.hmm.graph import ArcList, Graph, stack_graphs
-from jaxnorm.hmm.lanes import Incoming
+from jaxnorm.hmm.graph import ArcList, Arcs, Graph, end_to_end, join_arcs, stack_graphs
+from jaxnorm.hmm.trellis import HubRows, Trellis
+from jaxnorm.numerics.masking import LOG_ZERO
 from jaxnorm.numerics.runs import join, join_sorted, ranks_in_runs
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.search.lexical import PAUSE, LexicalWeights, flat_weights
 from jaxnorm.search.networks import Network, grammar_network, transcript_network
-from jaxnorm.search.paths import Path
 from jaxnorm.search.vocabulary import SILENCE, SILENCE_UNITS, Vocabulary
 
 # Arcs in a row. A transcript's hubs nearly always fit into one, and a lattice's vary in size.
 _NARROW, _TRANSCRIPT, _WIDE = 4, 6, 16
 # What the graph of an utterance is padded to has this many states for each row of arcs.
 _STATES_PER_ROW = 5
+# The rows of the largest hub are rounded up to a power of this, as each new number compiles.
+_HUB_STEP = 8
+
+
+class Topology(NamedTuple):
+    """Each unit's state, which is its column of log-likelihoods, and each state's self-loop."""
+
+    tying: Int[np.ndarray, " units"]
+    stay: Float[np.ndarray, " states"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +45,17 @@ class WordGraph:
         return self.arcs.graph(self.fan)
 
     @cached_property
-    def incoming(self) -> Incoming:
-        return Incoming.of(self.arcs, self.fan)
+    def incoming(self) -> Arcs:
+        return self.arcs.incoming(self.fan)
+
+    @property
+    def arc_rows(self) -> int:
+        return len(self.incoming.row_states)
 
     @cached_property
-    def span(self) -> int:
-        return self.incoming.span
+    def hub_rows(self) -> int:
+        hubs = self.incoming.row_hub
+        return 1 if hubs is None else int(np.bincount(hubs).max())
 
     @property
     def states(self) -> int:
@@ -52,9 +66,6 @@ class WordGraph:
         """The least number of states that it can be padded to."""
         rows = max(len(self.graph.incoming.row_states), len(self.graph.outgoing.row_states))
         return max(self.states, _STATES_PER_ROW * rows)
-
-    def path(self, states: Int[np.ndarray, " frames"], log_likelihood: float = 0.0) -> Path:
-        return Path.through(states, self.arcs.label, self.begins, log_likelihood)
 
 
 def transcript_graph(
@@ -84,9 +95,42 @@ def decoding_arcs(vocabulary: Vocabulary) -> int:
     return spellings * (max(spellings, states) + states)
 
 
-def stack_padded(graphs: Sequence[WordGraph], count: int, states: int) -> Graph:
-    """The graphs as one batch. `states` is at least the `room` of each."""
-    return stack_graphs([one.graph for one in graphs], count, states, states // _STATES_PER_ROW)
+def most_hub_rows(graphs: Iterable[WordGraph]) -> int:
+    rows, most = 1, max(one.hub_rows for one in graphs)
+    while rows < most:
+        rows *= _HUB_STEP
+    return rows
+
+
+def trellis_of(graph: WordGraph, tying: Int[np.ndarray, " units"]) -> Trellis:
+    """The graph over a model's states. Like the next two, it still needs `with_transitions`."""
+    states = graph.graph._replace(label=tying[graph.arcs.label])
+    return Trellis(states, graph.begins, HubRows(graph.hub_rows))
+
+
+def stack_trellises(
+    graphs: Sequence[WordGraph], tying: Int[np.ndarray, " units"], count: int, states: int
+) -> Trellis:
+    """The graphs as a stack `count` high. `states` is at least the `room` of each."""
+    stack = stack_graphs([one.graph for one in graphs], count, states, states // _STATES_PER_ROW)
+    begins = end_to_end([end_to_end([one.begins], states, -1)[None] for one in graphs], count, -1)
+    return Trellis(stack._replace(label=tying[stack.label]), begins, HubRows(0))
+
+
+def join_trellises(
+    graphs: Sequence[WordGraph],
+    tying: Int[np.ndarray, " units"],
+    hub_rows: int,
+    room: tuple[int, int],
+) -> Trellis:
+    """The graphs end to end, in `room` for so many states and rows of arcs. For Viterbi only."""
+    states, arc_rows = room
+    label, visit, initial, final, *_ = zip(*(one.arcs for one in graphs), strict=True)
+    weights = (end_to_end(each, states, LOG_ZERO) for each in (visit, initial, final))
+    incoming = join_arcs([one.incoming for one in graphs], states, arc_rows)
+    fields = tying[end_to_end(label, states, 0)], None, *np.maximum(list(weights), LOG_ZERO)
+    begins = end_to_end([one.begins for one in graphs], states, -1)
+    return Trellis(Graph._make((*fields, incoming, None)), begins, HubRows(hub_rows))
 
 
 def padded_states(graphs: Iterable[WordGraph]) -> int:
@@ -199,7 +243,7 @@ def _numbered(owners: Sequence[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, "
     order = np.argsort(np.concatenate(owners), kind="stable")
     numbers = np.empty(len(order), np.int32)
     numbers[order] = np.arange(len(order))
-    return np.split(numbers, np.cumsum([len(own) for own in owners[:-1]]))
+    return np.split(numbers, np.cumsum([len(part) for part in owners[:-1]]))
 
 
 def _arcs(

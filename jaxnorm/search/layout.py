@@ -8,9 +8,9 @@ from jaxnorm.errors import InputError
 from jaxnorm.numerics.runs import join, ranks_in_runs
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.search.grammar import Bigram
+from jaxnorm.search.graphs import Topology
 from jaxnorm.search.lexical import PAUSE, LexicalWeights
 from jaxnorm.search.tokens import ARC_ROW, SPAN, WORST, Lexicon, Successors, quantized
-from jaxnorm.search.trellis import Topology
 from jaxnorm.search.vocabulary import SILENCE_UNITS, Vocabulary
 
 MOST_STATES = 2_000_000
@@ -69,7 +69,9 @@ def lay_out(
     pause_tail_visit = np.append(visit[tail_states[tail[:-1], 0]], 0)
     # An end of any word pays its tail's visit, which the start must get back.
     start_refund = np.append(np.zeros(len(chosen) - 1), visit[tail_states[-1, 0]])
-    opens, closes = (np.append(own[chosen[:-1]], 0) for own in (spellings.opens, spellings.closes))
+    opens, closes = (
+        np.append(phones[chosen[:-1]], 0) for phones in (spellings.opens, spellings.closes)
+    )
     lexicon = Lexicon(
         body_states=np.pad(body_states, (0, -len(body_states) % _WHOLE_VECTORS)),
         first_cell=first_cell,
@@ -133,6 +135,8 @@ def _variants(
     """Each kind's distinct states, the first being that before a pause, and each context's."""
     distinct = [list(dict.fromkeys(row)) for row in kinds.tolist()]
     width = bucket(max(map(len, distinct)), least=1, fine=True)
-    states = [own + own[:1] * (width - len(own)) for own in distinct]
-    variant = [list(map(own.index, row)) for own, row in zip(distinct, kinds.tolist(), strict=True)]
+    states = [unique + unique[:1] * (width - len(unique)) for unique in distinct]
+    variant = [
+        list(map(unique.index, row)) for unique, row in zip(distinct, kinds.tolist(), strict=True)
+    ]
     return np.array(states), np.array(variant)

@@ -1,14 +1,16 @@
 """How likely each pronunciation is, and a pause after it."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from jaxnorm.search.paths import Path
-from jaxnorm.search.vocabulary import Vocabulary
+from jaxnorm.parallel.accumulate import count_keys
+from jaxnorm.search.paths import Marks
+from jaxnorm.search.vocabulary import SILENCE_UNITS, Vocabulary
 
 # The weight of each silence, where nothing was learned, and of each after the first in any case.
 PAUSE = math.log(0.5)
@@ -31,16 +33,17 @@ def flat_weights(vocabulary: Vocabulary) -> LexicalWeights:
 
 
 def count_spellings(
-    vocabulary: Vocabulary, paths: Iterable[Path]
-) -> Float[np.ndarray, "3 spellings"]:
-    """How often each is spoken; followed by another word; and followed by a pause and a word."""
-    counts = np.zeros((3, len(vocabulary.spellings.word)))
-    for path in paths:
-        paused = path.ends[:-1] < path.starts[1:]
-        inner = path.spellings[:-1]
-        for row, spellings in zip(counts, (path.spellings, inner, inner[paused]), strict=True):
-            np.add.at(row, spellings, 1)
-    return counts
+    marks: Marks, before: Int[Array, " frames"], *, spellings: int
+) -> Int[Array, "3 spellings"]:
+    """How often each is spoken; followed by another word; and followed by a pause and a word.
+
+    `before` is 0 where an utterance begins.
+    """
+    begins, frames, is_first = jnp.asarray(marks.begins), jnp.arange(len(before)), before == 0
+    latest = jax.lax.cummax(jnp.where((begins >= 0) | is_first, frames, 0))
+    previous = jnp.where((begins >= 0) & ~is_first, begins[jnp.roll(latest, 1)], -1)
+    paused = jnp.where(jnp.roll(marks.unit, 1) <= max(SILENCE_UNITS), previous, -1)
+    return jnp.stack([count_keys(each, spellings) for each in (begins, previous, paused)])
 
 
 def estimate_weights(

@@ -1,49 +1,80 @@
-"""How a search gets its log-likelihoods: a block of frames at a time, from any model."""
+"""How a search gets its log-likelihoods: from frames on the device, a block at a time."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from jaxnorm.parallel.batching import pad_stack
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.hmm.lanes import BLOCK
+from jaxnorm.parallel.accumulate import add_rows, map_where
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import placed, uploaded
+from jaxnorm.parallel.shards import Indices, Shards
 
-BLOCK = 64
-
-
-class Window(NamedTuple):
-    """Some frames of a batch of utterances. Rows past the `members` are padding."""
-
-    members: Int[np.ndarray, " members"]
-    rows: int
-    start: int
-    frames: int
-
-    def cut(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """This window of one array for each utterance, padded with zeros."""
-        parts = [arrays[member][self.start : self.start + self.frames] for member in self.members]
-        return pad_stack(parts, self.rows, self.frames)
-
-    def mask(self, lengths: Int[np.ndarray, " utterances"]) -> Bool[np.ndarray, "rows frames"]:
-        own = np.pad(lengths[self.members], (0, self.rows - len(self.members)))
-        return self.start + np.arange(self.frames) < own[:, None]
+T = TypeVar("T")
 
 
 class Scorer(Protocol):
-    def __call__(
-        self, window: Window, states: Int[np.ndarray, "rows labels"] | None = None
-    ) -> Float[Array, "blocks block labels"]:
-        """Log-likelihoods of each row's own states, or of all. Each row is whole blocks.
+    """A model, as a pytree."""
 
-        A row's states may end in -1s, whose columns can hold anything.
-        """
+    def scores(
+        self, x: Float[Array, "block dims"], speaker: Tensor, states: Int[Array, " chosen"] | None
+    ) -> Float[Array, "block labels"]:
+        """The log-likelihoods of one speaker's frames, for some states or for all."""
 
 
-class Names(NamedTuple):
-    """Digests of a model and of each utterance's frames: equal ones mean equal log-likelihoods."""
+class Rows(NamedTuple):
+    """A batch of utterances, as stretches of a shard. Padding has no length."""
+
+    start: Int[Tensor, "*batch rows"]
+    length: Int[Tensor, "*batch rows"]
+    speaker: Int[Tensor, "*batch rows"]
+
+    def blocks(self, first: Array | int, count: int) -> "Rows":
+        """That many blocks of each row from its frame `first` on, each as a row of its own."""
+        offsets = first + BLOCK * jnp.arange(count)[None]
+        starts, left = self.start[:, None] + offsets, self.length[:, None] - offsets
+        return Rows(starts.ravel(), left.ravel(), jnp.repeat(self.speaker, count))
+
+    def added_to(self, shard: T, values: T) -> T:
+        """A shard's arrays plus `[rows, frames, ...]` values, which are 0 past each row's end."""
+        blocks = self.blocks(0, jax.tree.leaves(values)[0].shape[1] // BLOCK)
+        values = jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[2:]), values)
+        return add_rows(shard, jnp.where(blocks.length > 0, blocks.start, -1), values)
+
+
+def score_blocks(
+    scorer: Scorer, x: Array, blocks: Rows, states: Int[Array, "blocks chosen"] | None = None
+) -> Float[Array, "blocks block labels"]:
+    """Past an utterance's end, a block holds finite values that mean nothing."""
+
+    def score(item: tuple[Rows, Array | None]) -> Array:
+        block, chosen = item
+        frames = lax.dynamic_slice_in_dim(x, block.start, BLOCK)
+        # Models work with frames innermost, and run faster if their result is not transposed.
+        return scorer.scores(frames, block.speaker, chosen).T
+
+    return map_where(score, (blocks, states), jnp.asarray(blocks.length) > 0).mT
+
+
+def score_window(
+    scorer: Scorer, x: Array, rows: Rows, first: Array | int, *, frames: int
+) -> Float[Array, "rows frames states"]:
+    """Every state's log-likelihood at that many frames of each row, from its frame `first` on."""
+    scores = score_blocks(scorer, x, rows.blocks(first, frames // BLOCK))
+    return scores.reshape(len(rows.start), frames, -1)
+
+
+class Digests(NamedTuple):
+    """Of a model and of each utterance's frames. Equal digests mean equal log-likelihoods."""
 
     model: bytes
     frames: Sequence[bytes]
@@ -56,49 +87,62 @@ def digest_of(arrays: Iterable[np.ndarray]) -> bytes:
     return digest.digest()
 
 
-class Likelihoods(Protocol):
-    """The log-likelihoods of some utterances, computed only when a search asks for them."""
+@dataclass(frozen=True, eq=False)
+class Likelihoods:
+    """Those of the utterances `members`, computed only when a search asks for them.
+
+    `frames` has each shard's features. Speakers with densities of their own come in groups of
+    `group_size`, and `scorer` gives each group's. If all share one, `model_digest` may identify it.
+    """
+
+    shards: Shards
+    frames: Sequence[Tensor]
+    members: Indices
+    scorer: Callable[[int], Scorer]
+    group_size: int | None = None
+    model_digest: Callable[[], bytes] | None = None
 
     @property
-    def lengths(self) -> Int[np.ndarray, " utterances"]: ...
+    def lengths(self) -> Indices:
+        return self.shards.lengths[self.members]
 
-    @property
-    def names(self) -> Names | None: ...
+    def subset(self, places: Sequence[int] | Indices) -> "Likelihoods":
+        return replace(self, members=self.members[np.array(places, int)])
 
-    def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
-        """Sets of utterances that may share a batch, and what scores them."""
+    def groups(self, shard: int) -> Iterator[tuple[int, Indices]]:
+        """The groups in a shard, each with the places of its members there, the longest first."""
+        order = np.argsort(-self.lengths, kind="stable")
+        order = order[self.shards.shard[self.members[order]] == shard]
+        groups = self.shards.speaker[self.members[order]] // (self.group_size or 2**31)
+        return ((group, order[groups == group]) for group in np.unique(groups).tolist())
+
+    def inputs(self, shard: int, group: int) -> tuple[Scorer, Tensor]:
+        """What scores a group, and the shard's features, on the shard's device."""
+        return uploaded(self.scorer(group), shard), placed(self.frames[shard], shard)
+
+    def inputs_by_group(self, shard: int) -> Callable[[int], tuple[Scorer, Tensor]]:
+        """`inputs` for many batches in turn, so that a streamed shard is not uploaded for each."""
+        return lru_cache(maxsize=1)(partial(self.inputs, shard))
+
+    def rows(self, places: Indices, count: int) -> Rows:
+        """Some members, as a batch of `count` rows."""
+        shards, rows = self.shards, np.zeros((3, count), np.int32)
+        members = self.members[places]
+        for row, values in zip(rows, (shards.start, shards.lengths, shards.speaker), strict=True):
+            row[: len(members)] = values[members]
+        return Rows(*rows)
+
+    def digests(self) -> Digests | None:
+        if self.model_digest is None:
+            return None
+        prints = self.shards.each(lambda shard: compiled(_fingerprints)(self.frames[shard]))
+        parts = self.shards.parts(prints)
+        return Digests(self.model_digest(), [digest_of([parts[at]]) for at in self.members])
 
 
-class Subset:
-    """The `Likelihoods` of some of the utterances of others, given in rising order."""
-
-    names = None
-
-    def __init__(self, whole: Likelihoods, chosen: Int[np.ndarray, " chosen"]) -> None:
-        self.whole, self.chosen, self.lengths = whole, chosen, whole.lengths[chosen]
-
-    def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
-        for members, scorer in self.whole.groups() if len(self.chosen) else ():
-            yield np.flatnonzero(np.isin(self.chosen, members)), partial(self._score, scorer)
-
-    def _score(self, scorer: Scorer, window: Window, states: np.ndarray | None = None) -> Array:
-        return scorer(window._replace(members=self.chosen[window.members]), states)
-
-
-class GivenLikelihoods:
-    """`Likelihoods` that are at hand as one matrix for each utterance."""
-
-    names = None
-
-    def __init__(self, matrices: Sequence[Float[np.ndarray, "frames states"]]) -> None:
-        self.matrices = [np.asarray(matrix, np.float32) for matrix in matrices]
-        self.lengths = np.array([len(matrix) for matrix in matrices], int)
-
-    def groups(self) -> Iterator[tuple[Int[np.ndarray, " members"], Scorer]]:
-        yield np.arange(len(self.matrices)), self._score
-
-    def _score(self, window: Window, states: np.ndarray | None = None) -> Array:
-        scores = window.cut(self.matrices)
-        if states is not None:
-            scores = np.take_along_axis(scores, states[:, None], axis=2)
-        return jax.device_put(scores.reshape(-1, BLOCK, scores.shape[2]))
+def _fingerprints(x: Float[Array, "rows dims"]) -> Int[Array, " rows"]:
+    """32 well-mixed bits for each frame."""
+    bits = lax.bitcast_convert_type(x, jnp.uint32) + jnp.arange(x.shape[1], dtype=jnp.uint32)[None]
+    for multiplier in (0x7FEB352D, 0x846CA68B):
+        bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
+    return (bits ^ (bits >> 15)).sum(axis=1, dtype=jnp.uint32)

@@ -15,7 +15,7 @@ _SEARCHES = 2
 _MOST_LINKS = 2**22
 
 
-class Lattices:
+class KnownLattices:
     """Those of one search, by the name of their frames, as far as there is room."""
 
     def __init__(self) -> None:
@@ -32,10 +32,10 @@ class Searches:
     """The latest few."""
 
     def __init__(self) -> None:
-        self._recent: OrderedDict[Hashable, Lattices] = OrderedDict()
+        self._recent: OrderedDict[Hashable, KnownLattices] = OrderedDict()
 
-    def lattices(self, search: Hashable) -> Lattices:
-        self._recent.setdefault(search, Lattices())
+    def lattices(self, search: Hashable) -> KnownLattices:
+        self._recent.setdefault(search, KnownLattices())
         self._recent.move_to_end(search)
         while len(self._recent) > _SEARCHES:
             self._recent.popitem(last=False)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxnorm.numerics.runs import join
 from jaxnorm.search.grammar import Bigram, Grammar
 
 
@@ -65,3 +66,28 @@ def pair_network(bigram: Bigram, pairs: Int[np.ndarray, "pairs 2"]) -> Network:
     instances = np.searchsorted(words, after[~ending])
     exits = np.arange(len(words)) + 1
     return Network(words, exits, nodes[~ending], instances, weights[~ending], final)
+
+
+def history_network(grammar: Grammar, pairs: Int[np.ndarray, "pairs 2"]) -> Network:
+    """The sentences of `pair_network`, with an instance of a word for each state that it leads to.
+
+    So they are weighted by the whole model. A node is a word and a state, as one number.
+    """
+    edge, states = len(grammar.words), grammar.states
+    going_on, ending = pairs[pairs[:, 1] != edge], pairs[pairs[:, 1] == edge, 0]
+    start = edge * states + grammar.start
+    nodes = fresh = np.array([start])
+    links = [(fresh[:0], fresh[:0], np.zeros(0))]
+    while len(fresh):
+        place, pair = join(fresh // states, going_on[:, 0])
+        word = going_on[pair, 1].astype(int)
+        weights, after = grammar.step(fresh[place] % states, word)
+        links.append((fresh[place], word * states + after, weights))
+        fresh = np.setdiff1d(links[-1][1], nodes)
+        nodes = np.union1d(nodes, fresh)
+    source, target, weights = map(np.concatenate, zip(*links, strict=True))
+    # The start sorts last, and must be node 0.
+    nodes, link_node = np.roll(nodes, 1), (nodes.searchsorted(source) + 1) % len(nodes)
+    final = np.where(np.isin(nodes // states, ending), grammar.end(nodes % states), -np.inf)
+    instances, exits = nodes[1:].searchsorted(target), np.arange(1, len(nodes))
+    return Network(nodes[1:] // states, exits, link_node, instances, weights, final)

@@ -1,11 +1,20 @@
-"""One way through an utterance, in units and in words."""
+"""The best ways through utterances, in units and in words."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.vocabulary import SILENCE_UNITS
+
+
+class Marks(NamedTuple):
+    """Each frame's unit, and the pronunciation that begins there. Both are -1 for none."""
+
+    unit: Int[Tensor, " frames"]
+    begins: Int[Tensor, " frames"]
 
 
 class Path(NamedTuple):
@@ -22,18 +31,25 @@ class Path(NamedTuple):
         return len(self.units) > 0 and self.units[0] >= 0
 
     @staticmethod
-    def through(
-        states: Int[np.ndarray, " frames"],
-        label: Int[np.ndarray, " states"],
-        begins: Int[np.ndarray, " states"],
-        log_likelihood: float = 0.0,
-    ) -> "Path":
-        """From a graph's states, whose `begins` name the pronunciation that they are first in."""
-        real, states = states >= 0, np.maximum(states, -1)
-        units = np.where(real, label[states], -1).astype(np.int32)
-        starts = np.flatnonzero(real & (begins[states] >= 0) & (np.diff(states, prepend=-1) != 0))
-        is_stop = np.append(units <= max(SILENCE_UNITS), True)
-        is_stop[starts] = True
-        stops = np.flatnonzero(is_stop)
-        ends = stops[np.searchsorted(stops, starts, side="right")]
-        return Path(units, begins[states[starts]], starts, ends, float(log_likelihood))
+    def of(units: np.ndarray, begins: np.ndarray, log_likelihood: float = 0.0) -> "Path":
+        """From one utterance's `Marks`."""
+        (starts,) = (begins >= 0).nonzero()
+        is_stop = np.ones(len(units) + 1, bool)
+        is_stop[:-1] = (units <= max(SILENCE_UNITS)) | (begins >= 0)
+        (stops,) = is_stop.nonzero()
+        ends = stops[stops.searchsorted(starts, side="right")]
+        return Path(units, begins[starts], starts, ends, float(log_likelihood))
+
+
+class Paths(NamedTuple):
+    """What a search found for the members of some `likelihoods`. `marks` has each shard's."""
+
+    likelihoods: Likelihoods
+    marks: list[Marks]
+    found: Bool[np.ndarray, " members"]
+    log_likelihood: Float[np.ndarray, " members"]
+
+    def fetched(self) -> list[Path]:
+        units, begins = map(self.likelihoods.shards.parts, zip(*self.marks, strict=True))
+        pairs = zip(self.likelihoods.members.tolist(), self.log_likelihood.tolist(), strict=True)
+        return [Path.of(units[member], begins[member], total) for member, total in pairs]

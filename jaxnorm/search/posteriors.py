@@ -6,27 +6,31 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.hmm.criteria import Contrast, mmi_contrast, mpe_contrast
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.inference import has_path
+from jaxnorm.hmm.lanes import BLOCK
+from jaxnorm.hmm.trellis import Trellis, with_transitions
 from jaxnorm.parallel.batching import bucket
-from jaxnorm.parallel.compiling import vectorized
-from jaxnorm.parallel.devices import sharded
-from jaxnorm.parallel.sizes import batch_size
-from jaxnorm.parallel.threads import threaded
+from jaxnorm.parallel.compiling import compiled, compiled_in_place, vectorized
+from jaxnorm.parallel.placement import filled, uploaded
+from jaxnorm.parallel.shards import Indices
+from jaxnorm.parallel.sizes import scaled
 from jaxnorm.progress import task
-from jaxnorm.search.graphs import WordGraph, padded_states, stack_padded
-from jaxnorm.search.labels import Labels
-from jaxnorm.search.likelihoods import BLOCK, Likelihoods, Scorer, Window
-from jaxnorm.search.trellis import Topology, Trellis
+from jaxnorm.search.graphs import Topology, WordGraph, padded_states, stack_trellises, trellis_of
+from jaxnorm.search.labels import FrameLabels
+from jaxnorm.search.likelihoods import Likelihoods, Rows, digest_of, score_window
 
 _BATCH_CELLS, _BATCH_FRAMES = 2**22, 3072
 # Frames times states, past which an utterance is left out: a minute or two.
 _MOST_CELLS = 2**27
-# Posteriors below this are left out of the statistics, after an exact forward-backward.
-_LEAST_POSTERIOR = 1e-3
+# A frame keeps only its largest posteriors above this threshold: few under its transcript, and many
+# under its competitors.
+_LEAST_POSTERIOR, _FEW_ENTRIES, _MANY_ENTRIES = 1e-3, 16, 32
+# About how many bytes the graphs take for each frame, with competitors from lattices.
+_GRAPH_BYTES = 512
 
 SCALE = 0.05
 
@@ -43,17 +47,18 @@ class Criterion(NamedTuple):
         return "MPE" if self.mpe else "boosted MMI" if self.boost else "MMI"
 
 
-class Posteriors(NamedTuple):
-    """`too_long` lists the utterances that were left out for their length."""
+class Occupancies(NamedTuple):
+    """Each shard's. `too_long` lists the utterances that were left out for their length."""
 
-    numerator: Labels
-    denominator: Labels
+    numerator: list[FrameLabels]
+    denominator: list[FrameLabels]
     objective: float
-    too_long: Int[np.ndarray, " utterances"]
+    too_long: Indices
 
 
 class _Shared(NamedTuple):
     competitors: Trellis | None
+    stay: Float[Tensor, " states"]
     phones: Int[Tensor, " states"] | None
     scale: float
     boost: float
@@ -67,13 +72,21 @@ class _Shape(NamedTuple):
     competitor_states: int
 
 
-class _Rows(NamedTuple):
-    """A batch. `competitors` are each row's own, where they share none."""
+class _Batch(NamedTuple):
+    """`competitors` has a graph for each row, or is None if all rows share one."""
 
-    transcript: Trellis
+    rows: Rows
+    transcripts: Trellis
     competitors: Trellis | None
-    scores: Float[Array, "blocks block states"]
-    mask: Bool[Tensor, "rows frames"]
+
+
+class _Packed(NamedTuple):
+    """A batch of one group's utterances, with their padded and their real frames."""
+
+    group: int
+    padded: int
+    frames: int
+    batch: _Batch
 
 
 def discriminate(
@@ -85,60 +98,75 @@ def discriminate(
     scale: float,
     boost: float = 0.0,
     phones: Int[np.ndarray, " states"] | None = None,
-) -> Posteriors:
+) -> Occupancies:
     """The posteriors and objective of MMI or, given the phone of each state, of MPE.
 
     `competitors` is one graph for all utterances, or one for each.
     """
-    lengths = likelihoods.lengths
-    offsets = np.cumsum(lengths) - lengths
+    shards, lengths, tying = likelihoods.shards, likelihoods.lengths, topology.tying
     if isinstance(competitors, WordGraph):
-        common, each = Trellis.of(topology, competitors.graph), [competitors] * len(lengths)
+        common, each = trellis_of(competitors, tying), [competitors] * len(lengths)
     else:
         common, each = None, list(competitors)
-    shared = jax.device_put(_Shared(common, phones, scale, boost))
-
+    shared = _Shared(common, topology.stay, phones, scale, boost)
     padded = np.array([padded_length(length) for length in lengths.tolist()])
-    cells = padded * np.array([one.states + len(topology.stay) for one in each])
-    usable = cells <= _MOST_CELLS
-    shapes = _shapes(np.flatnonzero(usable), padded, transcripts, each)
+    usable = padded * np.array([one.states + len(topology.stay) for one in each]) <= _MOST_CELLS
 
-    def batches() -> Iterator[tuple[Window, _Shape, Scorer]]:
-        for group, scorer in likelihoods.groups():
-            for shape, alike in reversed(shapes.items()):
-                members = np.intersect1d(group, alike)
-                frames = min(_BATCH_CELLS // shape.competitor_states, _BATCH_FRAMES)
-                rows = batch_size(frames // shape.frames)
-                for start in range(0, len(members), rows):
-                    window = Window(members[start : start + rows], rows, 0, shape.frames)
-                    yield window, shape, scorer
+    def pack() -> list[list[_Packed]]:
+        shapes = _shapes(np.flatnonzero(usable), padded, transcripts, each)
+        graphs = transcripts, None if common else each
+        return [list(_packed(likelihoods, at, shapes, *graphs, tying)) for at in range(len(shards))]
 
-    def stacked(graphs: Sequence[WordGraph], window: Window, states: int) -> Trellis:
-        own = [graphs[member] for member in window.members]
-        return Trellis.of(topology, stack_padded(own, window.rows, states))
+    key = digest_of([likelihoods.members, tying]), likelihoods.group_size, *transcripts, *each
+    packed = shards.remembered("competitors", key, pack)
+    entries = _FEW_ENTRIES if phones is None else _MANY_ENTRIES, _MANY_ENTRIES
 
-    def run(batch: tuple[Window, _Shape, Scorer]) -> tuple[Labels, Labels, float]:
-        window, shape, scorer = batch
-        rows = _Rows(
-            stacked(transcripts, window, shape.transcript_states),
-            None if common else stacked(each, window, shape.competitor_states),
-            scorer(window),
-            window.mask(lengths),
-        )
-        contrast = jax.device_get(sharded(contrast_rows)(shared, rows))
-        advance(int(lengths[window.members].sum()))
-        return (
-            _sparse(contrast.numerator, offsets[window.members]),
-            _sparse(contrast.denominator, offsets[window.members]),
-            float(contrast.objective.sum()),
-        )
+    def of_shard(shard: int) -> tuple[tuple[FrameLabels, ...], float]:
+        labels = filled(tuple(_no_labels(shards.rows, n) for n in entries), 0, shard)
+        inputs, objective = likelihoods.inputs_by_group(shard), 0.0
+        for group, padded, frames, batch in packed[shard]:
+            score = compiled(score_window, frames=padded)
+            scores = score(*inputs(group), batch.rows, np.int32(0))
+            add = compiled_in_place(add_occupancies)
+            labels, total = add(labels, uploaded(shared, shard), batch, scores)
+            objective += float(jax.device_get(total))
+            advance(frames)
+        return shards.keep(labels, shard, frame_bytes=8 * sum(entries)), objective
 
-    nothing = _sparse(np.zeros((0, 0, 0), np.float32), offsets)
     with task("summing over competitors", int(lengths[usable].sum())) as advance:
-        found = list(threaded(run, batches()))
-    numerators, denominators, objectives = zip((nothing, nothing, 0.0), *found, strict=True)
-    too_long = np.flatnonzero(~usable)
-    return Posteriors(Labels.join(numerators), Labels.join(denominators), sum(objectives), too_long)
+        pairs, objectives = zip(*shards.each(of_shard), strict=True)
+    numerator, denominator = map(list, zip(*pairs, strict=True))
+    return Occupancies(numerator, denominator, sum(objectives), np.flatnonzero(~usable))
+
+
+def _no_labels(rows: int, entries: int) -> FrameLabels:
+    return FrameLabels._make(jax.ShapeDtypeStruct((rows, entries), kind) for kind in "if")
+
+
+def _packed(
+    likelihoods: Likelihoods,
+    shard: int,
+    shapes: dict[_Shape, list[int]],
+    transcripts: Sequence[WordGraph],
+    competitors: Sequence[WordGraph] | None,
+    tying: Indices,
+) -> Iterator[_Packed]:
+    def stacked(graphs: Sequence[WordGraph], states: int) -> Trellis:
+        return stack_trellises([graphs[place] for place in places], tying, rows, states)
+
+    for group, members in likelihoods.groups(shard):
+        for shape, alike in reversed(shapes.items()):
+            frames = min(_BATCH_CELLS // shape.competitor_states, _BATCH_FRAMES)
+            chosen, rows = np.intersect1d(members, alike), scaled(frames // shape.frames)
+            for first in range(0, len(chosen), rows):
+                places = chosen[first : first + rows]
+                batch = _Batch(
+                    likelihoods.rows(places, rows),
+                    stacked(transcripts, shape.transcript_states),
+                    stacked(competitors, shape.competitor_states) if competitors else None,
+                )
+                batch = likelihoods.shards.keep(batch, shard, frame_bytes=_GRAPH_BYTES)
+                yield _Packed(group, shape.frames, int(likelihoods.lengths[places].sum()), batch)
 
 
 def padded_length(frames: int) -> int:
@@ -151,29 +179,33 @@ def _shapes(
     transcripts: Sequence[WordGraph],
     competitors: Sequence[WordGraph],
 ) -> dict[_Shape, list[int]]:
-    """The utterances of each shape: for a padded length, that of its widest graph and half that."""
+    """The utterances of each shape. A padded length has two widths: its widest graph, and half."""
     shapes: dict[_Shape, list[int]] = {}
     for frames in np.unique(padded[members]).tolist():
         peers = members[padded[members] == frames].tolist()
-        own, widest = (padded_states(each[i] for i in peers) for each in (transcripts, competitors))
+        transcript_states, widest = (
+            padded_states(each[i] for i in peers) for each in (transcripts, competitors)
+        )
         for peer in peers:
             width = widest // 2 if competitors[peer].room <= widest // 2 else widest
-            shapes.setdefault(_Shape(frames, own, width), []).append(peer)
+            shapes.setdefault(_Shape(frames, transcript_states, width), []).append(peer)
     return shapes
 
 
-def _sparse(gamma: Float[np.ndarray, "rows frames states"], offsets: np.ndarray) -> Labels:
-    kept = np.flatnonzero(gamma > _LEAST_POSTERIOR)
-    row, frame, state = np.unravel_index(kept, gamma.shape)
-    return Labels(offsets[row] + frame, state, gamma.flat[kept])
-
-
 @vectorized
-def contrast_rows(shared: _Shared, batch: _Rows) -> Contrast:
+def add_occupancies(
+    labels: tuple[FrameLabels, FrameLabels],
+    shared: _Shared,
+    batch: _Batch,
+    scores: Float[Array, "rows frames states"],
+) -> tuple[tuple[FrameLabels, FrameLabels], Float[Array, ""]]:
+    """A shard's numerator and denominator with those of one more batch, and its objective."""
     scale = shared.scale
 
-    def one(transcript: Trellis, competitors: Trellis, scores: Array, mask: Array) -> Contrast:
-        inputs = transcript.scaled(scale), competitors.scaled(scale), scores, mask
+    def of_row(transcript: Trellis, competitors: Trellis, scores: Array, length: Array) -> Contrast:
+        mask = jnp.arange(len(scores)) < length
+        right, rival = (with_transitions(one, shared.stay) for one in (transcript, competitors))
+        inputs = right.scaled(scale), rival.scaled(scale), scores, mask
         if shared.phones is None:
             contrast = mmi_contrast(*inputs, scale=scale, boost=shared.boost)
         else:
@@ -181,7 +213,19 @@ def contrast_rows(shared: _Shared, batch: _Rows) -> Contrast:
         usable = mask.any() & has_path(-jnp.abs(contrast.objective))
         return Contrast(*(jnp.where(usable, value, 0) for value in contrast))
 
-    scores = batch.scores.reshape(*batch.mask.shape, -1)
     competitors, axis = (batch.competitors, 0) if batch.competitors else (shared.competitors, None)
-    each = jax.vmap(one, (0, axis, 0, 0))
-    return each(batch.transcript, cast(Trellis, competitors), scores, jnp.asarray(batch.mask))
+    inputs = batch.transcripts, cast(Trellis, competitors), scores, jnp.asarray(batch.rows.length)
+    *gammas, objectives = jax.vmap(of_row, (0, axis, 0, 0))(*inputs)
+    right, rival = (
+        batch.rows.added_to(into, _largest(gamma, into.state.shape[1]))
+        for into, gamma in zip(labels, gammas, strict=True)
+    )
+    return (right, rival), objectives.sum()
+
+
+def _largest(gamma: Float[Array, "rows frames states"], entries: int) -> FrameLabels:
+    gamma = jnp.where(gamma > _LEAST_POSTERIOR, gamma, 0)
+    gamma = jnp.pad(gamma, ((0, 0), (0, 0), (0, max(entries - gamma.shape[2], 0))))
+    weight, state = jax.lax.top_k(gamma.reshape(-1, gamma.shape[2]), entries)
+    columns = jnp.where(weight > 0, state, 0), weight
+    return FrameLabels(*(one.reshape(*gamma.shape[:2], entries) for one in columns))

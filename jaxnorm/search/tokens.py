@@ -168,8 +168,8 @@ def pass_tokens(
         return tokens, ended
 
     # The start of the utterance has the last kind of tail, and ends only once.
-    tails = (own.at[:, -1].set(DEAD) for own in (pause_tails, best_tails))
-    strides = (own.reshape(-1, stride, own.shape[1]) for own in (emissions, *tails))
+    tails = (scores.at[:, -1].set(DEAD) for scores in (pause_tails, best_tails))
+    strides = (scores.reshape(-1, stride, scores.shape[1]) for scores in (emissions, *tails))
     return lax.scan(step, tokens, _Emissions(*strides))
 
 

@@ -98,11 +98,11 @@ class Tracer(NamedTuple):
             order = np.lexsort((links.slack, links.source))
             sources, best = np.unique(links.source[order], return_index=True)
             fresh = {
-                node: own
-                for node, own in zip(
+                node: node_slack
+                for node, node_slack in zip(
                     sources.tolist(), links.slack[order[best]].tolist(), strict=True
                 )
-                if node >= 0 and own < slacks.get(node, np.inf) - _WORTHWHILE
+                if node >= 0 and node_slack < slacks.get(node, np.inf) - _WORTHWHILE
             }
             slacks |= fresh
         kept = sorted(slacks)

@@ -1,210 +1,188 @@
-"""Exact Viterbi search of ragged utterances, a block of frames at a time."""
+"""Exact Viterbi search as pure functions: of one batch of utterances, and of a page of batches."""
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxnorm.hmm.graph import Tensor
-from jaxnorm.hmm.lanes import Incoming, Lanes, advance_lanes, end_to_end, join_arcs, retrace_lanes
-from jaxnorm.numerics.masking import LOG_ZERO
-from jaxnorm.parallel.batching import bucket, pad_stack
-from jaxnorm.parallel.devices import sharded, split_over_devices
-from jaxnorm.search.batches import Batch, each_batch
-from jaxnorm.search.graphs import WordGraph
-from jaxnorm.search.likelihoods import BLOCK, Likelihoods
-from jaxnorm.search.paths import Path
-from jaxnorm.search.trellis import Topology
+from jaxnorm.hmm.inference import take
+from jaxnorm.hmm.lanes import BLOCK, Lanes, advance_block, retrace_lanes
+from jaxnorm.hmm.trellis import Trellis, scaled_transitions, with_transitions
+from jaxnorm.parallel.batching import row_of
+from jaxnorm.search.likelihoods import Rows, Scorer, score_blocks
+from jaxnorm.search.paths import Marks
 
-_LANES = 32  # fewer are not made into vector instructions
-_LEAST_COLUMNS, _LEAST_STATES, _STATES_PER_ROW = 192, 2048, 8
-_SPAN_STEP = 8
+# Each is a language-model weight and a word penalty.
+Settings = Float[Tensor, "settings 2"]
 
-
-class _Search(NamedTuple):
-    """One device's graphs, and their weight against the log-likelihoods in each lane."""
-
-    lanes: Lanes
-    weight: Float[Tensor, " lanes"]
+# A word has at least this many states, and so frames.
+_LEAST_WORD_FRAMES = 3
 
 
-def search_own_graphs(
-    likelihoods: Likelihoods,
-    topology: Topology,
-    graphs: Sequence[WordGraph],
-    weight: float,
-    rows: int = 64,
-) -> list[Path]:
-    """Each utterance's best path through its own graph, whose weights count `weight` times."""
-    if not graphs:
-        return []
-    # Only the states of its own graph are scored for an utterance.
-    needed = [np.unique(topology.tying[one.arcs.label]).astype(np.int32) for one in graphs]
-    # One width and one span for all, as each new one compiles.
-    width = bucket(max(map(len, needed)), least=_LEAST_COLUMNS, fine=True)
-    span, pair = _span(graphs), np.array([[weight, 0]], np.float32)
+class Strips(NamedTuple):
+    """The model's states that some graphs need, in strips that are scored for one `row` each.
 
-    def run(batch: Batch) -> list[Path]:
-        shares = _of_each_device(batch)
-        states = max(_room([graphs[member] for member in own]) for own in shares)
-        searches = []
-        for own in shares:
-            lanes = _joined(topology, [graphs[member] for member in own], pair, states)
-            columns = [
-                row * width + np.searchsorted(needed[at], topology.tying[graphs[at].arcs.label])
-                for row, at in enumerate(own)
-            ]
-            label = end_to_end(columns, states, 0).astype(np.int32)
-            searches.append(_Search(lanes._replace(label=label), pair[:, 0]))
-        wanted = pad_stack([needed[member] + 1 for member in batch.members], batch.rows, width) - 1
-        blocks = [batch.scorer(window, wanted) for window in batch.counted(batch.windows())]
-        paths, totals = _best_paths(batch, blocks, _stacked(searches), span, shared=False)
-        sizes = [[graphs[member].states for member in own] for own in shares]
-        firsts = np.concatenate([np.cumsum(own) - own for own in sizes])
-        return [
-            graphs[member].path(paths[row, 0, : batch.lengths[member]] - firsts[row], totals[row])
-            for row, member in enumerate(batch.members)
-        ]
-
-    widths = [one.states + width for one in graphs]
-    return each_batch(run, likelihoods, widths, rows, "aligning")
-
-
-def search_shared_graph(
-    likelihoods: Likelihoods,
-    topology: Topology,
-    graph: WordGraph,
-    weights: Float[np.ndarray, "settings 2"],
-) -> list[list[Path]]:
-    """The best paths under each pair of language-model weight and word penalty, side by side."""
-    span, placed = _span([graph]), dict[int, _Search]()
-
-    def run(batch: Batch) -> list[list[Path]]:
-        if batch.rows not in placed:
-            devices = jax.local_device_count()
-            pairs = np.tile(weights.astype(np.float32), (batch.rows // devices, 1))
-            search = _Search(_joined(topology, [graph], pairs), pairs[:, 0])
-            placed[batch.rows] = _stacked([search] * devices)
-        blocks = (batch.scorer(window) for window in batch.counted(batch.windows()))
-        paths, _ = _best_paths(batch, blocks, placed[batch.rows], span, shared=True)
-        lengths = batch.lengths[batch.members]
-        return [list(map(graph.path, paths[row, :, :n])) for row, n in enumerate(lengths)]
-
-    widths = [graph.states * len(weights)] * len(likelihoods.lengths)
-    rows = 1 if len(widths) == 1 else max(_LANES // bucket(len(weights), least=1), 1)
-    return each_batch(run, likelihoods, widths, rows, "searching")
-
-
-def _of_each_device(batch: Batch) -> list[Int[np.ndarray, " members"]]:
-    """A device with no members gets the graph of one, and none of its frames."""
-    each = batch.rows // jax.local_device_count()
-    shares = np.split(batch.members, range(each, batch.rows, each))
-    return [own if len(own) else batch.members[:1] for own in shares]
-
-
-def _span(graphs: Sequence[WordGraph]) -> int:
-    span, most = 1, max(one.span for one in graphs)
-    while span < most:
-        span *= _SPAN_STEP
-    return span
-
-
-def _room(graphs: Sequence[WordGraph]) -> int:
-    """A number of states that holds the graphs, and that other batches will share."""
-    states = sum(one.states for one in graphs)
-    rows = sum(len(one.incoming.last_row) for one in graphs)
-    return bucket(max(states, _STATES_PER_ROW * rows), least=_LEAST_STATES)
-
-
-def _joined(
-    topology: Topology,
-    graphs: Sequence[WordGraph],
-    pairs: Float[np.ndarray, "lanes 2"],
-    states: int | None = None,
-) -> Lanes:
-    """The graphs with the model's transitions, and a lane for each weight and penalty.
-
-    Several are padded to `states`.
+    For each state of the graphs, `owner` is its row and `column` its place among all the strips.
     """
-    arcs: Incoming = graphs[0].incoming
-    if states:
-        arcs = join_arcs([one.incoming for one in graphs], states, states // _STATES_PER_ROW)
-    size = len(arcs.neighbour)
 
-    def weights(name: str) -> np.ndarray:
-        each = [getattr(one.arcs, name) for one in graphs]
-        return np.maximum(end_to_end(each, size, LOG_ZERO), LOG_ZERO)
-
-    owners = [np.full(one.states, index, np.int32) for index, one in enumerate(graphs)]
-    label = topology.tying[end_to_end([one.arcs.label for one in graphs], size, 0)]
-    starts = end_to_end([one.begins for one in graphs], size, -1) >= 0
-    stay, (weight, penalty) = topology.stay[label][:, None], pairs.T
-    # Each visit ends in one exit, so that can be paid on arrival.
-    visit = weights("visit")[:, None] + np.log1p(-stay) / weight - penalty * starts[:, None]
-    per_lane = (own.astype(np.float32) for own in (np.log(stay) / weight, visit))
-    owner, label = end_to_end(owners, size, 0), label.astype(np.int32)
-    return Lanes(arcs, owner, label, weights("initial"), weights("final"), *per_lane)
+    states: Int[Tensor, "strips strip"]
+    row: Int[Tensor, " strips"]
+    owner: Int[Tensor, " states"]
+    column: Int[Tensor, " states"]
 
 
-def _stacked(searches: Sequence[_Search]) -> _Search:
-    return split_over_devices(jax.tree.map(lambda *leaves: np.stack(leaves), *searches))
+class Batch(NamedTuple):
+    """Rows that share one trellis or, with `strips`, whose graphs lie end to end in it."""
+
+    rows: Rows
+    trellis: Trellis
+    strips: Strips | None = None
 
 
-def _best_paths(
-    batch: Batch, blocks: Iterable[Array], searches: _Search, span: int, *, shared: bool
-) -> tuple[Int[np.ndarray, "rows settings frames"], Float[np.ndarray, " rows"]]:
-    """The paths and, unless the rows share their graph, the sums of their log-likelihoods.
+class Scratch(NamedTuple):
+    """What the forward pass leaves for the traceback. Every batch reuses the same arrays."""
 
-    Nothing else comes back from the device.
+    alphas: Float[Array, "frames states lanes"]
+    scores: Float[Array, "frames columns"]
+
+    @staticmethod
+    def of(batch: Batch, settings: Settings, frames: int) -> "Scratch":
+        states, rows = batch.trellis.begins.shape[-1], batch.rows.start.shape[-1]
+        lanes = 1 if batch.strips else rows * len(settings)
+        columns = batch.strips.states.size if batch.strips else 0
+        shapes = (frames, states, lanes), (frames, columns)
+        return Scratch(*(jnp.zeros(shape, settings.dtype) for shape in shapes))
+
+
+def search_batch(
+    scorer: Scorer, x: Array, batch: Batch, settings: Settings, scratch: Scratch
+) -> tuple[Int[Array, "rows settings frames"], Scratch]:
+    """The best states of the trellis, with -1 where there is no frame or no path.
+
+    Rows with a trellis each have only one setting.
     """
-    devices, _, lanes = shape = searches.lanes.stay.shape
-    alpha = np.full(shape, LOG_ZERO, np.float32)
-    kept: list[tuple[Array, Array | None]] = []
-    for scores in blocks:
-        advance = sharded(advance_rows, shared=shared, span=span)
-        alpha, alphas = advance(np.bool_(bool(kept)), (searches, scores, alpha))
-        kept.append((alphas, None if shared else scores))
-
-    settings = lanes * devices // batch.rows if shared else 1
-    later, pieces = np.full((batch.rows, settings), -1, np.int32), []
-    for window in reversed(batch.windows()):
-        real = window.mask(batch.lengths).sum(axis=1, dtype=np.int32)
-        later, *piece = sharded(retrace_rows, span=span)(None, (searches, *kept.pop(), real, later))
-        pieces.append(piece)
-    paths, sums = zip(*jax.device_get(pieces[::-1]), strict=True)
-    return np.concatenate(paths, axis=2), np.sum(sums, axis=0, dtype=float)
-
-
-def advance_rows(
-    started: Array, batch: tuple[_Search, Array, Array], *, shared: bool, span: int
-) -> tuple[Array, Array]:
-    """The rows' log-likelihoods are for lanes of one graph, or for a graph each."""
-    searches, scores, alpha = batch
-    lanes, weight = jax.tree.map(lambda leaf: leaf[0], searches)
-    if shared:
-        emissions = jnp.repeat(jnp.moveaxis(scores, 0, 2), len(weight) // len(scores), axis=2)
+    rows, trellis, strips = batch
+    if strips:
+        lengths, (weight, penalty) = jnp.asarray(rows.length)[:, None], settings.T
     else:
-        emissions = jnp.moveaxis(scores, 0, 1).reshape(BLOCK, -1, 1)
-    graphs = 1 if shared else len(scores)
-    emissions /= weight[None, None]
-    alphas = advance_lanes(lanes, emissions, alpha[0], started, graphs=graphs, span=span)
-    return alphas[None, -1], alphas[None]
+        lengths = jnp.repeat(rows.length, len(settings))[None]
+        weight, penalty = jnp.tile(settings.T, (1, len(rows.length)))
+    lanes = _lanes(trellis, strips, weight[None], penalty[None])
+
+    def advance(block: Array, scratch: Scratch) -> Scratch:
+        blocks, kept = rows.blocks(block * BLOCK, 1), scratch.scores
+        if strips:
+            of_strips = Rows(*(jnp.append(leaf, 0)[strips.row] for leaf in blocks))
+            scores = score_blocks(scorer, x, of_strips, jnp.asarray(strips.states))
+            scores = jnp.moveaxis(scores, 0, 1).reshape(BLOCK, -1, 1)
+            kept = lax.dynamic_update_slice_in_dim(kept, scores[..., 0], block * BLOCK, 0)
+        else:
+            scores = jnp.moveaxis(score_blocks(scorer, x, blocks), 0, 2)
+            scores = jnp.repeat(scores, len(settings), axis=2)
+        scaled = scores / weight[None, None]
+        alphas = advance_block(lanes, lambda frame: scaled[frame], scratch.alphas, block, lengths)
+        return Scratch(alphas, kept)
+
+    scratch = lax.fori_loop(0, -(-lengths.max() // BLOCK), advance, scratch)
+    states = retrace_lanes(lanes, scratch.alphas, lengths)
+    return jnp.moveaxis(states.reshape(len(states), -1, len(settings)), 0, 2), scratch
 
 
-def retrace_rows(
-    _: None, batch: tuple[_Search, Array, Array | None, Array, Array], *, span: int
-) -> tuple[Array, Int[Array, "rows settings block"], Float[Array, " rows"]]:
-    """Rows that come with their log-likelihoods have a graph each, and get their sums."""
-    searches, alphas, scores, real, later = batch
-    lanes = jax.tree.map(lambda leaf: leaf[0], searches.lanes)
-    real, shape = jnp.broadcast_to(real[:, None], later.shape), (-1, alphas.shape[-1])
-    found = retrace_lanes(lanes, alphas[0], real.reshape(shape), later.reshape(shape), span=span)
-    paths = jnp.moveaxis(found.reshape(BLOCK, *later.shape), 0, 2)
-    if scores is None:
-        return paths[..., 0], paths, jnp.zeros(len(later))
-    columns = lanes.label[paths[:, 0]] % scores.shape[2]
-    along = jnp.take_along_axis(scores, columns[..., None], axis=2)[..., 0]
-    return paths[..., 0], paths, along.sum(axis=1, where=paths[:, 0] >= 0)
+def _lanes(trellis: Trellis, strips: Strips | None, weight: Array, penalty: Array) -> Lanes:
+    graph = trellis.graph
+    stay, visit = scaled_transitions(graph.stay[:, None], graph.visit[:, None], 1 / weight)
+    visit -= penalty * (trellis.begins[:, None] >= 0)
+    owner, label = (strips.owner, strips.column) if strips else (0 * graph.label, graph.label)
+    ends = graph.initial, graph.final
+    return Lanes(graph.incoming, trellis.hub_rows, owner, label, *ends, stay, visit)
+
+
+def beginnings(trellis: Trellis, states: Int[Array, "*batch frames"]) -> Array:
+    """The word or pronunciation that the path enters at each frame, or -1."""
+    entered = (states >= 0) & (jnp.diff(states, prepend=-1) != 0)
+    return jnp.where(entered, take(trellis.begins, jnp.maximum(states, 0)), -1)
+
+
+def words_along(trellis: Trellis, states: Int[Array, " frames"]) -> Int[Array, " words"]:
+    """The words or pronunciations of the path, in order, and then -1s."""
+    begins, most = beginnings(trellis, states), len(states) // _LEAST_WORD_FRAMES
+    return jnp.append(begins, -1)[jnp.flatnonzero(begins >= 0, size=most, fill_value=-1)]
+
+
+class Page(NamedTuple):
+    """Batches that one call searches, of which the first `count` are real.
+
+    With `strips`, each has its own trellis. `units` are those of the trellis's states.
+    A page holds no transition probabilities, so it can be kept while the model changes.
+    """
+
+    count: Int[Tensor, ""]  # type: ignore[assignment]
+    rows: Rows
+    trellis: Trellis
+    units: Int[Tensor, "*batches states"]
+    strips: Strips | None
+
+    def batch(self, number: Array | int, stay: Float[Tensor, " model"]) -> tuple[Batch, Array]:
+        graphs = self.trellis, self.units, self.strips
+        rows = row_of(self.rows, number)
+        if self.strips:
+            graphs = row_of(graphs, number)
+        trellis, units, strips = graphs
+        return Batch(rows, with_transitions(trellis, stay), strips), jnp.asarray(units)
+
+
+class Totals(NamedTuple):
+    """Whether each row has a path and, if rows have their own graphs, its log-likelihood."""
+
+    found: Bool[Array, "batches rows"]
+    log_likelihood: Float[Array, "batches rows"]
+
+
+def mark_page(
+    marks: Marks,
+    scorer: Scorer,
+    x: Array,
+    page: Page,
+    stay: Array,
+    setting: Settings,
+    *,
+    frames: int,
+) -> tuple[Marks, Totals]:
+    """A shard's `marks`, with the best paths of a page under one setting."""
+
+    def step(number: Array, carry: tuple[Marks, Totals, Scratch]) -> tuple[Marks, Totals, Scratch]:
+        (marks, totals, scratch), (batch, units) = carry, page.batch(number, stay)
+        paths, scratch = search_batch(scorer, x, batch, setting, scratch)
+        states, real = jnp.maximum(paths[:, 0], 0), paths[:, 0] >= 0
+        # Marks start at -1 and are added to, so each value is added with 1 more.
+        begins = beginnings(batch.trellis, paths[:, 0])
+        marks = batch.rows.added_to(marks, Marks(real * (take(units, states) + 1), begins + 1))
+        sums = totals.log_likelihood
+        if batch.strips:
+            columns = take(batch.strips.column, states)
+            along = take(scratch.scores, (jnp.arange(frames)[None], columns))
+            sums = sums.at[number].set(along.sum(axis=1, where=real))
+        return marks, Totals(totals.found.at[number].set(real[:, 0]), sums), scratch
+
+    nothing = Totals(*(jnp.zeros(page.rows.start.shape, kind) for kind in (bool, x.dtype)))
+    scratch = Scratch.of(page.batch(0, stay)[0], setting, frames)
+    return lax.fori_loop(0, page.count, step, (marks, nothing, scratch))[:2]
+
+
+def spell_page(
+    scorer: Scorer, x: Array, page: Page, stay: Array, settings: Settings, *, frames: int
+) -> Int[Array, "batches rows settings words"]:
+    """The best pronunciations of a page under each of the settings."""
+
+    def step(number: Array, carry: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+        (words, scratch), (batch, _) = carry, page.batch(number, stay)
+        paths, scratch = search_batch(scorer, x, batch, settings, scratch)
+        of_paths = jax.vmap(jax.vmap(words_along, (None, 0)), (None, 0))
+        return words.at[number].set(of_paths(batch.trellis, paths)), scratch
+
+    shape = *page.rows.start.shape, len(settings), frames // _LEAST_WORD_FRAMES
+    scratch = Scratch.of(page.batch(0, stay)[0], settings, frames)
+    return lax.fori_loop(0, page.count, step, (jnp.full(shape, -1, jnp.int32), scratch))[0]

@@ -21,7 +21,7 @@ Point = TypeVar("Point")
 _LONGEST_MOVE = 0.9
 
 
-class Problem(NamedTuple, Generic[Point]):
+class AscentProblem(NamedTuple, Generic[Point]):
     """Q(start + step(p)) - p . pull(p) / 2, for a pytree p. All three functions are linear.
 
     `precondition` applies the inverse of something like the objective's curvature.
@@ -48,7 +48,7 @@ def estimate_of(stats: RowStatistics, step: Step, origin: Float[Array, " dims"])
     return Estimate(from_step(step, origin), status, stats.count, divide(gain, stats.count))
 
 
-def ascend(stats: RowStatistics, problem: Problem[Point], zero: Point, moves: int) -> Step:
+def ascend(stats: RowStatistics, problem: AscentProblem[Point], zero: Point, moves: int) -> Step:
     """The step that preconditioned conjugate gradients reach in that many `moves` from `zero`."""
     to_point = jax.linear_transpose(problem.step, zero)
     dot = optax.tree.vdot

@@ -17,8 +17,8 @@ from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE, NonNegative
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Estimate
-from jaxnorm.transforms.ascent import Problem, Step, ascend, estimate_of
-from jaxnorm.transforms.rows import RowStatistics, about, require_full, with_one
+from jaxnorm.transforms.ascent import AscentProblem, Step, ascend, estimate_of
+from jaxnorm.transforms.rows import RowStatistics, about, require_full_rows, with_one
 
 _MOST_DIMS = 100  # the basis has dims^4 entries
 _JITTER = 1e-3  # a model of few Gaussians cannot tell rotations apart
@@ -140,12 +140,14 @@ def estimate_basis_fmllr(
     def step(weights: Array) -> Step:
         return einsum("r,rij->ij", jnp.where(used, weights, 0), basis.directions)
 
-    problem = Problem(jnp.zeros_like(stats.k), step, jnp.zeros_like, lambda gradient: gradient)
+    problem = AscentProblem(
+        jnp.zeros_like(stats.k), step, jnp.zeros_like, lambda gradient: gradient
+    )
     found = ascend(stats, problem, jnp.zeros(len(used), stats.k.dtype), moves)
     return estimate_of(stats, found, basis.origin)
 
 
 def _require_fmllr(stats: RowStatistics) -> None:
-    require_full(stats)
+    require_full_rows(stats)
     if stats.beta is None:
         raise InputError("stats are those of MLLR; a basis takes those of accumulate_fmllr")

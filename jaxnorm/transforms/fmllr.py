@@ -1,5 +1,6 @@
 """fMLLR: the affine transform of a speaker's features that a fixed model likes best."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated
 
@@ -74,13 +75,23 @@ def fmllr_statistics(
     current: Affine | None = None,
     alignment_model: Gmm | None = None,
 ) -> RowStatistics:
+    sums_of = fmllr_sums(gmm, blocks, alignment_model, soft=frames.soft)
+    return fmllr_rows(
+        gmm, frames.sum(lambda x, labels, weights: sums_of(x, labels, weights, current))
+    )
+
+
+def fmllr_sums(
+    gmm: Gmm, blocks: int, alignment_model: Gmm | None = None, *, soft: bool
+) -> Callable[[Array, Array, Array, Affine | None], tuple[Array, ...]]:
+    """The function from a block of frames to its count, its k_i and the triangles of its G_i."""
     dims = gmm.means.shape[-1]
     width = block_width(dims, blocks)
     check_size(dims, width)
     centre = model_centre(gmm)
-    terms = frame_terms(gmm, alignment_model, soft=frames.soft)
+    terms = frame_terms(gmm, alignment_model, soft=soft)
 
-    def block_sums(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def sums(x: Array, labels: Array, weights: Array, current: Affine | None) -> tuple[Array, ...]:
         y = x if current is None else current.apply(x)
         _, precision, pull = terms(y, labels, weights)
         if current is not None:
@@ -90,9 +101,14 @@ def fmllr_statistics(
         zeta = with_one(z)
         return weights.sum(), einsum("tbi,tbj->bij", pull, zeta), packed_scatter(precision, zeta)
 
-    count, k, g = frames.sum(block_sums)
+    return sums
+
+
+def fmllr_rows(gmm: Gmm, sums: tuple[Array, ...]) -> RowStatistics:
+    """The statistics, once all the `fmllr_sums` are in."""
+    (count, k, g), dims = sums, gmm.means.shape[-1]
     count, g = count.astype(k.dtype), unpack(g.reshape(dims, -1))
-    return RowStatistics(count, count, k.reshape(dims, -1), g, count * centre)
+    return RowStatistics(count, count, k.reshape(dims, -1), g, count * model_centre(gmm))
 
 
 @checked

@@ -5,17 +5,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxnorm.errors import InputError
-from jaxnorm.gmm.diagonal import (
-    Gmm,
-    coefficients,
-    model_centre,
-    powers,
-    state_means,
-    sum_components,
-)
+from jaxnorm.gmm.diagonal import Gmm, model_centre, state_means
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.additive import add_statistics
@@ -63,7 +56,8 @@ def mllt_frame_sums(gmm: Gmm, frames: Labelled) -> FrameSums:
         each = x, states, weights
         gamma, precision = jax.lax.map(lambda frame: terms(*frame)[:2], each, batch_size=BLOCK)
         z = x - means[states]
-        scatter = sum_blocks(lambda _, *block: packed_scatter(*block), weights, precision, z)
+        # Summed with the pairs outermost, which is how a CPU multiplies them fastest.
+        scatter = sum_blocks(lambda _, *block: packed_scatter(*block).T, weights, precision, z).T
         return FrameSums(
             total.scatter + scatter,
             total.occupancy.at[states].add(gamma),
@@ -99,25 +93,6 @@ def mllt_statistics(gmm: Gmm, sums: FrameSums) -> RowStatistics:
     """Move the scatter from the states' means to the Gaussians'."""
     moved = _recentred(gmm, sums, gmm.means - state_means(gmm)[:, None])
     return scatter_statistics(sums.occupancy.sum(), unpack(moved.scatter))
-
-
-def run_scatter(
-    gmm: Gmm,
-    x: Float[Array, "runs frames dims"],
-    states: Int[Array, " runs"],
-    weights: Float[Array, "runs frames"],
-) -> Float[Array, "dims dims dims"]:
-    """The G_i of frames that are sorted into runs of one state, from each Gaussian's own scatter.
-
-    With fewer components than half the dimensions, that is less work than `mllt_frame_sums`.
-    """
-    own = Gmm(*(jnp.asarray(leaf)[states] for leaf in gmm))
-    centre = state_means(own)[:, None]
-    joint = einsum("rmk,rtk->rmt", coefficients(own, centre), powers(x - centre))
-    gamma = jnp.exp(joint - sum_components(joint)[:, None]) * weights[:, None]
-    residuals = x[:, None] - own.means[:, :, None]
-    scatter = einsum("rmtj,rmtk->rmjk", gamma[..., None] * residuals, residuals)
-    return einsum("rmi,rmjk->ijk", 1 / own.variances, scatter)
 
 
 def scatter_statistics(count: Float[Array, ""], g: Float[Array, "dims dims dims"]) -> RowStatistics:

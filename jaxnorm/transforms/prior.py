@@ -27,8 +27,8 @@ from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE, POSITIVE, NonNegative
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.ascent import Problem, Step, ascend, estimate_of, rows_times
-from jaxnorm.transforms.rows import RowStatistics, about, origin_of, require_full, to_step
+from jaxnorm.transforms.ascent import AscentProblem, Step, ascend, estimate_of, rows_times
+from jaxnorm.transforms.rows import RowStatistics, about, origin_of, require_full_rows, to_step
 
 RANK, SPREAD, FRAMES_PER_COLUMN = 24, 0.25, 50.0
 
@@ -82,7 +82,7 @@ def fit_transform_prior(
         >>> print(prior.mean[0, -1], abs(prior.directions[0, 0, -1]).round(2))
         1.0 3.0
     """
-    require_full(stats)
+    require_full_rows(stats)
     speakers = len(transforms.bias)
     if not speakers:
         raise InputError("transforms is empty; a prior needs at least one speaker")
@@ -140,7 +140,7 @@ def estimate_with_prior(
         >>> print(moved.round())  # only along the direction in which speakers have differed
         [[0. 2.]]
     """
-    require_full(stats)
+    require_full_rows(stats)
     stats = about(stats, prior.origin)
     frames = FRAMES_PER_COLUMN * stats.k.shape[1] if frames is None else frames
     precision = jnp.square(frames) / jnp.maximum(stats.count, 1) * prior.curvature
@@ -154,7 +154,7 @@ def estimate_with_prior(
 
     # The log-determinant ties the rows together, but bends the objective by no more than this.
     curvature = stats.g if stats.beta is None else stats.g + stats.beta * prior.curvature
-    problem = Problem(prior.mean, step, pull, _newton(directions, curvature, precision))
+    problem = AscentProblem(prior.mean, step, pull, _newton(directions, curvature, precision))
     zero = jnp.zeros(len(directions), stats.k.dtype), jnp.zeros_like(stats.k)
     return estimate_of(stats, ascend(stats, problem, zero, moves), prior.origin)
 

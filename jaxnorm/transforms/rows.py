@@ -69,7 +69,7 @@ def check_size(dims: int, width: int) -> None:
         )
 
 
-def require_full(stats: RowStatistics) -> None:
+def require_full_rows(stats: RowStatistics) -> None:
     dims, columns = stats.k.shape
     if stats.origin is None or columns != dims + 1:
         raise InputError(

@@ -30,9 +30,12 @@ from jaxnorm.gmm.em import em_update
 from jaxnorm.hmm.graph import ArcList, Graph, dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.parallel.batching import map_padded
+from jaxnorm.parallel.shards import Shards
+from jaxnorm.recognizer.front.frames import StoredFrames
 from jaxnorm.recognizer.methods.ebw import Mmi
-from jaxnorm.recognizer.statistics.moments import sort_runs, sum_runs
-from jaxnorm.search.labels import Labels
+from jaxnorm.recognizer.statistics.labels import Observed
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.search.labels import FrameLabels
 
 
 @case("em")
@@ -42,12 +45,14 @@ def em(setup: Setup) -> Workload:
     x = random.standard_normal((frames, dims), np.float32)
     means = 0.3 * random.standard_normal((1, components, dims), np.float32)
     gmm = Gmm(np.full((1, components), 1 / components, np.float32), means, np.ones_like(means))
-    labels = Labels.of(np.zeros(frames, int), np.zeros(1, int))
+    utterances = np.array_split(x, 100)
 
     def ours() -> Any:
-        return em_update(
-            gmm, sum_runs(gmm, sort_runs(jax.device_put(x), labels, length=512, rows=2))
-        )[1:]
+        shards = Shards(list(map(len, utterances)), np.zeros(len(utterances), int), dims)
+        real = (index.speaker[:, None] >= 0 for index in shards.index)
+        labels = [FrameLabels(0 * rows, 1.0 * rows) for rows in real]
+        data = Observed(StoredFrames(shards, utterances), labels)
+        return em_update(gmm, total_moments(gmm, data))[1:]
 
     def peer() -> Any:
         from sklearn.mixture import GaussianMixture

@@ -20,9 +20,8 @@ from benchmarks.harness import (
     largest_difference,
     run_jobs,
 )
-from jaxnorm.drivers.estimation import Speaker, estimate_speakers
+from jaxnorm.drivers.estimation import Speaker, estimate_speakers, total_mllt
 from jaxnorm.drivers.gsa_tree import build_gsa_tree
-from jaxnorm.drivers.mllt import total_mllt
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.fit import fit_gmm
 from jaxnorm.gmm.full import FullGaussians

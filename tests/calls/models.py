@@ -185,4 +185,7 @@ CALLS = {
     ),
 }
 
-EXEMPT = {"maximize": "it takes any arrays, and leaves them to the objective's own checks"}
+EXEMPT = {
+    "maximize": "it takes any arrays, and leaves them to the objective's own checks",
+    "Trellis.scaled": "it only makes a graph, which the functions that take one check",
+}

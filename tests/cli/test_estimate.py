@@ -17,6 +17,8 @@ from jaxnorm.io.tables.writing import write_features
 from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from scripts.fuzz_samples import kaldi_model
 
+pytestmark = pytest.mark.slow
+
 MODEL = "--model final.mdl --alignments ali --utt2spk utt2spk"
 SOFT = "--model final.mdl --posteriors post --utt2spk utt2spk"
 SHIFTS = {"ann": 0.5, "bob": -1.0, "cy": 0.0}

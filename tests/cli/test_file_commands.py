@@ -56,6 +56,7 @@ def ranked(x):
     ("flags", "groups"),
     [("", list(FEATURES)), ("--utt2spk utt2spk", "ab"), ("--utt2spk utt2spk --per global", [""])],
 )
+@pytest.mark.slow
 def test_each_scope_in_the_order_of_the_input(monkeypatch, method, expected, flags, groups):
     monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 1)
     run(f"normalize in.ark out.npz --method {method} {flags}")
@@ -66,6 +67,7 @@ def test_each_scope_in_the_order_of_the_input(monkeypatch, method, expected, fla
 
 
 @pytest.mark.parametrize("flags", ["", "--save fit"])
+@pytest.mark.slow
 def test_long_groups_go_by_strips_of_columns(monkeypatch, flags):
     monkeypatch.setattr(stream_normalizers, "_WHOLE_VALUES", 1)
     monkeypatch.setattr(stream_normalizers, "_STRIP", 2)
@@ -86,6 +88,7 @@ def test_doubles_stay_doubles_and_empty_utterances_stay(capsys):
     assert "warning: no frames, so kept empty: empty" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_large_global_fit_uses_an_even_sample_in_any_order(monkeypatch, capsys):
     monkeypatch.setattr(feature_stream, "_SAMPLE_VALUES", 3 * 2048)
     monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 4000)
@@ -106,6 +109,7 @@ def test_a_large_global_fit_uses_an_even_sample_in_any_order(monkeypatch, capsys
 
 
 @pytest.mark.parametrize("per", ["speaker", "global"])
+@pytest.mark.slow
 def test_memory_follows_the_speaker_on_an_interleaved_pipe(monkeypatch, per):
     monkeypatch.setattr(feature_stream, "_CHUNK_VALUES", 2**16)
     monkeypatch.setattr(feature_stream, "_SAMPLE_VALUES", 2**16)
@@ -125,6 +129,7 @@ def test_memory_follows_the_speaker_on_an_interleaved_pipe(monkeypatch, per):
     assert_allclose(read_features("out.ark")["u599"], x - x.mean(axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_saved_in_one_process_and_loaded_in_a_pipe():
     run("normalize in.ark out.ark --method gaussianize --utt2spk utt2spk --save fit")
     line = ["normalize", "ark:-", "ark:-", "--load", "fit", "--utt2spk", "ark:utt2spk"]
@@ -141,6 +146,7 @@ def test_a_saved_global_normalizer_applies_to_new_data():
     assert_allclose(np.load("out.npy"), stats.zmap(2 * FEATURES["a1"], pooled(FEATURES)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_reference_from_features_or_saved():
     write_features("ref.npz", {key: 100 + x for key, x in FEATURES.items()})
     run("normalize in.ark a.ark --method transport --reference ref.npz --save-reference ref")
@@ -159,6 +165,7 @@ def test_cmvn_statistics_are_kaldis(parity):
     assert_allclose(pooled(read_features("out.ark")), pooled(feats)[:, :13], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_features_are_kaldis(test_data, parity):
     run(f"features {test_data}/an4/wav/an4_clstk/fash/an251-fash-b.wav out.npy --deltas 2")
     ours, key = np.load("out.npy"), "fash-an251-b"
@@ -166,6 +173,7 @@ def test_features_are_kaldis(test_data, parity):
     assert_allclose(ours[:, 13:], read_features(parity / "feats.ark")[key][:, 13:], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_data_directory_gives_a_complete_one(monkeypatch):
     Path("data").mkdir()
     soundfile.write("data/my take.flac", RANDOM.normal(0, 0.1, 8000), 8000)

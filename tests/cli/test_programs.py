@@ -5,11 +5,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from jaxnorm import read_features, write_features
 from jaxnorm.cli.main import main
 from jaxnorm.experiments import device_check
-from jaxnorm.parallel.kept import name_of
+from jaxnorm.parallel.kept import kernel_name
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_damaged_or_unwritable_cache(tmp_path):
@@ -59,9 +62,9 @@ print(compiled(linalg.positive_inverse)(np.diag(np.float32([4, 16]))).sum())
 
 
 def test_only_the_packages_own_functions_are_kept_by_name():
-    assert name_of(main, {"size": 1}) != name_of(main, {"size": 2})
-    assert name_of(main, {"function": np.mean}) is None
-    assert name_of(lambda x: x, {}) is None
+    assert kernel_name(main, {"size": 1}) != kernel_name(main, {"size": 2})
+    assert kernel_name(main, {"function": np.mean}) is None
+    assert kernel_name(lambda x: x, {}) is None
 
 
 def test_the_check_of_a_device_fails_on_short_products(monkeypatch, capsys):

@@ -11,6 +11,8 @@ import pytest
 
 from jaxnorm.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 PATIENCE = 120
 OUTCOMES = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
 

@@ -172,6 +172,7 @@ def estimate(run):
 
 
 @pytest.mark.parametrize("side", ["features", "alignments", "speakers"])
+@pytest.mark.slow
 def test_a_command_that_dies_early_in_a_pipe_is_an_error(estimate, side):
     Path("speakers").write_text("u s\nv s\n")
     names = {"features": "feats.ark", "alignments": "ali", "speakers": "speakers"}
@@ -182,6 +183,7 @@ def test_a_command_that_dies_early_in_a_pipe_is_an_error(estimate, side):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_speakers_from_a_command_and_alignments_with_no_features(estimate):
     Path("more").write_text("w 1\nx 1\n")
     speakers = r"ark:yes s | head -2 | paste <(printf 'u\nv\n') - |"
@@ -191,6 +193,7 @@ def test_speakers_from_a_command_and_alignments_with_no_features(estimate):
     assert list(read_features("out")) == ["s"]
 
 
+@pytest.mark.slow
 def test_repeated_frames_of_silence_do_not_steer_a_transform(estimate):
     gated = read_features("feats.ark")
     gated["u"][:100] = 30

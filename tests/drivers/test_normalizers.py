@@ -40,6 +40,7 @@ def test_constant_utterances_pool_to_their_spread():
     assert_allclose(normalize_utterances(features, "mvn", per="global"), np.sign(features))
 
 
+@pytest.mark.slow
 def test_company_and_order_do_not_matter_and_settings_are_per_utterance():
     features, steps, orders = matrices(40, 40, 90), [5, 1, 0], [2, 0, 3]
     together = normalize_utterances(features, "double-gaussian", steps=steps, arma=orders)
@@ -71,6 +72,7 @@ def test_fit_masks_may_be_weights():
 
 
 @pytest.mark.parametrize("method", ["heq", "transport"])
+@pytest.mark.slow
 def test_speakers_move_to_the_reference_which_is_by_default_their_pool(method):
     features = matrices(900, 1000)
     reference, pool = fit_reference(features, method), np.concatenate(features)

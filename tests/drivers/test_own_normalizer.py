@@ -52,6 +52,7 @@ def test_a_numpy_function_gets_each_speakers_frames_and_may_overwrite_them():
     ],
     ids=["masked", "unmasked", "one length", "maximum", "length", "some groups", "untraceable"],
 )
+@pytest.mark.slow
 def test_a_jax_function_gives_what_it_gives_on_the_frames_alone(function):
     features = matrices(*LENGTHS)
     features[3][0, 0], features[0][0, 0], features[2][0, 0] = 10, 1, 1

@@ -13,6 +13,7 @@ from jaxnorm.recognizer.statistics import criteria
 from jaxnorm.search import decoder, layout
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
     pytest.mark.xdist_group("large vocabulary"),
 ]

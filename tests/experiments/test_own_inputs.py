@@ -12,6 +12,7 @@ from examples.neural_features import write_corpus
 from jaxnorm.cli.main import main
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
     pytest.mark.xdist_group("own inputs"),
 ]

@@ -21,6 +21,7 @@ from jaxnorm.experiments.splits import warn_of_overlap
 from jaxnorm.recognizer.recognition.adaptation import Evidence
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
     pytest.mark.xdist_group("runs"),
 ]

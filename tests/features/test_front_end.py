@@ -50,6 +50,7 @@ def test_cepstra_match_kaldi(test_data, parity, name, config, warp):
         assert_allclose(features, wanted[key], atol=5e-3 if name == "mfcc" else 5e-4)
 
 
+@pytest.mark.slow
 def test_speaker_means_deltas_and_sliding_mvn_match_kaldi(parity):
     mfcc, sliding = archive(parity / "mfcc.ark"), archive(parity / "sliding.ark")
     centred = normalize_utterances(mfcc, "cmn", speakers={key: key[:4] for key in mfcc})
@@ -63,6 +64,7 @@ def test_speaker_means_deltas_and_sliding_mvn_match_kaldi(parity):
 
 
 @pytest.mark.parametrize(("rate", "length_ms"), [(8000, 25), (22050, 25), (44100, 8)])
+@pytest.mark.slow
 def test_filterbanks_match_kaldi_native_fbank_at_other_rates(rate, length_ms):
     options = knf.FbankOptions()
     options.frame_opts.samp_freq, options.frame_opts.dither = rate, 0
@@ -77,6 +79,7 @@ def test_filterbanks_match_kaldi_native_fbank_at_other_rates(rate, length_ms):
     assert_allclose(extract_features([wave], ["a"], rate=rate, config=config)[0], wanted, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_pieces_and_masks_give_the_features_of_the_whole_waveform():
     wave, warps = noise(20_000) * np.linspace(0.1, 1, 20_000, dtype=np.float32), [0.85, 1.15]
     padded = np.pad(wave, (0, 4000), constant_values=np.nan)
@@ -90,6 +93,7 @@ def test_pieces_and_masks_give_the_features_of_the_whole_waveform():
     assert not whole[:, pieces.shape[1] :].any()
 
 
+@pytest.mark.slow
 def test_the_gradient_in_warp_and_samples_matches_finite_differences(x64):
     @jax.jit
     @jax.value_and_grad
@@ -112,6 +116,7 @@ def test_the_front_end_lowers_for_accelerators():
     assert "callback" not in text
 
 
+@pytest.mark.slow
 def test_subtraction_lowers_noise_and_keeps_the_signal():
     wave = np.concatenate([np.zeros(8000), noise(32_000) / 10])  # silence must not pass for noise
     wave[24_000:] += 10_000 * np.sin(2 * np.pi * 1000 / RATE * np.arange(16_000))

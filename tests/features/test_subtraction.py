@@ -18,6 +18,7 @@ def swelling(seconds, seed=0):
     return 30 * 2 ** (time / 2) * np.random.default_rng(seed).normal(size=len(time)) + tone
 
 
+@pytest.mark.slow
 def test_pauses_are_found_while_the_noise_rises_and_never_in_speech():
     energy = spectra(swelling(6), RATE, TRACKED).energy
     pauses = np.asarray(noise_updates(energy, np.ones(len(energy), bool))) > 0
@@ -37,6 +38,7 @@ def test_the_rule_is_that_of_a_plain_loop():
     assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_tracking_removes_noise_that_one_spectrum_misses():
     plain, fixed, tracked = (
         extract_features(
@@ -48,6 +50,7 @@ def test_tracking_removes_noise_that_one_spectrum_misses():
     assert_allclose(tracked[550].max(), plain[550].max(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_pieces_give_what_the_pure_function_gives():
     waves = [swelling(3), np.zeros(900), np.pad(swelling(2, seed=1), 3000)]
     found = extract_features(waves, ["a", "b", "c"], rate=RATE, config=TRACKED)

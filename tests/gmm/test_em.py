@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from sklearn.mixture import GaussianMixture
 
-from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.diagonal import Gmm, coefficients
 from jaxnorm.gmm.em import em_update, split_components
-from jaxnorm.gmm.statistics import accumulate_moments, add_runs
-from jaxnorm.parallel.batching import group_runs
+from jaxnorm.gmm.statistics import Moments, accumulate_moments, mixture_moments, recentre
+from jaxnorm.numerics.scatter import sum_blocks
 
 
 def random_gmm(rng, states, components=3, dims=4):
@@ -34,16 +34,30 @@ def test_em_agrees_with_scikit_learn(offset):
 
 
 @pytest.mark.parametrize("full", [False, True])
-def test_runs_give_the_same_moments_as_frames(full, x64):
+@pytest.mark.slow
+def test_two_matrix_products_give_the_same_moments_as_residuals(full, x64):
     rng = np.random.default_rng(1)
-    gmm, x = random_gmm(rng, 5), rng.normal(size=(90, 4))
-    states, weights = rng.integers(4, size=90), rng.random(90)
-    keys, entries = group_runs(states, 8)
-    real = entries >= 0
-    runs = np.where(real[..., None], x[entries], np.nan), keys, weights[entries] * real
-    expected = accumulate_moments(gmm, x, states, weights, full=full)
-    for twice, once in zip(add_runs(expected, gmm, *runs), expected, strict=True):
-        np.testing.assert_allclose(twice, 2 * once, atol=1e-10)
+    gmm, x, weights = random_gmm(rng, 1), rng.normal(size=(90, 4)), rng.random(90)
+    table = coefficients(gmm, np.zeros((1, 1, 4)))[0]
+    *sums, total = mixture_moments(table, x, weights, full=full)
+    found = recentre(Moments(*(one[None] for one in sums), total), gmm.means)
+    for ours, theirs in zip(
+        found, accumulate_moments(gmm, x, None, weights, full=full), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+
+
+@pytest.mark.parametrize("components", [16, 32])
+def test_frames_of_constant_weight_are_all_counted_in_an_optimized_loop(components):
+    jax.config.update("jax_disable_most_optimizations", False)
+    rng = np.random.default_rng(1)
+    table = coefficients(random_gmm(rng, 1, components), np.zeros((1, 1, 4)))[0]
+
+    def counts(table, x):
+        ones = jax.numpy.ones(len(x))
+        return sum_blocks(lambda weights, z: mixture_moments(table, z, weights), ones, x)[0]
+
+    np.testing.assert_allclose(jax.jit(counts)(table, rng.normal(size=(1024, 4))).sum(), 1024, 1e-5)
 
 
 def test_a_state_that_no_frame_visits_keeps_its_parameters():
@@ -56,6 +70,7 @@ def test_a_state_that_no_frame_visits_keeps_its_parameters():
         assert not np.allclose(new[0], old[0])
 
 
+@pytest.mark.slow
 def test_a_constant_column_keeps_the_model_finite():
     rng = np.random.default_rng(3)
     gmm, x = random_gmm(rng, 1), rng.normal(size=(200, 4))

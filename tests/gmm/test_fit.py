@@ -31,6 +31,7 @@ def clusters(seed, apart=4.0):
 
 
 @pytest.mark.parametrize(("seed", "apart", "offset"), [(0, 4, 0), (1, 4, 1e4), (2, 1e4, 0)])
+@pytest.mark.slow
 def test_planted_clusters_are_found_wherever_they_lie(seed, apart, offset):
     x, centres = clusters(seed, apart)
     x = x + np.float32(offset)
@@ -40,6 +41,7 @@ def test_planted_clusters_are_found_wherever_they_lie(seed, apart, offset):
     assert score(gmm, x) >= peer_score(x, seed) - 1e-4
 
 
+@pytest.mark.slow
 def test_overlapping_clusters_are_fitted_to_convergence():
     x, _ = clusters(3, apart=0.5)
     gmm = fit_gmm(x, COMPONENTS)
@@ -49,6 +51,7 @@ def test_overlapping_clusters_are_fitted_to_convergence():
     assert score(fit_gmm(x, COMPONENTS, max_steps=1), x) < score(gmm, x) - 1e-3
 
 
+@pytest.mark.slow
 def test_cepstra_are_fitted_as_well_as_by_scikit_learn(parity):
     x = np.concatenate(list(dict(read_features(parity / "mfcc.ark")).values()))
     x = np.resize(x, (FRAMES, DIMS))
@@ -65,6 +68,7 @@ def test_few_distinct_frames_and_a_constant_column():
     assert np.mean(gmm.log_likelihoods(x)) == pytest.approx(score(gmm, x), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_weights_count_frames_under_vmap_with_more_components_than_frames():
     x = np.float32([[1], [np.nan], [5]])
     weights = np.float32([[1, 0, 3], [0, 0, 2]])

@@ -39,6 +39,7 @@ def test_check_stationary():
     assert not check_stationary(objective, POINT, best | {"b": best["b"] + 1e-6})
 
 
+@pytest.mark.slow
 def test_every_derivation_passes(capsys):
     assert main(["gradcheck"]) == 0
     rows = capsys.readouterr().out.splitlines()[1:-1]
@@ -46,6 +47,7 @@ def test_every_derivation_passes(capsys):
     assert all(row.endswith("ok") and float(row.split()[-2]) <= 1e-8 for row in rows)
 
 
+@pytest.mark.slow
 def test_a_dropped_jacobian_fails(monkeypatch, capsys):
     def without_jacobian(*arguments):
         stats = accumulate_fmllr(*arguments)
@@ -56,6 +58,7 @@ def test_a_dropped_jacobian_fails(monkeypatch, capsys):
     assert "FAILED .matrix" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_d_counted_once_per_frame_fails(monkeypatch, x64):
     def as_printed(gmm, numerator, denominator, *, e):
         d = ebw_constants(gmm, numerator, denominator, e)
@@ -84,12 +87,12 @@ def spoilt(result):
         (discriminative, "_constants", "constants D"),
         (likelihood, "adapt_covariances", "A R A^T"),
         (likelihood, "polar_by_products", "rotations"),
-        (likelihood, "run_scatter", "sorted frames"),
         (priors, "likeliest", "place of"),
         (priors, "estimate_with_prior", "fMLLR with a learned prior"),
         (priors, "estimate_basis_fmllr", "basis"),
     ],
 )
+@pytest.mark.slow
 def test_a_small_planted_error_fails(module, name, equation, monkeypatch, x64):
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *args, **keys: spoilt(right(*args, **keys)))
@@ -108,6 +111,7 @@ def test_an_unknown_method_is_refused(capsys):
     assert "did you mean 'fmllr'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_end_to_end_example_learns():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "end_to_end.py"))
     before, after = example["main"]()

@@ -36,6 +36,7 @@ def random_scores(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_inference_agrees_with_enumeration(seed, x64):
     hmm, scores = random_hmm(seed), random_scores(seed)
     graph = dense_graph(*hmm)
@@ -51,6 +52,7 @@ def test_inference_agrees_with_enumeration(seed, x64):
 
 @pytest.mark.parametrize("rare", [-3, -24, -200])
 @pytest.mark.parametrize("spread", [3, 300])
+@pytest.mark.slow
 def test_a_fully_connected_hmm_is_right_at_any_range(rare, spread):
     """In float32, whose scaling ends at 87 nats. Past a range of 25, it takes logarithms."""
     rng = np.random.default_rng(0)
@@ -72,6 +74,7 @@ def test_a_fully_connected_hmm_is_right_at_any_range(rare, spread):
     assert not has_path(occupancies(graph, np.full_like(padded, -np.inf), mask)[1])
 
 
+@pytest.mark.slow
 def test_padded_frames_and_states_change_nothing():
     graphs = [dense_graph(*random_hmm(0)), dense_graph(*random_hmm(1, states=3))]
     scores = random_scores(0).astype(np.float32)
@@ -109,6 +112,7 @@ def test_too_few_columns_are_named_with_both_sizes():
         forward_score(dense_graph(*random_hmm(0)), np.zeros((FRAMES, 2)))
 
 
+@pytest.mark.slow
 def test_float32_stays_accurate_over_a_long_utterance():
     graph = dense_graph(*random_hmm(2))
     scores = np.random.default_rng(0).normal(-100, 3, (20_000, STATES)).astype(np.float32)
@@ -118,6 +122,7 @@ def test_float32_stays_accurate_over_a_long_utterance():
 
 
 @pytest.mark.parametrize("boost", [0.0, 0.3])
+@pytest.mark.slow
 def test_mmi_agrees_with_enumeration_and_its_gradient(boost, x64):
     correct, competing, scores = random_hmm(0), random_hmm(2), random_scores(0)
     graphs = dense_graph(*correct), dense_graph(*competing)

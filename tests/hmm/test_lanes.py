@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from jaxnorm.hmm.graph import ArcList
+from jaxnorm.hmm.graph import ArcList, end_to_end, join_arcs
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.hmm.lanes import Incoming, Lanes, advance_lanes, end_to_end, join_arcs, retrace_lanes
+from jaxnorm.hmm.lanes import BLOCK, Lanes, advance_block, retrace_lanes
+from jaxnorm.hmm.trellis import HubRows
 from jaxnorm.numerics.masking import LOG_ZERO
 
-STATES, FRAMES, BLOCK, ROOM = 9, 12, 4, 32
+STATES, FRAMES, ROOM = 9, 3 * BLOCK, 32
 
 
 def random_graph(random):
@@ -24,36 +25,34 @@ def random_graph(random):
     return ArcList(label, visit, initial, final, source, target, weight)
 
 
-def all_paths(lanes, emissions, lengths, span):
-    alpha, blocks = np.full(lanes.stay.shape, LOG_ZERO, "f"), []
-    for start in range(0, FRAMES, BLOCK):
-        block, started = emissions[start : start + BLOCK], np.bool_(start > 0)
-        blocks.append(advance_lanes(lanes, block, alpha, started, graphs=len(lengths), span=span))
-        alpha = blocks[-1][-1]
-    paths = -np.ones((1, *lengths.shape), np.int32)
-    for start in reversed(range(0, FRAMES, BLOCK)):
-        real = (lengths - start).clip(0, BLOCK)
-        piece = retrace_lanes(lanes, blocks.pop(), real, paths[0], span=span)
-        paths = jax.numpy.concatenate([piece, paths])
-    return paths[:-1]
+def all_paths(lanes, emissions, lengths):
+    # What an earlier batch has left must not matter.
+    alphas = jax.numpy.full((FRAMES, *lanes.stay.shape), 1e3)
+    for block, scores in enumerate(emissions.reshape(-1, BLOCK, *emissions.shape[1:])):
+        alphas = advance_block(lanes, scores.__getitem__, alphas, block, lengths)
+    return retrace_lanes(lanes, alphas, lengths)
 
 
 @pytest.fixture(params=[2, STATES], ids=["hubs of several rows", "hubs of one"])
 def searches(request):
     random = np.random.default_rng(request.param)
     graphs = [random_graph(random) for _ in range(3)]
-    arcs = join_arcs([Incoming.of(one, request.param) for one in graphs], ROOM, 2 * ROOM)
-    assert (arcs.span > 1) == (request.param == 2)
+    arcs = join_arcs([one.incoming(request.param) for one in graphs], ROOM, 2 * ROOM)
+    hub_rows = HubRows(np.bincount(arcs.row_hub)[:-1].max())
+    assert (hub_rows > 1) == (request.param == 2)
     visit, initial, final = (end_to_end([g[i] for g in graphs], ROOM, LOG_ZERO) for i in (1, 2, 3))
     stay, states = -random.random((ROOM, 2), "f"), np.arange(ROOM, dtype=np.int32)
-    lanes = Lanes(arcs, states // STATES % 3, states, initial, final, stay, np.c_[visit, visit])
+    lanes = Lanes(
+        arcs, hub_rows, states // STATES % 3, states, initial, final, stay, np.c_[visit, visit]
+    )
     return graphs, lanes, 3 * random.normal(size=(FRAMES, ROOM, 2)).astype("f")
 
 
+@pytest.mark.slow
 def test_each_search_finds_its_own_best_path(searches):
     graphs, lanes, emissions = searches
-    lengths = np.array([[12, 7], [1, 8], [0, 5]], np.int32)
-    paths = jax.jit(all_paths, static_argnums=3)(lanes, emissions, lengths, lanes.arcs.span)
+    lengths = np.array([[FRAMES, 70], [1, BLOCK], [0, 5]], np.int32)
+    paths = jax.jit(all_paths)(lanes, emissions, lengths)
     for (index, lane), length in np.ndenumerate(lengths):
         own = slice(index * STATES, (index + 1) * STATES)
         graph = graphs[index].graph(STATES)._replace(stay=lanes.stay[own, lane])
@@ -65,6 +64,6 @@ def test_each_search_finds_its_own_best_path(searches):
 
 def test_it_lowers_for_accelerators(searches):
     _, lanes, emissions = searches
-    function = jax.jit(lambda *given: all_paths(*given, np.full((3, 2), FRAMES), span=4))
+    function = jax.jit(lambda *given: all_paths(*given, jax.numpy.full((3, 2), FRAMES)))
     text = jax.export.export(function, platforms=["cuda", "tpu"])(lanes, emissions).mlir_module()
     assert "callback" not in text and "f64>" not in text

@@ -50,6 +50,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("names", [["x.npz"], ["x.scp", "x.ark"], ["x/"]])
+@pytest.mark.slow
 def test_a_kill_at_every_step_leaves_the_old_or_the_new_whole(tmp_path, names):
     command = [sys.executable, "-c", KILLER, names[0], *names]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -24,6 +24,7 @@ def gated(level=0):
 
 @pytest.mark.parametrize("level", [0, -8])
 @pytest.mark.parametrize("kind", ["mfcc", "fbank", "plp"])
+@pytest.mark.slow
 def test_the_frames_that_touch_it_are_found(kind, level):
     x = features(gated(level), kind=kind)
     for form in (x, (x - x.mean(0)) / x.std(0)):
@@ -39,6 +40,7 @@ def test_other_repeats_are_not_silence():
 
 
 @pytest.mark.parametrize("method", ["mvn", "sliding-mvn", "gaussianize", "transport"])
+@pytest.mark.slow
 def test_normalizers_learn_from_the_other_frames(method):
     x = features(gated())
     heard = ~silent_frames(x)

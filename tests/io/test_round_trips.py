@@ -49,6 +49,7 @@ def assert_same_values(read, written):
 )
 @seeded
 @given(data=st.data())
+@pytest.mark.slow
 def test_collections_survive(target, source, dtypes, data):
     features = data.draw(st.dictionaries(keys, matrices(dtypes), min_size=1, max_size=4))
     with tempfile.TemporaryDirectory() as folder:
@@ -62,6 +63,7 @@ def test_collections_survive(target, source, dtypes, data):
 @pytest.mark.parametrize(("name", "dtypes"), [("m.mat", "fd"), ("m.npy", "fd"), ("m.htk", "f")])
 @seeded
 @given(data=st.data())
+@pytest.mark.slow
 def test_single_matrices_survive(name, dtypes, data):
     matrix = data.draw(matrices(dtypes))
     with tempfile.TemporaryDirectory() as folder:
@@ -190,6 +192,7 @@ def test_writing_to_a_command(tmp_path):
         write_features("ark:| exit 4", {"a": FRAMES}, allow_commands=True)
 
 
+@pytest.mark.slow
 def test_a_short_seeded_fuzz_of_every_parser():
     script = Path(__file__).parents[2] / "scripts" / "fuzz.py"
     done = subprocess.run([sys.executable, script, "--count", "40"], capture_output=True, text=True)

@@ -38,6 +38,7 @@ def fit(name, x, mask=ALL):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_what_lies_under_the_mask_changes_nothing(name):
     x = skewed(0)
     alone = normalize(name, x[:6], None)
@@ -52,6 +53,7 @@ def test_what_lies_under_the_mask_changes_nothing(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_a_batch_gives_each_row_its_own_result_and_a_clean_gradient(name):
     x = np.stack([skewed(seed) for seed in range(4)])
     x[1, :, 0] = 7  # a constant column
@@ -71,6 +73,7 @@ def test_a_batch_gives_each_row_its_own_result_and_a_clean_gradient(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_degenerate_columns_stay_finite_monotone_and_equal(name):
     three = np.random.default_rng(0).choice([-1.0, 0.1, 30.0], FRAMES)
     x = np.stack([np.full(FRAMES, 0.1), np.zeros(FRAMES), three], 1).astype(np.float32)
@@ -91,6 +94,7 @@ def test_no_frames_give_no_frames(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_a_weight_counts_as_repeated_frames(name):
     x, repeats = np.round(skewed(0)[:6]), np.array([2, 0, 1, 1, 0, 2])  # with ties
     weighted = np.repeat(normalize(name, x, repeats.astype("f")), repeats, axis=0)
@@ -107,6 +111,7 @@ def test_offset_and_units_of_the_input_do_not_matter(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_float64_is_kept_and_agrees_with_float32(name):
     single = normalize(name, skewed(0))
     with jax.enable_x64(True):
@@ -131,6 +136,7 @@ def test_lowers_for_accelerators_in_32_bits(name):
 
 
 @pytest.mark.parametrize("name", FITTED)
+@pytest.mark.slow
 def test_the_fitted_form_repeats_the_one_call_form_and_survives_a_file(name, tmp_path):
     x = np.round(skewed(0), 1)  # with ties
     fitted = fit(name, x)
@@ -142,6 +148,7 @@ def test_the_fitted_form_repeats_the_one_call_form_and_survives_a_file(name, tmp
 
 @pytest.mark.parametrize("name", BY_COLUMN)
 @pytest.mark.parametrize("frames", [FRAMES, 1, 0])
+@pytest.mark.slow
 def test_fitted_forms_rise_and_invert_far_beyond_their_data(name, frames):
     fitted = fit(name, skewed(0), np.arange(FRAMES) < frames)
     x = np.tile(np.sinh(np.linspace(-12, 12, FRAMES, dtype=np.float32))[:, None], DIMS)
@@ -152,6 +159,7 @@ def test_fitted_forms_rise_and_invert_far_beyond_their_data(name, frames):
 
 
 @pytest.mark.parametrize("name", FITTED)
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(name, x64):
     x, new = skewed(0, dtype=np.float64), 2 * skewed(1, dtype=np.float64) - 1
     fitted, h = fit(name, x), 1e-7

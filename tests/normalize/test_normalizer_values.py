@@ -32,6 +32,7 @@ def normal_scores(x):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-6), (np.float64, 1e-12)])
+@pytest.mark.slow
 def test_normal_tails_match_scipy(dtype, tolerance):
     t = np.concatenate([np.linspace(-2, 45, 500), np.geomspace(45, 1e9, 50)]).astype(dtype)
     exact = t.astype(float)
@@ -188,6 +189,7 @@ def test_transport_shrinks_as_scikit_learn_does(random, x64):
     assert_allclose(matrix, linalg.inv(linalg.sqrtm(oas(x)[0])), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_transport_works_with_fewer_frames_than_1024_dimensions(random):
     mixing = random.normal(size=(1024, 1024)) / np.arange(1, 1025)[:, None]
     pool, own, new = (random.normal(size=(3, 300, 1024)) @ mixing).astype(np.float32)

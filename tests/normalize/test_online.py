@@ -71,6 +71,7 @@ def test_ranks_are_those_in_the_window_with_ties_shared():
     [("double-gaussian", None), *((method, PRIOR) for method in METHODS if method != "heq")],
     ids=lambda value: value if isinstance(value, str) else str(value is not None),
 )
+@pytest.mark.slow
 def test_after_a_refit_a_frame_of_little_weight_meets_the_batch_form(method, prior):
     probes = np.arange(FRAMES) % (2 * PERIOD) == 0
     weights = np.where(probes, 1e-5, WEIGHTS).astype("f")
@@ -85,6 +86,7 @@ def test_after_a_refit_a_frame_of_little_weight_meets_the_batch_form(method, pri
 
 
 @each_kind
+@pytest.mark.slow
 def test_cutting_padding_and_saving_change_nothing(method, prior, tmp_path):
     online = make(method, prior)
     final, whole = online.update(online.init(DIMS), X, WEIGHTS)
@@ -104,6 +106,7 @@ def test_cutting_padding_and_saving_change_nothing(method, prior, tmp_path):
 
 
 @each_kind
+@pytest.mark.slow
 def test_no_output_depends_on_a_later_frame_or_on_the_level(method, prior):
     online = make(method, prior)
     y = run(online)
@@ -139,6 +142,7 @@ def test_the_prior_fades_though_the_ring_is_short():
 
 
 @pytest.mark.parametrize("prior", [None, PRIOR], ids=["alone", "prior"])
+@pytest.mark.slow
 def test_the_double_gaussian_stays_in_bounds_when_speech_follows_silence(prior):
     x = np.concatenate([np.zeros((20, DIMS), "f"), 1e-3 * X[20:60], 30 * X[60:]])
     assert abs(run(make("double-gaussian", prior), x)).max() < stats.norm.isf(0.5 / (FRAMES + 21))
@@ -186,6 +190,7 @@ def test_bad_input_is_refused():
 
 
 @pytest.mark.parametrize("method", ["sliding-mvn", "heq", "double-gaussian", "transport"])
+@pytest.mark.slow
 def test_lowers_for_accelerators(method):
     online = make(method, PRIOR)
     export = jax.export.export(jax.jit(online.update), platforms=["cuda", "tpu"])

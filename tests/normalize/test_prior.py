@@ -20,6 +20,7 @@ def prior():
 
 
 @pytest.mark.parametrize("method", ["mvn", "gaussianize", "double-gaussian"])
+@pytest.mark.slow
 def test_a_short_utterance_is_normalized_as_its_speaker_would_be(method, prior):
     short, rest = frames(60, speech=0.85), frames(900)
     whole, _ = normalize_utterances([short, rest], method, per="global")
@@ -33,6 +34,7 @@ def test_a_short_utterance_is_normalized_as_its_speaker_would_be(method, prior):
 
 
 @pytest.mark.parametrize("method", ["mvn", "gaussianize", "double-gaussian"])
+@pytest.mark.slow
 def test_frames_that_noise_has_narrowed_are_not_held_to_the_training_spread(method, prior):
     x = frames(200)
     usual, narrowed = normalize_utterances([x, x / 2 + 3], method, prior=prior)
@@ -57,6 +59,7 @@ def test_it_fades_as_speech_grows(prior):
     assert 1e-4 < np.abs(faint - plain).max() < 0.02
 
 
+@pytest.mark.slow
 def test_the_double_gaussians_tails_do_not_run_away(prior):
     x = np.concatenate([frames(100, speech=0), frames(100, speech=1, seed=1)])
     first = [np.arange(200) < 100]

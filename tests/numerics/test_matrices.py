@@ -86,6 +86,7 @@ def test_a_subspace_is_differentiable_though_its_eigenvalues_repeat(x64):
     check_grads(projector, (np.diag([1.0, 1, 3, 3]), np.eye(4)), order=1, modes=["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_factorizations_match_jaxs_in_value_and_gradient(x64):
     stack, vectors = covariances(4, 6, 3, 10).reshape(2, 3, 3, 3), np.ones((3, 3))
 
@@ -113,6 +114,7 @@ def test_factorizations_match_jaxs_in_value_and_gradient(x64):
         np.testing.assert_allclose(a, b, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_batches_factorized_from_many_threads_finish():
     """With `jnp.linalg.cholesky` in its place, this never ends under jaxlib 0.10 on few cores."""
     program = """

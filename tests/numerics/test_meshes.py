@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("checks", ["stays split", "traces", "agrees"])
 def test_four_devices_give_what_one_does(checks, python):

@@ -11,6 +11,7 @@ from jaxnorm.numerics.validation import unchecked
 
 
 @pytest.mark.parametrize("frames", [1, 2, 301, 70_000])
+@pytest.mark.slow
 def test_ties_zeros_and_constants_get_the_scores_of_scipy_and_of_the_pure_function(frames):
     x = np.random.default_rng(frames).normal(size=(frames, 5)).astype(np.float32)
     x[:, 1], x[:, 2], x[:, 3] = x[:, 1].round(), 7, np.copysign(0, x[:, 3])
@@ -39,6 +40,7 @@ def test_every_platform_ranks_infinities_and_masked_frames_alike(platform, dtype
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", [gaussianize, fit_gaussianize])
+@pytest.mark.slow
 def test_no_64_bit_bitcast_is_lowered_for_an_accelerator(function, dtype, x64):
     def wide_bitcasts(platform, dtype):
         x = jax.ShapeDtypeStruct((9, 2), dtype)

@@ -14,6 +14,7 @@ from jaxnorm.cli.main import main
 from tests.recognizer.my_methods import Clip, Shrink, standardize
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
     pytest.mark.xdist_group("extension"),
 ]

@@ -20,7 +20,7 @@ from jaxnorm.io.formats.audio import MemoryAudio
 from jaxnorm.io.tables.given_features import GivenFeatures
 from jaxnorm.recognizer.front.speech import Speech
 from jaxnorm.recognizer.front.workspace import Workspace
-from jaxnorm.recognizer.training.em import first_draft
+from jaxnorm.recognizer.training.first_draft import first_draft
 from jaxnorm.recognizer.training.flat_start import flat_alignment
 from jaxnorm.search.vocabulary import SILENCE_UNITS
 

@@ -6,12 +6,15 @@ from scipy.stats import multivariate_normal
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.recognizer.acoustics.model import Model
-from jaxnorm.recognizer.acoustics.scoring import ModelLikelihoods, SpeakerDensities
-from jaxnorm.search.graphs import decoding_graph
-from jaxnorm.search.likelihoods import BLOCK, Window
-from jaxnorm.search.trellis import Trellis
-from jaxnorm.search.viterbi import search_shared_graph
+from jaxnorm.hmm.lanes import BLOCK
+from jaxnorm.hmm.trellis import with_transitions
+from jaxnorm.parallel.shards import Shards
+from jaxnorm.recognizer.acoustics.model import Model, prepare
+from jaxnorm.recognizer.acoustics.scoring import ModelScorer, Silences
+from jaxnorm.recognizer.front.frames import StoredFrames
+from jaxnorm.search.exact import best_spellings, search_shared_graph
+from jaxnorm.search.graphs import decoding_graph, trellis_of
+from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.vocabulary import build_vocabulary
 from jaxnorm.transforms.class_gmm import ClassGmm, expand_classes
 from jaxnorm.transforms.dllt import class_log_likelihoods
@@ -34,56 +37,76 @@ def random_features(lengths):
     return [rng.normal(0, 2, (length, 3)).astype(np.float32) for length in lengths]
 
 
+def scorer_of(*densities, silences=None):
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves), *densities)
+    return ModelScorer(jax.vmap(prepare)(stack), silences, 0)
+
+
+def likelihoods_of(features, speaker, scorer):
+    shards = Shards(list(map(len, features)), np.array(speaker), 3)
+    members = np.arange(len(features))
+    return Likelihoods(shards, StoredFrames(shards, features), members, lambda _: scorer)
+
+
+@pytest.mark.slow
 def test_search_in_blocks_finds_the_path_of_one_whole_pass():
     models, features = [random_model(0), random_model(1)], random_features([150, 0, 64, 150])
-    loop, speaker = decoding_graph(VOCABULARY), np.array([1, 0, 0, 0])
-    adapted = SpeakerDensities(speaker, lambda own: models[own].density)
-    weights = np.array([[1.0, 0.0], [3.0, 2.0]])
-    found = search_shared_graph(
-        ModelLikelihoods(features, adapted), models[0].topology, loop, weights
+    loop, speaker, (tying, stay) = decoding_graph(VOCABULARY), [1, 0, 0, 0], models[0].topology
+    likelihoods = likelihoods_of(features, speaker, scorer_of(*(one.density for one in models)))
+    inputs, weights = (likelihoods, models[0].topology, loop), [(1.0, 0.0), (3.0, 2.0)]
+    found = list(
+        zip(*(search_shared_graph(*inputs, pair).fetched() for pair in weights), strict=True)
     )
     assert [len(path.units) for path in found[1]] == [0, 0]
+    side_by_side = best_spellings(*inputs, np.array(weights))
     for index in (0, 2, 3):
         scores = models[speaker[index]].density.log_likelihoods(features[index])
-        for path, (weight, penalty) in zip(found[index], weights, strict=True):
-            graph = Trellis.of(models[0].topology, loop.graph).scaled(1 / weight)
+        each = zip(found[index], side_by_side[index], weights, strict=True)
+        for path, spellings, (weight, penalty) in each:
+            graph = with_transitions(trellis_of(loop, tying), stay).scaled(1 / weight)
             graph = graph._replace(visit=graph.visit - penalty * (loop.begins >= 0))
             states = viterbi(graph, scores / weight)[0]
             np.testing.assert_array_equal(path.units, loop.arcs.label[states])
+            np.testing.assert_array_equal(spellings, path.spellings)
 
 
+@pytest.mark.slow
 def test_two_hundred_lengths_compile_nothing_new(compilations):
     model, loop = random_model(0), decoding_graph(VOCABULARY)
-    search_shared_graph(
-        ModelLikelihoods(random_features([100, 9]), model.density),
-        model.topology,
-        loop,
-        np.array([[2.0, 0.0]]),
-    )
+    scorer = scorer_of(model.density)
+
+    def search(lengths, weights):
+        likelihoods = likelihoods_of(random_features(lengths), [0] * len(lengths), scorer)
+        return search_shared_graph(likelihoods, model.topology, loop, weights).fetched()
+
+    search([100] * 50, (2.0, 0.0))
     compilations.clear()
-    likelihoods = ModelLikelihoods(random_features(range(1, 600, 3)), model.density)
-    found = search_shared_graph(likelihoods, model.topology, loop, np.array([[9.0, 1.0]]))
-    assert len(found) == 200
+    assert len(search(range(1, 600, 3), (9.0, 1.0))) == 200
     assert not compilations
 
 
-@pytest.mark.parametrize("columns", [5, 64])
-def test_chosen_states_of_each_speakers_full_covariances_score_as_in_scipy(columns):
+def test_chosen_states_of_each_speakers_full_covariances_score_as_in_scipy():
     rng = np.random.default_rng(0)
     means, roots = rng.normal(size=(2, STATES, 3)), rng.normal(size=(2, STATES, 3, 8))
     covariances = roots @ roots.swapaxes(2, 3)
-    features, speaker = random_features([BLOCK, BLOCK]), np.array([1, 0])
-    adapted = SpeakerDensities(
-        speaker, lambda own: FullGaussians(np.float32(means[own]), np.float32(covariances[own]))
-    )
-    ((members, scorer),) = ModelLikelihoods(features, adapted).groups()
-    states = np.full((2, columns), -1)
-    states[:, :3] = [[7, 0, 3], [11, 2, 7]]
-    scores = scorer(Window(members=members, rows=2, start=0, frames=BLOCK), states)
-    for x, own, wanted, found in zip(features, speaker, states, scores, strict=True):
-        for column, state in enumerate(wanted[:3]):
-            expected = multivariate_normal(means[own, state], covariances[own, state]).logpdf(x)
-            np.testing.assert_allclose(found[:, column], expected, rtol=1e-4)
+    scorer = scorer_of(*map(FullGaussians, np.float32(means), np.float32(covariances)))
+    each = zip(random_features([BLOCK] * 2), (1, 0), ([7, 0, 3], [11, 2, 7]), strict=True)
+    for x, speaker, wanted in each:
+        found = scorer.scores(x, speaker, np.array(wanted))
+        for column, state in enumerate(wanted):
+            expected = multivariate_normal(means[speaker, state], covariances[speaker, state])
+            np.testing.assert_allclose(found[:, column], expected.logpdf(x), rtol=1e-4)
+
+
+@pytest.mark.parametrize("wanted", [None, [4, 0, 1], [4, 5]])
+@pytest.mark.slow
+def test_a_divided_silence_scores_as_its_best_kind(wanted):
+    gmm, (x,) = random_model(0).density, random_features([BLOCK])
+    silences = Silences(np.array([[0, 10, 11]]), np.log([[0.5, 0.3, 0.2]], dtype="f"))
+    expected = np.array(gmm.log_likelihoods(x))
+    expected[:, 0] = (expected[:, [0, 10, 11]] + silences.log_shares).max(axis=1)
+    found = scorer_of(gmm, silences=silences).scores(x, 0, wanted and np.array(wanted))
+    np.testing.assert_allclose(found, expected[:, wanted or slice(None)], rtol=1e-4)
 
 
 def moved_classes():
@@ -94,18 +117,16 @@ def moved_classes():
     return model._replace(transforms=jax.tree.map(np.float32, moved))
 
 
-@pytest.mark.parametrize("columns", [5, 64])
-def test_chosen_states_behind_class_transforms_match_the_definition(columns):
+@pytest.mark.slow
+def test_chosen_states_behind_class_transforms_match_the_definition():
     model, features = moved_classes(), random_features([BLOCK, BLOCK])
-    ((members, scorer),) = ModelLikelihoods(features, model).groups()
-    states = np.full((2, columns), -1)
-    states[:, :4] = [[8, 0, 10, 9], [11, 2, 7, 10]]
-    scores = scorer(Window(members=members, rows=2, start=0, frames=BLOCK), states)
-    for x, wanted, found in zip(features, states, scores, strict=True):
+    for x, wanted in zip(features, np.array([[8, 0, 10, 9], [11, 2, 7, 10]]), strict=True):
         expected = class_log_likelihoods(model.gmm, model.transforms, model.tree.classes, x)
-        np.testing.assert_allclose(found[:, :4], expected[:, wanted[:4]], rtol=1e-4)
+        found = scorer_of(model).scores(x, 0, wanted)
+        np.testing.assert_allclose(found, expected[:, wanted], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_tiled_class_scores_match_the_definition():
     model, (x,) = moved_classes(), random_features([20])
     np.testing.assert_allclose(

@@ -1,6 +1,7 @@
 """The recognizer's kernels lower for accelerators. Lowered, not run."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,15 @@ import pytest
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.full import merge_components
-from jaxnorm.gmm.statistics import Moments, add_runs, moment_shapes
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
-from jaxnorm.recognizer.acoustics.model import prepare
-from jaxnorm.recognizer.acoustics.scoring import Blocks, Silences, score_blocks
+from jaxnorm.parallel import accumulate
+from jaxnorm.recognizer.acoustics.scoring import Densities, Silences, scorer_of
+from jaxnorm.recognizer.statistics.moments import run_moments, sort_runs
+from jaxnorm.search.labels import FrameLabels
 from jaxnorm.search.layout import lay_out
+from jaxnorm.search.likelihoods import Rows, score_blocks
 from jaxnorm.search.tokens import first_tokens, pass_tokens
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.tree import RegressionTree
@@ -27,20 +30,21 @@ INDEX = np.zeros(2, np.int32)
 
 
 def training(gmm, x):
-    starts = (Moments(*map(jnp.zeros, moment_shapes(gmm, full=full))) for full in (False, True))
-    moments, full = (add_runs(start, gmm, x, INDEX, x[..., 0]) for start in starts)
-    return split_components(em_update(gmm, moments), np.full(3, 2)), full
+    labels = FrameLabels(jnp.zeros((16, 2), int), jnp.abs(x.reshape(16, 4)[:, :2]))
+    runs = sort_runs(labels, None, jnp.int32(0), frames=16, keys=8, run=4)
+    sums = partial(run_moments, Densities(gmm), x.reshape(16, 4), runs, speakers=1, run=4)
+    moments = jax.tree.map(lambda leaf: leaf[0], sums(full=False))
+    return split_components(em_update(gmm, moments), np.full(3, 2)), sums(full=True)
 
 
 def scoring(gmm, x):
-    found = []
+    found, blocks = [], Rows(INDEX, INDEX + 1, INDEX)
     classes = ClassGmm.start(gmm, RegressionTree.flat([0, 1, 1]))
+    silences = Silences(np.array([[0, 1]]), np.zeros((1, 2), np.float32))
     for density in (gmm, classes, merge_components(gmm)):
-        table = jax.tree.map(lambda leaf: leaf[None], prepare(density))
+        scorer = scorer_of(Densities(density), silences, 0)
         for states in (None, np.zeros((2, 2), np.int32)):
-            silences = Silences(np.array([[0, 1]]), np.zeros((1, 2), np.float32))
-            blocks = Blocks(x, x[:, 0, 0] > 0, INDEX, states)
-            found.append(score_blocks((table, silences), blocks))
+            found.append(score_blocks(scorer, jnp.tile(x[0], (8, 1)), blocks, states))
     return found
 
 
@@ -69,7 +73,9 @@ def token_passing(gmm, x):
 
 
 @pytest.mark.parametrize("function", [training, scoring, sequences, token_passing])
-def test_lowers(function):
+@pytest.mark.slow
+def test_lowers(function, monkeypatch):
+    monkeypatch.setattr(accumulate, "on_cpu", lambda: False)
     gmm = Gmm(*(np.ones(shape, np.float32) for shape in ((3, 2), (3, 2, 4), (3, 2, 4))))
     x = np.ones((2, 8, 4), np.float32)
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(gmm, x).mlir_module()

@@ -9,6 +9,7 @@ from jaxnorm.experiments.recipe import parse_recipe
 from jaxnorm.experiments.sweep import variants
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::jaxnorm.errors.DataWarning"),
     pytest.mark.xdist_group("short speech"),
 ]

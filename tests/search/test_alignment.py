@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
+from jaxnorm.hmm.inference import viterbi
+from jaxnorm.hmm.trellis import with_transitions
 from jaxnorm.search import alignment
-from jaxnorm.search.alignment import align
+from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.banded import search_band
-from jaxnorm.search.graphs import transcript_graph
-from jaxnorm.search.likelihoods import GivenLikelihoods
-from tests.search.toy import Toy
+from jaxnorm.search.graphs import transcript_graph, trellis_of
+from jaxnorm.search.paths import Path
+from tests.search.toy import Toy, given
 
 
 def utterance(toy, words):
@@ -16,11 +18,12 @@ def utterance(toy, words):
     return scores + toy.scores(len(scores), 15), graph
 
 
+@pytest.mark.slow
 def test_alignment_spells_the_transcript_or_says_that_it_cannot():
     toy = Toy(cross_word=True)
     scores = [toy.scores(frames) for frames in (130, 8, 9)]
     graphs = [transcript_graph(toy.vocabulary, words) for words in ("baab", "ab", "ab")]
-    long, short, tight = align(GivenLikelihoods(scores), toy.topology, graphs)
+    long, short, tight = align_transcripts(given(scores), toy.topology, graphs).fetched()
     assert toy.vocabulary.names(long.spellings) == list("baab")
     along = scores[0][np.arange(130), toy.topology.tying[long.units]]
     assert long.log_likelihood == pytest.approx(along.sum(), rel=1e-5)
@@ -29,25 +32,46 @@ def test_alignment_spells_the_transcript_or_says_that_it_cannot():
 
 
 @pytest.mark.parametrize("cross_word", [False, True])
+@pytest.mark.slow
 def test_a_moving_band_finds_the_path_of_the_whole_search(cross_word):
     toy = Toy(cross_word=cross_word)
     scores, graph = utterance(toy, 200)
     assert graph.states > 8 * 256
-    (whole,) = align(GivenLikelihoods([scores]), toy.topology, [graph])
-    banded = search_band(GivenLikelihoods([scores]), toy.topology, graph, 10.0, band=256)
+    (whole,) = align_transcripts(given([scores]), toy.topology, [graph]).fetched()
+    marks, total = search_band(given([scores]), toy.topology, graph, 10.0, band=256)
+    banded = Path.of(*marks, total)
     # Neighbouring units may share a state, and then either is as good.
     np.testing.assert_array_equal(*toy.topology.tying[[banded.units, whole.units]])
     np.testing.assert_array_equal(banded.spellings, whole.spellings)
     assert banded.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-5)
-    half = search_band(GivenLikelihoods([scores[:900]]), toy.topology, graph, 10.0, band=256)
-    assert half.units.tolist() == [-1] * 900
+    half, _ = search_band(given([scores[:900]]), toy.topology, graph, 10.0, band=256)
+    assert half.unit.tolist() == [-1] * 900
 
 
 def test_long_and_short_utterances_keep_their_order(monkeypatch):
     toy = Toy()
     scores, graphs = zip(*(utterance(toy, words) for words in (12, 2, 13, 3)), strict=True)
-    whole = align(GivenLikelihoods(scores), toy.topology, graphs)
-    monkeypatch.setattr(alignment, "WHOLE_CELLS", 10_000)
-    mixed = align(GivenLikelihoods(scores), toy.topology, graphs)
+    whole = align_transcripts(given(scores), toy.topology, graphs).fetched()
+    monkeypatch.setattr(alignment, "_WHOLE_CELLS", 10_000)
+    mixed = align_transcripts(given(scores), toy.topology, graphs).fetched()
     for one, other in zip(mixed, whole, strict=True):
         np.testing.assert_array_equal(*toy.topology.tying[[one.units, other.units]])
+
+
+@pytest.mark.slow
+def test_many_utterances_in_several_batches_and_pages_get_the_paths_that_viterbi_finds():
+    toy = Toy(cross_word=True)
+    pairs = [utterance(toy, 1 + number % 3) for number in range(8)] * 300
+    scores, graphs = zip(*pairs, strict=True)
+    paths = align_transcripts(given(scores), toy.topology, graphs).fetched()
+    for number, (frames, graph) in enumerate(pairs[:8]):
+        trellis = with_transitions(trellis_of(graph, toy.topology.tying), toy.topology.stay)
+        padded, mask = (
+            np.pad(frames, ((0, 128 - len(frames)), (0, 0))),
+            np.arange(128) < len(frames),
+        )
+        states = viterbi(trellis.scaled(0.1), padded / 10, mask)[0][: len(frames)]
+        for path in paths[number::8]:
+            np.testing.assert_array_equal(
+                toy.topology.tying[path.units], trellis.graph.label[states]
+            )

@@ -7,9 +7,8 @@ from jaxnorm.search import tokens
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import PASS_WEIGHTS, Decoder, SearchSettings
 from jaxnorm.search.lattice import Lattice
-from jaxnorm.search.likelihoods import GivenLikelihoods, Names
 from jaxnorm.search.memory import remembering
-from tests.search.toy import Toy
+from tests.search.toy import Toy, given
 
 WIDE = SearchSettings(Beams(word_ends=10, beam=100.0, lattice_beam=100.0, stride=1), exact_arcs=0)
 DEFAULT = SearchSettings(exact_arcs=0)
@@ -21,32 +20,35 @@ def decoder(toy, settings=None):
 
 
 @pytest.mark.parametrize("cross_word", [False, True])
+@pytest.mark.slow
 def test_the_exact_search_finds_the_best_of_all_sentences(cross_word):
     toy, weights = Toy(cross_word=cross_word), np.array([[16, 0], [3, -2.0]])
     scores = [toy.scores(frames, 40) for frames in (15, 16, 17, 17, 17, 9)]
-    found = decoder(toy).sentences(GivenLikelihoods(scores), weights)
+    found = decoder(toy).sentences(given(scores), weights)
     assert len({words for own in found for words in own}) > 3
     for own, each in zip(scores, found, strict=True):
         assert list(map(toy.named, each)) == [toy.ranked(own, *pair)[0][0] for pair in weights]
 
 
+@pytest.mark.slow
 def test_with_no_pruning_tokens_find_the_best_sentence_of_a_bigram():
     # Tokens back off even where a pair is listed below its back-off; rescoring mends that.
     toy = Toy(order=2, without=[("a", "a")])
     scores = [toy.scores(frames, 40) for frames in [15, 16, 17] * 4]
-    found = decoder(toy, WIDE).sentences(GivenLikelihoods(scores), PASS)
+    found = decoder(toy, WIDE).sentences(given(scores), PASS)
     assert [toy.named(own[0]) for own in found] == [toy.ranked(s, 16)[0][0] for s in scores]
 
 
 def lattice_scores(toy, scores):
     """The five best sentences of a short utterance's lattice, with scores as `Toy` gives them."""
-    (lattice,) = decoder(toy, WIDE).lattices(GivenLikelihoods([scores]), lambda own: own)
+    (lattice,) = decoder(toy, WIDE).lattices(given([scores]), lambda own: own)
     left_out = (scores + np.log(toy.topology.stay)).max(axis=1).sum() / 16
     best = lattice._forward(lattice.scores(PASS), np.maximum)[-1, 0] + left_out
     return {toy.named(words): best - loss for words, loss in lattice.n_best(PASS_WEIGHTS, 5)}
 
 
 @pytest.mark.parametrize("cross_word", [False, True])
+@pytest.mark.slow
 def test_a_lattice_holds_true_paths_and_the_best_one(cross_word):
     toy = Toy(order=2, cross_word=cross_word, without=[("a", "a")])
     # Contexts on the left are approximate, so only those on the right differ here.
@@ -63,6 +65,7 @@ def test_a_lattice_holds_true_paths_and_the_best_one(cross_word):
 @pytest.mark.parametrize(
     "way", [([2, 0, 3], [0, 0, 0, 0]), ([0, 3], [1, 0, 1]), ([2, 0], [0, 1, 0])]
 )
+@pytest.mark.slow
 def test_a_spoken_sentence_is_scored_with_both_contexts_and_the_trigram(way):
     toy = Toy(cross_word=True)
     scores = toy.spoken(*way, frames_each=1)
@@ -71,12 +74,13 @@ def test_a_spoken_sentence_is_scored_with_both_contexts_and_the_trigram(way):
 
 
 @pytest.mark.parametrize("cross_word", [False, True])
+@pytest.mark.slow
 def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(cross_word):
     toy = Toy(cross_word=cross_word)
     ways = [
         (toy.random.integers(4, size=n), toy.random.integers(2, size=n + 1)) for n in (1, 9, 150)
     ]
-    likelihoods = GivenLikelihoods([toy.spoken(*way) for way in ways])
+    likelihoods = given([toy.spoken(*way) for way in ways])
     assert likelihoods.lengths.max() > 2 * tokens.SPAN
     exact = decoder(toy).paths(likelihoods, PASS_WEIGHTS)
     pruned = decoder(toy, DEFAULT).paths(likelihoods, PASS_WEIGHTS)
@@ -89,19 +93,21 @@ def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(cross_
             np.testing.assert_array_equal(*states)
 
 
+@pytest.mark.slow
 def test_a_pause_may_outlast_the_frames_that_a_token_can_count():
     toy = Toy(cross_word=True)
     scores = toy.spoken([2, 3], [1, 1, 0])
     pause = np.tile(scores[20], (3 * tokens.SPAN, 1))
     long = np.concatenate([scores[:20], pause, scores[20:]])
-    (found,) = decoder(toy, DEFAULT).paths(GivenLikelihoods([long]), PASS_WEIGHTS)
+    (found,) = decoder(toy, DEFAULT).paths(given([long]), PASS_WEIGHTS)
     assert found.path.starts.tolist() == [6, 24 + len(pause)]
     assert toy.named(found.lattice.best(PASS)[0]) == ("b", "c")
 
 
+@pytest.mark.slow
 def test_utterances_too_short_for_any_word_have_none():
     toy = Toy(cross_word=True)
-    likelihoods = GivenLikelihoods([toy.scores(frames) for frames in (0, 1, 2)])
+    likelihoods = given([toy.scores(frames) for frames in (0, 1, 2)])
     first = decoder(toy, DEFAULT).paths(likelihoods, PASS_WEIGHTS)
     for path, lattice in first + decoder(toy, DEFAULT).paths_again(likelihoods, first):
         assert not path.found
@@ -110,12 +116,15 @@ def test_utterances_too_short_for_any_word_have_none():
         assert not len(lattice.confidences(PASS_WEIGHTS, path.spellings, path.starts, path.ends))
 
 
+@pytest.mark.slow
 def test_an_utterance_has_the_same_lattice_in_any_company_with_no_new_compilation(compilations):
     toy = Toy(cross_word=True)
     scores = [toy.scores(frames, 20) for frames in range(5, 400, 7)]
-    (alone,) = decoder(toy, DEFAULT).lattices(GivenLikelihoods(scores[20:21]), lambda own: own)
+    (alone,) = decoder(toy, DEFAULT).lattices(given(scores[20:21]), lambda own: own)
+    # A few frames have shards of a smaller size than many.
+    decoder(toy, DEFAULT).lattices(given([toy.scores(2100)] * 2), len)
     compilations.clear()
-    together = decoder(toy, DEFAULT).lattices(GivenLikelihoods(scores), lambda own: own)
+    together = decoder(toy, DEFAULT).lattices(given(scores), lambda own: own)
     assert not compilations
     np.testing.assert_equal(tuple(together[20]), tuple(alone))
 
@@ -130,19 +139,18 @@ def test_a_word_that_outlasts_the_frames_a_token_can_count_still_gives_a_sentenc
     scores = toy.spoken([2, 3], [1, 0, 1])
     for extra in range(tokens.SPAN - 16, tokens.SPAN - 8):
         long = np.concatenate([scores[:12], np.tile(scores[12], (extra, 1)), scores[12:]])
-        ((words,),) = decoder(toy, DEFAULT).sentences(GivenLikelihoods([long]), PASS)
+        ((words,),) = decoder(toy, DEFAULT).sentences(given([long]), PASS)
         assert toy.named(words)[-1] == "c"
 
 
 def test_a_run_searches_the_same_frames_with_the_same_model_once(monkeypatch):
     toy, searched = Toy(), []
     scores = [toy.scores(frames, 40) for frames in (15, 16, 17)]
-    expected = decoder(toy, WIDE).sentences(GivenLikelihoods(scores), PASS)
+    expected = decoder(toy, WIDE).sentences(given(scores), PASS)
     monkeypatch.setattr(Lattice, "rescored", counting(Lattice.rescored, searched))
 
     def heard(members, model=b"one"):
-        likelihoods = GivenLikelihoods([scores[member] for member in members])
-        likelihoods.names = Names(model, [bytes([member]) for member in members])
+        likelihoods = given([scores[member] for member in members], model)
         found = decoder(toy, WIDE).sentences(likelihoods, PASS)
         assert found == [expected[member] for member in members]
         return len(searched)

@@ -6,7 +6,8 @@ import pytest
 from jaxnorm.hmm.inference import forward_score, viterbi
 from jaxnorm.search.competitors import weighted
 from jaxnorm.search.graphs import decoding_graph, word_graph
-from jaxnorm.search.networks import pair_network, transcript_network
+from jaxnorm.search.networks import history_network, pair_network, transcript_network
+from jaxnorm.search.paths import Path
 from tests.search.toy import Toy
 
 
@@ -18,6 +19,7 @@ def only(units, vocabulary):
 
 
 @pytest.mark.parametrize(("order", "cross_word"), [(1, False), (2, True), (3, False), (3, True)])
+@pytest.mark.slow
 def test_every_graph_gives_each_way_through_its_weight_once(order, cross_word):
     toy = Toy(order=order, cross_word=cross_word)
     vocabulary, grammar = toy.vocabulary, toy.vocabulary.grammar()
@@ -25,6 +27,7 @@ def test_every_graph_gives_each_way_through_its_weight_once(order, cross_word):
     graphs = [decoding_graph(vocabulary, toy.lexical)]
     if order < 3:
         graphs.append(word_graph(vocabulary, pair_network(grammar.bigram, every_pair), toy.lexical))
+    graphs.append(word_graph(vocabulary, history_network(grammar, every_pair), toy.lexical))
     ways = list(toy.ways(15))
     assert len(ways) > 200
     for number, (spellings, pauses) in enumerate(ways):
@@ -37,7 +40,8 @@ def test_every_graph_gives_each_way_through_its_weight_once(order, cross_word):
             own.append(weighted(transcript, grammar, words))
         for graph in (*graphs, *own):
             assert forward_score(graph.graph, *inputs) == pytest.approx(expected, abs=1e-4)
-            path = graph.path(np.asarray(viterbi(graph.graph, *inputs)[0])[inputs[1]])
+            states = np.asarray(viterbi(graph.graph, *inputs)[0])[inputs[1]]
+            path = Path.of(graph.arcs.label[states], graph.begins[states])
             sizes = vocabulary.spellings.size[list(spellings)]
             ends = np.cumsum(sizes + 3 * np.array(pauses[:-1]))
             assert tuple(path.spellings) == spellings

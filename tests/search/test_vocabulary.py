@@ -7,7 +7,7 @@ import pytest
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.search import layout
 from jaxnorm.search.lexical import count_spellings, estimate_weights
-from jaxnorm.search.paths import Path
+from jaxnorm.search.paths import Marks
 from jaxnorm.search.vocabulary import build_vocabulary
 from tests.search.toy import LEXICON, Toy
 
@@ -48,11 +48,16 @@ def test_planted_pronunciations_and_pauses_are_learned():
     vocabulary = build_vocabulary("abc", LEXICON, None, 40)
 
     def path(spellings, gaps):
-        starts = np.cumsum([0, *(10 + gap for gap in gaps)])
-        return Path(np.zeros(1), np.array(spellings), starts, starts + 10, 0.0)
+        """Words of ten frames, with silences of these lengths after them."""
+        units = np.concatenate([[9] * 10 + [0] * gap for gap in (*gaps, 2)])
+        begins = np.full(len(units), -1)
+        begins[np.cumsum([0, *(10 + gap for gap in gaps)])] = spellings
+        return units, begins, np.arange(len(units))
 
     paths = [path([0, 2, 3], [0, 5])] * 3000 + [path([1, 2, 3], [5, 0])] * 1000
-    weights = estimate_weights(vocabulary, count_spellings(vocabulary, paths))
+    units, begins, before = map(np.concatenate, zip(*paths, strict=True))
+    counts = count_spellings(Marks(units, begins), before, spellings=4)
+    weights = estimate_weights(vocabulary, np.asarray(counts))
     np.testing.assert_allclose(np.exp(weights.pronunciation[:4]), [1, 1 / 3, 1, 1], atol=0.01)
     # The last word is never followed by another, so it has the average.
     np.testing.assert_allclose(np.exp(weights.pause[:4]), [0, 1, 0.75, 0.5], atol=0.01)

@@ -3,12 +3,16 @@
 import itertools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxnorm.io.language.arpa import NgramModel, Ngrams
+from jaxnorm.parallel.shards import Shards
+from jaxnorm.recognizer.front.frames import StoredFrames
+from jaxnorm.search.graphs import Topology
 from jaxnorm.search.lexical import LexicalWeights
-from jaxnorm.search.trellis import Topology
+from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.vocabulary import build_vocabulary
 
 LEXICON = {"a": (("x",), ("y", "x")), "b": (("z", "y"),), "c": (("x", "z"),)}
@@ -28,6 +32,21 @@ NGRAMS = {
     ("a", "b", "c"): (-0.2, 0.0),
 }
 STATES = 24
+
+
+class Given(NamedTuple):
+    """A scorer of frames that are log-likelihoods already."""
+
+    def scores(self, x, speaker, states):
+        return x if states is None else x[:, states]
+
+
+def given(matrices, model=None):
+    """The `Likelihoods` that these matrices hold, of a model with this name."""
+    shards = Shards(list(map(len, matrices)), np.zeros(len(matrices), int), STATES)
+    frames, members = StoredFrames(shards, list(matrices)), np.arange(len(matrices))
+    name = model and (lambda: model)
+    return Likelihoods(shards, frames, members, lambda _: Given(), model_digest=name)
 
 
 class Toy:

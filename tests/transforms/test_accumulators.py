@@ -46,6 +46,7 @@ def assert_close(ours, wanted, tolerance=1e-4):
 
 
 @pytest.mark.parametrize("name", LABELLED)
+@pytest.mark.slow
 def test_posteriors_weigh_a_copy_of_each_frame_for_each_state(name, gmm, draw, random):
     x, _ = draw(gmm, 300)
     posteriors = random.dirichlet(np.full(24, 0.1), 300).astype(np.float32)
@@ -58,6 +59,7 @@ def test_posteriors_weigh_a_copy_of_each_frame_for_each_state(name, gmm, draw, r
 
 
 @pytest.mark.parametrize("name", ["moments", "fmllr", "mllt"])
+@pytest.mark.slow
 def test_one_state_needs_no_labels(name, gmm, draw):
     accumulate, (x, _) = ACCUMULATORS[name], draw(gmm, 7200)
     one, labels = Gmm(*(leaf[1:2] for leaf in gmm)), np.ones(7200, int)
@@ -85,6 +87,7 @@ def test_gaussians_far_apart_keep_their_digits(random):
     assert_close(gmm.log_likelihoods(x)[:, 0], logsumexp(joint, axis=1))
 
 
+@pytest.mark.slow
 def test_speakers_may_have_posteriors(gmm, draw):
     x, states = draw(gmm)
     states[:9] = -1
@@ -130,6 +133,7 @@ def planned_bytes(function, states, soft):
 
 @pytest.mark.parametrize(("states", "soft"), [(1, False), (2, False), (512, True)])
 @pytest.mark.parametrize("name", ACCUMULATORS)
+@pytest.mark.slow
 def test_memory_does_not_grow_with_frames_times_gaussians(name, states, soft):
     one_byte_for_each_pair = 100_000 * 512
     assert planned_bytes(ACCUMULATORS[name], states, soft) < one_byte_for_each_pair

@@ -59,6 +59,7 @@ def speaker(gmm, draw, random):
     return frames
 
 
+@pytest.mark.slow
 def test_ebw_raises_mmi_and_keeps_what_no_frame_visits(gmm, speaker):
     data, model, scores = speaker(), gmm, []
     for _ in range(6):
@@ -97,6 +98,7 @@ def test_ebw_with_no_denominator_is_em(gmm, speaker):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_prior_counts_as_frames_of_the_present_model(gmm, speaker):
     numerator, _, _ = jax.device_get(gather(gmm, START, *speaker()))
     ours = ebw_update(gmm, numerator, jax.tree.map(np.zeros_like, numerator), prior=30.0)
@@ -107,6 +109,7 @@ def test_a_prior_counts_as_frames_of_the_present_model(gmm, speaker):
     np.testing.assert_allclose(ours.variances, second - shift**2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_dllt_climbs_past_mllt_toward_the_gradient_routes_maximum(gmm, speaker):
     data = speaker()
 
@@ -140,6 +143,7 @@ def test_d_is_raised_until_every_g_is_positive_definite(gmm, speaker):
     assert np.all(stats.beta[:2] > 4 * stats.count[:2])
 
 
+@pytest.mark.slow
 def test_dsat_raises_mmi_at_every_step(gmm, speaker):
     speakers, model, transforms, scores = [speaker() for _ in range(3)], gmm, [START] * 3, []
 

@@ -5,8 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxnorm.drivers.estimation import estimate_speakers
-from jaxnorm.drivers.mllt import total_mllt
+from jaxnorm.drivers.estimation import estimate_speakers, total_mllt
 from jaxnorm.errors import DataWarning, InputError
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.statistics import accumulate_moments
@@ -79,6 +78,7 @@ def test_wrong_sizes_are_named(gmm, draw):
         total_mllt(gmm, [(x, states, None)])
 
 
+@pytest.mark.slow
 def test_fmllr_recovers_a_planted_transform_as_do_lbfgs_and_adam(gmm, draw, planted):
     clean, states = draw(gmm)
     x = undo(clean, *planted)
@@ -95,6 +95,7 @@ def test_fmllr_recovers_a_planted_transform_as_do_lbfgs_and_adam(gmm, draw, plan
         np.testing.assert_allclose(best.matrix, found.matrix, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_mllt_undoes_a_planted_mixing_as_does_the_gradient_route(gmm, draw, planted):
     clean, states = draw(gmm)
     x, mixed = undo(clean, planted[0], 0), gmm._replace(means=undo(gmm.means, planted[0], 0))
@@ -110,6 +111,7 @@ def test_mllt_undoes_a_planted_mixing_as_does_the_gradient_route(gmm, draw, plan
     assert values.max() == pytest.approx(value, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_speakers_of_any_length_match_the_pure_functions(gmm, draw, planted, random):
     x, states = draw(gmm)
     x, weights = undo(x, *planted), random.choice([0, 0.5, 1], len(x)).astype(np.float32)
@@ -156,6 +158,7 @@ def test_prior_and_min_count_may_differ_by_speaker(gmm, draw, planted):
     assert estimate.status.tolist() == [0, 0, 0, Status.DIAGONAL]
 
 
+@pytest.mark.slow
 def test_block_statistics_give_the_block_of_full_statistics(gmm, draw, planted):
     x, states = draw(gmm)
     x = undo(x, *planted)
@@ -170,6 +173,7 @@ def test_block_statistics_give_the_block_of_full_statistics(gmm, draw, planted):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_blocks_are_honoured_with_the_full_structure(gmm, draw, planted):
     x, states = draw(gmm)
     x = undo(x, *planted)
@@ -231,6 +235,7 @@ def test_far_from_the_origin_float32_gives_the_same_matrix(gmm, draw, planted):
     np.testing.assert_allclose(shifted, near, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_117_dimensions_with_3400_frames_gain_on_new_frames_given_a_prior(draw, random):
     means = random.normal(size=(200, 1, 117)).astype(np.float32)
     gmm = Gmm(np.ones((200, 1), np.float32), means, np.ones_like(means))
@@ -247,6 +252,7 @@ def test_117_dimensions_with_3400_frames_gain_on_new_frames_given_a_prior(draw, 
     assert held_out(*held.transform) > held_out(*plain.transform) > held_out(np.eye(117), 0)
 
 
+@pytest.mark.slow
 def test_1024_dimensions_work_in_blocks_and_are_refused_whole(draw, random):
     means = random.normal(size=(10, 1, 1024)).astype(np.float32)
     gmm = Gmm(np.ones((10, 1), np.float32), means, np.ones_like(means))
@@ -258,6 +264,7 @@ def test_1024_dimensions_work_in_blocks_and_are_refused_whole(draw, random):
         estimate_speakers(gmm, speakers)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_estimate_and_not_through_padding(gmm, draw, random):
     x, states = draw(gmm, 200)
     mask = np.arange(200) < 150
@@ -286,6 +293,7 @@ def test_no_frames_give_the_identity(gmm):
 
 
 @pytest.mark.parametrize("components", [2, 5])
+@pytest.mark.slow
 def test_mllt_statistics_of_many_speakers_are_the_sum_over_frames_and_gaussians(components):
     random = np.random.default_rng(components)
     means, variances = 50 + random.normal(size=(3, components, 6)), 1 + random.random((3, 1, 6))

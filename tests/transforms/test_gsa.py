@@ -110,6 +110,7 @@ def test_barycentre_is_nearer_than_the_mean_and_exact_for_commuting_matrices(mod
     )
 
 
+@pytest.mark.slow
 def test_nothing_changes_when_a_nodes_covariance_is_its_centre(model, tree):
     moments = exact_moments(model.covariances, np.full(STATES, 10))
     sweep = jax.vmap(lambda t: adapt_covariances(model, moments, tree, threshold=t))

@@ -23,6 +23,7 @@ X, LABELS = random.normal(size=(30, DIMS)).astype("f"), random.integers(STATES, 
 
 
 @pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.slow
 def test_an_alignment_model_shares_frames_among_the_gaussians_of_the_other(soft):
     posteriors = random.dirichlet(np.ones(STATES), len(X)) if soft else np.eye(STATES)[LABELS]
     joint = TWIN.weights * norm.pdf(X[:, None, None], TWIN.means, TWIN.variances**0.5).prod(-1)
@@ -47,6 +48,7 @@ def test_an_alignment_model_with_other_gaussians_is_refused():
         estimate_speakers(fewer, [(X, LABELS, None)], alignment_model=TWIN)
 
 
+@pytest.mark.slow
 def test_kaldis_rule_replaces_backing_off():
     stats = accumulate_fmllr(GMM, X, LABELS, alignment_model=TWIN)
     assert estimate_fmllr(stats).status == Status.DIAGONAL

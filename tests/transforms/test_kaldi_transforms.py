@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from jaxnorm.drivers.estimation import estimate_speakers, total_lda
-from jaxnorm.drivers.mllt import total_mllt
+from jaxnorm.drivers.estimation import estimate_speakers, total_lda, total_mllt
 from jaxnorm.io.tables.reading import open_matrices
 from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 from jaxnorm.transforms.lda import estimate_lda
@@ -48,6 +47,7 @@ def test_log_likelihoods(parity, model):
     np.testing.assert_allclose(ours, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fmllr_matrices_and_gain(parity, model, keys, speakers):
     estimate, expected = estimate_speakers(model.gmm, speakers), read(parity / "fmllr.ark")
     assert estimate.transform.matrix.dtype == np.float32
@@ -56,6 +56,7 @@ def test_fmllr_matrices_and_gain(parity, model, keys, speakers):
     assert np.average(estimate.gain, weights=estimate.count) == pytest.approx(4.5395, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_mllt_matrix_and_gain(parity, model, speakers):
     estimate = estimate_mllt(total_mllt(model.gmm, speakers))
     assert estimate.gain == pytest.approx(2.57936, abs=1e-4)

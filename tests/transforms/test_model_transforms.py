@@ -39,6 +39,7 @@ def test_tree_parts_groups_first_then_finds_planted_clusters(random):
     assert build_regression_tree(gmm, counts, None, 100).leaves == 19
 
 
+@pytest.mark.slow
 def test_mllr_recovers_a_transform_for_each_class_as_does_adam(gmm, draw, planted):
     truth = Affine(np.stack([planted[0], planted[0].T]), np.stack([planted[1], -planted[1]]))
     x, states = draw(adapt_means(gmm, truth, TREE.classes))
@@ -83,6 +84,7 @@ def test_three_occupied_gaussians_in_39_dimensions_give_a_bias(random):
     np.testing.assert_allclose(estimate.transform.bias[0], residuals.mean(axis=0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sat_raises_the_likelihood_and_keeps_what_no_frame_visits(gmm, draw, random):
     speakers = []
     for _ in range(9):

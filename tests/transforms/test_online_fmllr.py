@@ -37,6 +37,7 @@ def scattered(speech, seed, slots=30 * CHUNK):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_each_period_is_transformed_by_the_estimate_from_those_before(kind, gmm, speech):
     prior, estimate = KINDS[kind]
     online = online_fmllr(gmm, prior, period=PERIOD)
@@ -51,6 +52,7 @@ def test_each_period_is_transformed_by_the_estimate_from_those_before(kind, gmm,
     assert abs(y - x).max() > 0.1
 
 
+@pytest.mark.slow
 def test_cutting_padding_saving_and_the_form_of_labels_change_nothing(gmm, speech, tmp_path):
     online = online_fmllr(gmm, period=PERIOD)
     final, whole = online.update(online.init(), *speech)
@@ -92,6 +94,7 @@ def test_silence_is_transformed_but_teaches_nothing(gmm, speech):
         assert jax.tree.all(jax.tree.map(np.array_equal, after, state))
 
 
+@pytest.mark.slow
 def test_speakers_under_scan_and_vmap_find_their_planted_transforms(gmm, draw, planted):
     online, (clean, states) = online_fmllr(gmm, period=PERIOD), draw(gmm, 3000)
     x = np.stack([clean @ planted[0].T + planted[1], 0.8 * clean - 0.3])
@@ -111,6 +114,7 @@ def test_speakers_under_scan_and_vmap_find_their_planted_transforms(gmm, draw, p
         assert abs(own - clean)[late].mean() < 0.06 < abs(before - clean).mean() / 5
 
 
+@pytest.mark.slow
 def test_hours_of_frames_keep_their_digits_with_one_state_and_a_large_offset():
     one = np.ones((1, 1, 1), "f")
     online = online_fmllr(
@@ -152,6 +156,7 @@ def test_bad_input_is_refused(gmm, speech):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_lowers_for_accelerators(kind, gmm, speech):
     online = online_fmllr(gmm, KINDS[kind][0], period=PERIOD)
     export = jax.export.export(jax.jit(online.update), platforms=["cuda", "tpu"])

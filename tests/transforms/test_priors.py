@@ -45,6 +45,7 @@ def test_the_directions_hold_the_speakers_covariance(speakers):
     assert_allclose(flat.T @ flat, np.cov(steps.T, bias=True), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_few_frames_find_a_speaker_who_varies_as_the_others_do(speakers, gmm):
     transforms, statistics = speakers
     new, prior = transforms.take(29), prior_of(transforms.take(np.arange(29)), statistics)
@@ -57,6 +58,7 @@ def test_a_few_frames_find_a_speaker_who_varies_as_the_others_do(speakers, gmm):
     assert distance(jaxnorm.estimate_basis_fmllr(few, basis, per_frame=0.1), new) < plain
 
 
+@pytest.mark.slow
 def test_the_estimate_goes_from_the_mean_to_the_frames_with_no_jump(speakers, planted):
     transforms, statistics = speakers
     prior, stranger = prior_of(transforms, statistics), Affine(*planted)

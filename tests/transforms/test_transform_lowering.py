@@ -68,6 +68,7 @@ def full_covariances(gmm, x, states):
 
 
 @pytest.mark.parametrize("function", [likelihood, priors, regression_classes, full_covariances])
+@pytest.mark.slow
 def test_lowers(function, gmm, draw):
     exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(gmm, *draw(gmm, 50))
     text = exported.mlir_module()

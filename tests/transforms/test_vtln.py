@@ -13,6 +13,7 @@ from jaxnorm.transforms.vtln import search_warp
 WARPS = np.linspace(0.84, 1.16, 17, dtype=np.float32)
 
 
+@pytest.mark.slow
 def test_planted_warps_are_recovered_through_the_front_end():
     """Resampling synthetic speech scales every frequency, as a shorter or longer tract would."""
     corpus = synthetic_corpus(train_speakers=1, test_speakers=1, utterances=16)

@@ -24,7 +24,7 @@ def is_command(name: PathLike) -> bool:
     return isinstance(name, str) and name.rstrip().endswith("|")
 
 
-def shown(name: PathLike) -> str:
+def display_name(name: PathLike) -> str:
     """What a message calls the input."""
     return "standard input" if name == "-" else os.fspath(name)
 
@@ -66,7 +66,9 @@ def open_input(name: PathLike, *, allow_commands: bool = False) -> IO[bytes]:
         with stream, gzip.open(stream) as unzipped:
             return _spool(cast(IO[bytes], unzipped))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{shown(name)}: truncated or damaged gzip data ({error})") from None
+        raise InputError(
+            f"{display_name(name)}: truncated or damaged gzip data ({error})"
+        ) from None
 
 
 def head_of(path: PathLike) -> bytes:

@@ -10,7 +10,7 @@ from jaxnorm.errors import InputError, quoted
 from jaxnorm.io.files.foreign import refuse_foreign
 from jaxnorm.io.files.limits import MAX_TEXT_BYTES
 from jaxnorm.io.files.problems import problem
-from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, length, open_input, peek, shown
+from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, display_name, length, open_input, peek
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -44,12 +44,12 @@ def marked_encoding(head: bytes) -> str | None:
 def read_stream(stream: IO[bytes], name: str) -> str:
     """The decoded text, unless the file is of a kind that is not read."""
     refuse_foreign(peek(stream, HEAD_BYTES), name)
-    text = decode(stream, name)
+    text = decode_text(stream, name)
     refuse_foreign(text[:HEAD_BYTES].encode(), name)
     return text
 
 
-def decode(stream: IO[bytes], name: str) -> str:
+def decode_text(stream: IO[bytes], name: str) -> str:
     """The text with "\\n" line endings. Code pages are refused, as they cannot be told apart."""
     if length(stream) > MAX_TEXT_BYTES:
         raise InputError(f"{name}: text files are limited to {MAX_TEXT_BYTES} bytes; split it")
@@ -71,7 +71,7 @@ def decode(stream: IO[bytes], name: str) -> str:
 
 def read_text(path: PathLike, *, allow_commands: bool = False) -> str:
     with open_input(path, allow_commands=allow_commands) as stream:
-        return read_stream(stream, shown(path))
+        return read_stream(stream, display_name(path))
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -101,7 +101,7 @@ def parse_table(text: str, name: str) -> dict[str, Row]:
 
 
 def read_table(path: PathLike, *, allow_commands: bool = False) -> dict[str, Row]:
-    return parse_table(read_text(path, allow_commands=allow_commands), shown(path))
+    return parse_table(read_text(path, allow_commands=allow_commands), display_name(path))
 
 
 def quoted_row(key: str, row: Row) -> str:

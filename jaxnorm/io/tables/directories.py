@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxnorm.errors import InputError, quoted, some, suggest, warn
 from jaxnorm.io.files.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.io.files.problems import lose, problem
-from jaxnorm.io.files.streams import PathLike, shown
+from jaxnorm.io.files.streams import PathLike, display_name
 from jaxnorm.io.files.text import Row, quoted_row, read_table, read_text, split_fields
 from jaxnorm.io.formats.detection import parse_specifier
 
@@ -83,9 +83,9 @@ def find_speakers(
         speakers = read_spk2utt(table := folder / "spk2utt")
     else:
         return None
-    faults = missing_keys(keys, speakers, f"{shown(table)}: no speaker for")
+    faults = missing_keys(keys, speakers, f"{display_name(table)}: no speaker for")
     lose(faults, len(keys) if lenient else 0, "taken as speakers of their own")
-    warn_of_unused(speakers, keys, shown(table))
+    warn_of_unused(speakers, keys, display_name(table))
     return {key: speakers.get(key, key) for key in keys}
 
 

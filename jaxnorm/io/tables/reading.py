@@ -13,7 +13,7 @@ import numpy as np
 from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.files.limits import MAX_DIMS
 from jaxnorm.io.files.problems import problem, survivable
-from jaxnorm.io.files.streams import PathLike, exists, head_of, is_command, open_input, shown
+from jaxnorm.io.files.streams import PathLike, display_name, exists, head_of, is_command, open_input
 from jaxnorm.io.files.text import Row, parse_table, read_stream, read_table
 from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.formats.detection import Format, as_plain_text, identify, parse_specifier
@@ -109,7 +109,7 @@ def open_collection(
 ) -> Iterator[Collection]:
     """Index a path or Kaldi specifier. A data directory gives its features, if it has any."""
     name, files = parse_specifier(source).name, Files(allow_commands=allow_commands)
-    collection = Collection(shown(name), Format.FOLDER, files.htk, files.paths)
+    collection = Collection(display_name(name), Format.FOLDER, files.htk, files.paths)
     with ExitStack() as stack:
         stack.callback(files.close)
         on_disk = name != "-" and not is_command(name) and exists(name)
@@ -185,7 +185,7 @@ def _is_in_archive(name: PathLike) -> bool:
 
 
 def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files: Files) -> Format:
-    name = shown(source)
+    name = display_name(source)
     found = checked_format(stream, name)
     key = "input" if source == "-" or is_command(source) else file_key(Path(source))
     if found is Format.ARK:

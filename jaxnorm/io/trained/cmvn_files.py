@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxnorm.errors import InputError, quoted, shortened, some
 from jaxnorm.io.files.streams import PathLike, exists, head_of, open_input
-from jaxnorm.io.files.text import decode, marked_encoding
+from jaxnorm.io.files.text import decode_text, marked_encoding
 from jaxnorm.io.formats.detection import Format, identify
 from jaxnorm.io.formats.npy import index_npz
 from jaxnorm.io.tables.reading import EVERYONE, read_by_owner
@@ -40,7 +40,7 @@ def named_statistics(source: PathLike) -> dict[str, object]:
         opening = head.decode(marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
         if not (opening.startswith("{") and any(f'"{name}"' in opening for name in known)):
             return {}
-        text = decode(stream, str(source))
+        text = decode_text(stream, str(source))
     try:
         return dict(json.loads(text))
     except (ValueError, RecursionError) as error:

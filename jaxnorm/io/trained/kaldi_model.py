@@ -13,7 +13,7 @@ from jaxnorm.gmm.diagonal import LOG_2PI, Gmm
 from jaxnorm.io.files.commands import check_command
 from jaxnorm.io.files.foreign import refuse_foreign
 from jaxnorm.io.files.limits import MAX_VALUES
-from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, length, open_input, peek, shown
+from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, display_name, length, open_input, peek
 from jaxnorm.io.formats.detection import as_plain_text, identify
 from jaxnorm.io.formats.kaldi import Field, KaldiReader, encode_fields
 from jaxnorm.io.tables.writing import open_output
@@ -112,7 +112,7 @@ def write_kaldi_model(
     transitions, old = read_model_parts(like, allow_commands=allow_commands)
     if len(gmm.weights) != len(old):
         raise InputError(
-            f"gmm has {len(gmm.weights)} states, but {shown(like)} has {len(old)} pdfs"
+            f"gmm has {len(gmm.weights)} states, but {display_name(like)} has {len(old)} pdfs"
         )
     mixtures = []
     for weights, means, variances in zip(*(np.asarray(part, float) for part in gmm), strict=True):
@@ -125,7 +125,7 @@ def read_model_parts(
     path: PathLike, *, allow_commands: bool = False
 ) -> tuple[Transitions, list[Mixture]]:
     """All that the file holds, but for the gconsts, which follow from the rest."""
-    name = shown(path)
+    name = display_name(path)
     with as_plain_text(open_input(path, allow_commands=allow_commands), name) as stream:
         if b"<TransitionModel>" not in peek(stream, 256):
             refuse_foreign(head := peek(stream, HEAD_BYTES), name)

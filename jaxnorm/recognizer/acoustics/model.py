@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxnorm.gmm.diagonal import Expanded, Gmm, expand
 from jaxnorm.gmm.full import ExpandedFull, FullGaussians, expand_full
-from jaxnorm.search.trellis import Topology
+from jaxnorm.search.graphs import Topology
 from jaxnorm.transforms.class_gmm import ClassGmm, ExpandedClasses, expand_classes
 from jaxnorm.transforms.gsa import GsaTree
 from jaxnorm.transforms.prior import TransformPrior

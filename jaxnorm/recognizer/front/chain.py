@@ -1,21 +1,51 @@
 """The chain of steps from audio to the features that a model sees."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Int, Shaped
 
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.io.tables.given_features import GivenFeatures
+from jaxnorm.numerics.meshes import on_any_mesh
 from jaxnorm.recognizer.acoustics.model import Model
 from jaxnorm.recognizer.front.overrides import Overrides
 from jaxnorm.recognizer.front.speech import Features, Speech
 from jaxnorm.recognizer.planning.outline import Outline
 from jaxnorm.recognizer.planning.registry import Registry
 from jaxnorm.transforms.affine import Affine
+
+
+class Padded(NamedTuple):
+    """Utterances of one padded length, and each speaker's `members` among them, or -1.
+
+    A speaker's normalizer learns from all the frames of `mask`, or from those of `learn_from`.
+    """
+
+    mask: Bool[Array, "utterances frames"]
+    learn_from: Bool[Array, "utterances frames"] | None
+    members: Int[Array, "speakers most"]
+
+    @on_any_mesh
+    def pooled(self, values: Shaped[Array, "utterances frames ..."]) -> Array:
+        """Each speaker's utterances end to end, with their padding, and then zeros."""
+        each = values.at[self.members].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return each.reshape(len(each), -1, *values.shape[2:])
+
+    @on_any_mesh
+    def unpooled(self, pooled: Array) -> Shaped[Array, "utterances frames ..."]:
+        utterances, frames = self.mask.shape
+        places = jnp.argsort(self.members.ravel())[-utterances:]
+        return pooled.reshape(-1, frames, *pooled.shape[2:])[places]
+
+
+# A pytree that maps `[utterances, frames, dims]` features to others.
+PureStep = Callable[[Array, Padded], Array]
 
 
 class Step(ABC):
@@ -34,6 +64,11 @@ class Step(ABC):
     def plan(cls, outline: Outline) -> Outline:
         """The outline with this step. Raises `InputError` if it cannot come here."""
         return outline.with_step(cls.name)
+
+    @property
+    def pure(self) -> PureStep | None:
+        """The step as a pure function, if it can be one."""
+        return None
 
     def merged(self, before: "Step") -> "Step | None":
         """One step that does what `before` and then this one do, if there is such."""

@@ -1,39 +1,40 @@
-"""Context and affine transforms as one kernel, so that spliced frames are never kept."""
+"""Context and affine transforms as one step on the device, from a shard to a shard."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Array, Float
 
-from jaxnorm.drivers.chunks import row_of
-from jaxnorm.features.context import delta_taps
+from jaxnorm.features.context import add_deltas, delta_taps, splice
+from jaxnorm.hmm.inference import take
 from jaxnorm.numerics.precision import einsum
-from jaxnorm.numerics.runs import ranks_in_runs
-from jaxnorm.parallel.devices import sharded
-from jaxnorm.parallel.sizes import batch_size
-from jaxnorm.parallel.threads import threaded
-from jaxnorm.progress import tracked
-from jaxnorm.recognizer.front.chain import Step
+from jaxnorm.parallel.accumulate import accumulate
+from jaxnorm.parallel.batching import bucket, rows_from
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import uploaded
+from jaxnorm.parallel.shards import CHUNK, Chunks, Index, Shards
+from jaxnorm.recognizer.front.chain import Padded, Step
+from jaxnorm.recognizer.front.frames import MadeFrames, ShardedFrames, StoredFrames
 from jaxnorm.recognizer.front.overrides import Overrides
 from jaxnorm.recognizer.front.speech import Features, Speech
-from jaxnorm.recognizer.front.stacked import Stacked
 from jaxnorm.transforms.affine import Affine
 
-_ROW, _MOST_ROWS, _BATCH_VALUES = 512, 16, 2**21
-_GROUP_FRAMES = 2**15
 _DELTA_WINDOW = 2
+# A stack of speakers' transforms is padded to about this many numbers, so that sets share programs.
+_LEAST_STACK = 2**17
 
 
-class FrameMap(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FrameMap:
     """Deltas or splicing, if any, and then `transforms`, each for all or stacked by speaker."""
 
-    deltas: int = 0
-    splice: int = 0
+    deltas: int = field(default=0, metadata={"static": True})
+    splice: int = field(default=0, metadata={"static": True})
     transforms: tuple[Affine, ...] = ()
 
     @property
@@ -45,11 +46,19 @@ class FrameMap(NamedTuple):
         return not (self.reach or self.transforms)
 
     def width(self, dims: int) -> int:
-        """That of the frames in their context."""
+        """The width of a frame with its context, before any transform."""
         return dims * (1 + self.deltas) * (1 + 2 * self.splice)
 
     def dims(self, dims: int) -> int:
         return self.transforms[-1].bias.shape[-1] if self.transforms else self.width(dims)
+
+    def __call__(self, x: Float[Array, "utterances frames dims"], padded: Padded) -> Array:
+        """The map as a `PureStep`. Its transforms must be those that all speakers share."""
+        if self.deltas:
+            x = jax.vmap(partial(add_deltas, order=self.deltas))(x, padded.mask)
+        if self.splice:
+            x = jax.vmap(partial(splice, context=self.splice))(x, padded.mask)
+        return reduce(Affine.then, self.transforms).apply(x) if self.transforms else x
 
 
 class FramewiseStep(Step):
@@ -59,107 +68,64 @@ class FramewiseStep(Step):
     @abstractmethod
     def frame_map(self) -> FrameMap: ...
 
+    @property
+    def pure(self) -> FrameMap:
+        return self.frame_map
+
     def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
-        return mapped(self.frame_map, Stacked.of(features), speech).parts
+        shards = Shards(list(map(len, features)), speech.speaker, features[0].shape[1])
+        return mapped(self.frame_map, StoredFrames(shards, features), keep=False).parts
 
 
 def folded(steps: Sequence[Step]) -> tuple[int, FrameMap]:
     """How many of the steps must be applied first, and the map that does the others."""
     count, whole = len(steps), FrameMap()
     while count and not whole.reach and isinstance(step := steps[count - 1], FramewiseStep):
-        own = step.frame_map
-        count, whole = count - 1, own._replace(transforms=own.transforms + whole.transforms)
+        first = step.frame_map
+        count, whole = count - 1, replace(first, transforms=first.transforms + whole.transforms)
     return count, whole
 
 
-def mapped(frame_map: FrameMap, source: Stacked, speech: Speech) -> Stacked:
-    """Every utterance under the map."""
-    target = Stacked(source.lengths.tolist(), frame_map.dims(source.x.shape[1]))
+def mapped(frame_map: FrameMap, source: ShardedFrames, *, keep: bool) -> ShardedFrames:
+    """The frames under the map, each shard made when it is first asked for."""
+    shards, transforms = source.shards, tuple(map(_padded, frame_map.transforms))
+    kernel = compiled(map_shard, deltas=frame_map.deltas, reach=frame_map.reach)
 
-    def fill(group: range) -> None:
-        place = slice(*source.bounds[[group.start, group.stop]])
-        target.x[place] = map_frames(frame_map, source, np.array(group), speech.speaker)
+    def make(shard: int) -> Array:
+        made = kernel(uploaded(transforms, shard), source[shard], shards.index[shard])
+        jax.block_until_ready(made)
+        source.release()
+        return made
 
-    groups = list(in_groups(source.lengths))
-    for _ in tracked(threaded(fill, groups), "transforming features", len(groups)):
-        pass
-    return target
-
-
-def in_groups(lengths: Int[np.ndarray, " items"], frames: int = _GROUP_FRAMES) -> Iterator[range]:
-    """Neighbouring items, of about that many `frames` together."""
-    firsts = np.flatnonzero(np.diff((np.cumsum(lengths) - lengths) // frames, prepend=-1)).tolist()
-    return map(range, firsts, [*firsts[1:], len(lengths)])
+    return MadeFrames(shards, frame_map.dims(source.dims), make, keep)
 
 
-def map_frames(
-    frame_map: FrameMap,
-    source: Stacked,
-    members: Int[np.ndarray, " members"],
-    speaker: Int[np.ndarray, " utterances"],
-) -> Float[np.ndarray, "frames dims"]:
-    """The frames of some utterances under the map, end to end."""
-    members, dims = members[source.lengths[members] > 0], source.x.shape[1]
-    if not len(members):
-        return np.zeros((0, frame_map.dims(dims)), np.float32)
-    if not any(own.bias.ndim > 1 for own in frame_map.transforms):
-        speaker = np.zeros_like(speaker)
-    places, owners, kept = _rows(source, members, speaker[members], frame_map.reach)
-    distinct, owners = np.unique(owners, return_inverse=True)
-    transforms = _composed(frame_map.transforms, distinct)
-    rows = batch_size(min(_BATCH_VALUES // (_ROW * frame_map.width(dims)), _MOST_ROWS))
-    kernel = sharded(_map_rows, deltas=frame_map.deltas)
-    outputs = []
-    for start in range(0, len(places), rows):
-        own = np.minimum(np.arange(start, start + rows), len(places) - 1)
-        batch = source.x.take(places[own], axis=0), transforms and row_of(transforms, owners[own])
-        outputs.append(kernel(None, batch))
-    return np.concatenate(outputs).reshape(-1, frame_map.dims(dims))[: len(kept)][kept]
+def _padded(transform: Affine) -> Affine:
+    if transform.bias.ndim == 1:
+        return transform
+    least = max(_LEAST_STACK // transform.matrix[0].size, 1)
+    return rows_from(transform, 0, bucket(len(transform.bias), least=min(least, 128)))
 
 
-def _rows(
-    source: Stacked, members: np.ndarray, speakers: np.ndarray, reach: int
-) -> tuple[Int[np.ndarray, "rows row+context"], Int[np.ndarray, " rows"], np.ndarray]:
-    """The places of each row's frames in `source`, its speaker, and which outputs are real.
+def map_shard(
+    transforms: Sequence[Affine],
+    x: Float[Array, "rows dims"],
+    index: Index,
+    *,
+    deltas: int,
+    reach: int,
+) -> Float[Array, "rows mapped"]:
+    def of_chunk(chunk: Chunks) -> Array:
+        # An utterance's first and last frames repeat past its ends.
+        before, after = (chunk.of(one).astype(jnp.int32)[:, None] for one in index[1:3])
+        offsets = jnp.clip(jnp.arange(-reach, reach + 1)[None], -before, after)
+        near = take(x, chunk.start + jnp.arange(CHUNK)[:, None] + offsets)
+        if deltas:
+            near = einsum("on,tnd->tod", delta_taps(deltas, _DELTA_WINDOW).astype(x.dtype), near)
+        y = near.reshape(CHUNK, -1)
+        if transforms:
+            each = (one.take(chunk.speaker) if one.bias.ndim > 1 else one for one in transforms)
+            y = reduce(Affine.then, each).apply(y).astype(x.dtype)
+        return jnp.where(jnp.arange(CHUNK)[:, None] < chunk.size, y, 0)
 
-    Utterances follow each other, with their end frames repeated, and a speaker starts a new row.
-    """
-    lengths = source.lengths[members]
-    spans, firsts = lengths + 2 * reach, np.flatnonzero(np.diff(speakers, prepend=-1))
-    spans[np.append(firsts[1:], len(spans)) - 1] += -np.add.reduceat(spans, firsts) % _ROW
-    utterance, place = np.repeat(np.arange(len(spans)), spans), ranks_in_runs(spans)
-    stream = source.bounds[members][utterance] + np.clip(place - reach, 0, lengths[utterance] - 1)
-    rows = sliding_window_view(np.pad(stream, (0, 2 * reach)), _ROW + 2 * reach)[::_ROW]
-    return rows, speakers[utterance[::_ROW]], place < lengths[utterance]
-
-
-def _composed(transforms: Sequence[Affine], speakers: np.ndarray) -> Affine | None:
-    """One for each of the speakers."""
-    if not transforms:
-        return None
-    matrix, bias = _of_speakers(transforms[0], speakers)
-    for transform in transforms[1:]:
-        outer, shift = _of_speakers(transform, speakers)
-        matrix, bias = outer @ matrix, np.einsum("sij,sj->si", outer, bias) + shift
-    return Affine._make(np.asarray(leaf, np.float32) for leaf in (matrix, bias))
-
-
-def _of_speakers(transform: Affine, speakers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    matrix, bias = map(np.asarray, transform)
-    if bias.ndim == 1:
-        matrix, bias, speakers = matrix[None], bias[None], 0 * speakers
-    return matrix[speakers].astype(float), bias[speakers].astype(float)
-
-
-def _map_rows(
-    _: None, batch: tuple[Array, Affine | None], *, deltas: int
-) -> Float[Array, "rows row dims"]:
-    x, transforms = batch
-    near = [x[:, start : start + _ROW] for start in range(x.shape[1] - _ROW + 1)]
-    if deltas:
-        taps = delta_taps(deltas, _DELTA_WINDOW).tolist()
-        near = [reduce(jnp.add, map(jnp.multiply, row, near)) for row in taps]
-    wide = jnp.concatenate(near, axis=2)
-    if transforms is None:
-        return wide
-    return einsum("rtd,red->rte", wide, transforms.matrix) + transforms.bias[:, None]
+    return accumulate(of_chunk, index.chunks, index.chunks.start, len(x), index.chunks.used)

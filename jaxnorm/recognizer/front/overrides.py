@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxnorm.recognizer.front.speech import Features, Speech
+from jaxnorm.recognizer.front.speech import Speech
 
 
 class Overrides(NamedTuple):
@@ -20,17 +20,17 @@ class Overrides(NamedTuple):
     by_speaker: Sequence[Mapping[str, float]]
 
     def each(self, name: str, default: float) -> Float[np.ndarray, " speakers"]:
-        return np.array([own.get(name, default) for own in self.by_speaker])
+        return np.array([settings.get(name, default) for settings in self.by_speaker])
 
     @property
     def limits_frames(self) -> bool:
         return bool(np.isfinite(self.each("frames", np.inf)).any())
 
-    def usable(self, speech: Speech, features: Features) -> list[Bool[np.ndarray, " frames"]]:
+    def usable(self, speech: Speech, lengths: Sequence[int]) -> list[Bool[np.ndarray, " frames"]]:
         """The frames that adaptation may learn from: each speaker's first, up to "frames"."""
         limits, used, masks = self.each("frames", np.inf), Counter[int](), []
         owners = speech.speaker if speech.scope == "utterance" else speech.person
-        for speaker, owner, x in zip(speech.speaker, owners, features, strict=True):
-            masks.append(used[owner] + np.arange(len(x)) < limits[speaker])
-            used[owner] += len(x)
+        for speaker, owner, length in zip(speech.speaker, owners, lengths, strict=True):
+            masks.append(used[owner] + np.arange(length) < limits[speaker])
+            used[owner] += length
         return masks

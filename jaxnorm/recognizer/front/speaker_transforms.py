@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+from jaxnorm.parallel.batching import row_of
 from jaxnorm.recognizer.front.chain import STEPS
 from jaxnorm.recognizer.front.framewise import FrameMap, FramewiseStep
 from jaxnorm.transforms.affine import Affine
@@ -19,9 +20,7 @@ class PerSpeakerStep(FramewiseStep):
         return FrameMap(transforms=(self.transforms,) if self.transforms else ())
 
     def speaker_transform(self, speaker: int) -> Affine | None:
-        if self.transforms is None:
-            return None
-        return Affine(self.transforms.matrix[speaker], self.transforms.bias[speaker])
+        return row_of(self.transforms, speaker) if self.transforms else None
 
     def for_new_speakers(self) -> Self:
         return replace(self, transforms=None)

@@ -17,7 +17,7 @@ Features = list[Float[np.ndarray, "frames dims"]]
 # Each utterance's unit at each frame, or -1 where it has none.
 Alignment = list[Int[np.ndarray, " frames"]]
 # One speaker's frames, their states and their weights.
-Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]
+SpeakerFrames = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class OnDemand(Sequence[T]):
@@ -61,16 +61,6 @@ class Speech:
         order = np.argsort(self.speaker, kind="stable")
         self.members = np.split(order, np.cumsum(np.bincount(self.speaker)))[:-1]
 
-    def running(self, statistics: Iterable[T]) -> Iterator[T]:
-        """Each speaker's statistics, in the scope "past" with those of its earlier utterances."""
-        if self.scope != "past":
-            yield from statistics
-            return
-        totals: dict[int, Any] = {}
-        for person, own in zip(self.person.tolist(), statistics, strict=True):
-            totals[person] = totals.get(person, 0) + own
-            yield totals[person]
-
     def waves(self, members: Iterable[int], rate: int) -> list[np.ndarray]:
         return list(threaded(lambda index: self.utterances[index].audio.read(rate), members))
 
@@ -88,6 +78,3 @@ class Speech:
             return np.concatenate([arrays[index] for index in self.members[speaker].tolist()])
 
         return OnDemand(joined, len(self.members))
-
-    def frame_speakers(self, features: Features) -> Int[np.ndarray, " frames"]:
-        return np.repeat(self.speaker.astype(np.int32), [len(x) for x in features])

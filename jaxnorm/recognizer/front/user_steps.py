@@ -29,8 +29,8 @@ class Held:
 def step_key(step: Step) -> Hashable:
     """Steps with one key give the same output."""
     if isinstance(step, FramewiseStep):
-        deltas, splice, transforms = step.frame_map
-        return deltas, splice, *map(Held, transforms)
+        frame_map = step.frame_map
+        return frame_map.deltas, frame_map.splice, *map(Held, frame_map.transforms)
     return step if is_ours(type(step)) else Held(step)
 
 

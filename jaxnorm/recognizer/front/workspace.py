@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,13 @@ from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.digital_silence import Mask, silent_frames
 from jaxnorm.io.tables.given_features import GivenFeatures
+from jaxnorm.parallel.shards import Shards
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.front.chain import FrontEnd
-from jaxnorm.recognizer.front.framewise import folded, in_groups, map_frames, mapped
+from jaxnorm.recognizer.front.frames import ShardedFrames, StoredFrames
+from jaxnorm.recognizer.front.framewise import folded, mapped
 from jaxnorm.recognizer.front.overrides import Overrides
-from jaxnorm.recognizer.front.speech import Features, OnDemand, Speech
-from jaxnorm.recognizer.front.stacked import Stacked
+from jaxnorm.recognizer.front.speech import Features, Speech
 from jaxnorm.recognizer.front.user_steps import applied, step_key
 from jaxnorm.search.graphs import WordGraph, transcript_graph
 from jaxnorm.search.vocabulary import Vocabulary
@@ -44,52 +44,42 @@ class Workspace:
     def __init__(self, speech: Speech, overrides: Sequence[Mapping[str, float]] = ()) -> None:
         self.speech = speech
         self.overrides = Overrides(
-            [overrides[speech.person[own[0]]] if overrides else {} for own in speech.members]
+            [overrides[speech.person[first]] if overrides else {} for first, *_ in speech.members]
         )
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
-        self._cepstra: dict[_Extraction, Stacked] = {}
+        self._cepstra: dict[_Extraction, ShardedFrames] = {}
         self._heard: dict[_Extraction, list[Mask]] = {}
-        self._costly: OrderedDict[Hashable, Stacked] = OrderedDict()
-        self._mapped: dict[Hashable, Stacked] = {}
+        self._shards: dict[_Extraction, Shards] = {}
+        self._costly: OrderedDict[Hashable, ShardedFrames] = OrderedDict()
+        self._mapped: dict[Hashable, ShardedFrames] = {}
 
     def features(self, front: FrontEnd) -> Features:
         """The front end's output for each utterance."""
-        return self.stacked(front).parts
+        return self.frames(front).parts
 
-    def stacked(self, front: FrontEnd) -> Stacked:
-        """Framewise steps are quick to do again, so only their latest output is kept."""
+    def frames(self, front: FrontEnd, *, keep: bool = True) -> ShardedFrames:
+        """The same as shards. Framewise steps are quick, so only their latest output is kept.
+
+        Without `keep`, the output is not stored, and the one that was kept before stays.
+        That suits large frames that are read once, such as spliced ones.
+        """
         count, frame_map = folded(front.steps)
         if frame_map.is_identity:
             return self._unmapped(front.before(count))
         key = _key(front)
-        if key not in self._mapped:
-            source = self.stacked(front.before(count))
-            self._mapped = {}
-            self._mapped = {key: mapped(frame_map, source, self.speech)}
-            source.rest()
-        return self._mapped[key]
+        if key in self._mapped:
+            return self._mapped[key]
+        made = mapped(frame_map, self.frames(front.before(count), keep=False), keep=keep)
+        if keep:
+            self._mapped = {key: made}
+        return made
 
-    def by_speaker(self, front: FrontEnd) -> Sequence[np.ndarray]:
-        """Each speaker's output. Unless it is at hand, it is made a few speakers at a time."""
-        (count, frame_map), speech = folded(front.steps), self.speech
-        if _key(front) in self._mapped or frame_map.is_identity:
-            return speech.pooled(self.features(front))
-        source = self.stacked(front.before(count))
-        sizes = np.bincount(speech.speaker, source.lengths, len(speech.names)).astype(int)
-        group_of = [group for group in in_groups(sizes) for _ in group]
-
-        @lru_cache(maxsize=1)
-        def made(group: range) -> Features:
-            members = np.concatenate([speech.members[speaker] for speaker in group])
-            x = map_frames(frame_map, source, members, speech.speaker)
-            source.rest()
-            return np.split(x, np.cumsum(sizes[group])[:-1])
-
-        return OnDemand(lambda at: made(group_of[at])[at - group_of[at].start], len(sizes))
+    def shards(self, front: FrontEnd) -> Shards:
+        """Where the utterances lie, which no warp or step changes."""
+        return self._extracted(_Extraction(front.config, front.rate, None)).shards
 
     def lengths(self, front: FrontEnd) -> list[int]:
-        """The frames of each utterance, which no warp or step changes."""
-        return self._extracted(_Extraction(front.config, front.rate, None)).lengths.tolist()
+        return self.shards(front).lengths.tolist()
 
     def heard(self, front: FrontEnd) -> list[Mask]:
         """Which of each utterance's frames are kept. Digital silence is cut out before any step."""
@@ -104,22 +94,22 @@ class Workspace:
             self._graphs = {vocabulary: made}
         return self._graphs[vocabulary]
 
-    def _unmapped(self, front: FrontEnd) -> Stacked:
+    def _unmapped(self, front: FrontEnd) -> ShardedFrames:
         """The cepstra, or the output of a step that is not framewise. The last few are kept."""
         if not front.steps:
             return self._extracted(_Extraction(front.config, front.rate, front.warps))
         key = _key(front)
         if key not in self._costly:
-            before = self.stacked(front.before(-1))
+            before = self.frames(front.before(-1), keep=False)
             after = applied(front.steps[-1], before.parts, self.speech, self.overrides)
-            before.rest()
-            self._costly[key] = Stacked.of(after, seldom=True)
+            before.release()
+            self._costly[key] = StoredFrames(before.shards, after)
         self._costly.move_to_end(key)
         while len(self._costly) > _REMEMBERED:
             self._costly.popitem(last=False)
         return self._costly[key]
 
-    def _extracted(self, extraction: _Extraction) -> Stacked:
+    def _extracted(self, extraction: _Extraction) -> ShardedFrames:
         """Unwarped cepstra are kept for good, and warped ones until other warps are asked for."""
         if extraction not in self._cepstra:
             self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
@@ -133,7 +123,11 @@ class Workspace:
                 self._heard[plain] = self._find_heard(whole, plain)
             pairs = zip(whole, self._heard[plain], strict=True)
             heard = [x if kept.all() else x[kept] for x, kept in pairs]
-            self._cepstra[extraction] = Stacked.of(heard, seldom=True)
+            if plain not in self._shards:
+                self._shards[plain] = Shards(
+                    list(map(len, heard)), self.speech.speaker, config.dims
+                )
+            self._cepstra[extraction] = StoredFrames(self._shards[plain], heard)
         return self._cepstra[extraction]
 
     def _find_heard(self, whole: Features, extraction: _Extraction) -> list[Mask]:
@@ -176,17 +170,17 @@ def _read(speech: Speech, given: GivenFeatures) -> Features:
 def _extract(
     speech: Speech, config: FeatureConfig, rate: int, warps: tuple[float, ...] | None
 ) -> Features:
-    own = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
-    own = speech.warped(range(len(own)), own[:, None])[:, 0]
+    factors = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
+    factors = speech.warped(range(len(factors)), factors[:, None])[:, 0]
     # Copies of a speaker share their audio, which is then read once.
-    sounds = [(id(one.source), warp) for one, warp in zip(speech.utterances, own, strict=True)]
+    sounds = [(id(one.source), warp) for one, warp in zip(speech.utterances, factors, strict=True)]
     distinct = list({sound: index for index, sound in enumerate(sounds)}.values())
     found = {}
     for start in tracked(range(0, len(distinct), _READ_TOGETHER), "reading audio"):
         part = distinct[start : start + _READ_TOGETHER]
         waves, keys = speech.waves(part, rate), [speech.keys[index] for index in part]
         made = extract_features(
-            waves, keys, rate=rate, config=config, warps=own[part], seed=speech.seed
+            waves, keys, rate=rate, config=config, warps=factors[part], seed=speech.seed
         )
         found.update({sounds[index]: x for index, x in zip(part, made, strict=True)})
     return [found[sound] for sound in sounds]

@@ -19,9 +19,11 @@ from jaxnorm.recognizer.planning.outline import (
     Outline,
 )
 from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive
-from jaxnorm.recognizer.statistics.criteria import posteriors
+from jaxnorm.recognizer.statistics.criteria import criterion_posteriors
+from jaxnorm.recognizer.statistics.labels import Observed, observed
 from jaxnorm.recognizer.statistics.moments import total_moments
-from jaxnorm.recognizer.training.em import maximize, realign
+from jaxnorm.recognizer.training.alignment import realign
+from jaxnorm.recognizer.training.em import m_step
 from jaxnorm.search.posteriors import SCALE, Criterion
 from jaxnorm.transforms.class_gmm import ClassGmm
 from jaxnorm.transforms.dllt import estimate_class_mllt, estimate_dllt
@@ -56,9 +58,9 @@ class _Classes(Stage, frozen=True, kw_only=True):
 class ClassMllt(_Classes, frozen=True, tag="class-mllt"):
     def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[ClassGmm]:
         classed = self.with_classes(fit)
-        density, x = classed.density, fit.frames(work)
+        density, data = classed.density, observed(fit, work, fit.tying)
         gmm, tree = density.gmm, density.tree
-        moments = total_moments(density, x, fit.labels, full=True)
+        moments = total_moments(density, data, full=True)
         if self.gaussians:
             step = estimate_class_mllt(gmm, moments, tree, prior=self.prior).transform
             gmm = adapt_means(gmm, step, tree.classes)
@@ -66,8 +68,8 @@ class ClassMllt(_Classes, frozen=True, tag="class-mllt"):
             step = estimate_dllt(gmm, moments, None, tree, prior=self.prior).transform
         density = density._replace(gmm=gmm, transforms=density.transforms.then(step))
         if self.gaussians:
-            moments = total_moments(density, x, fit.labels)
-            density = density._replace(gmm=compiled(maximize)(gmm, moments, fit.model.smoothing))
+            moments = total_moments(density, data)
+            density = density._replace(gmm=compiled(m_step)(gmm, moments, fit.model.smoothing))
         return realign(classed.with_density(density), work)
 
 
@@ -86,13 +88,13 @@ class Dllt(_Classes, frozen=True, tag="dllt"):
 
     def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[Mixtures]:
         # Identity transforms change no posterior, so the seed's own will do.
-        fit, found = posteriors(fit, work, self.criterion)
+        fit, found = criterion_posteriors(fit, work, self.criterion)
         classed = self.with_classes(fit)
-        density, x = classed.density, fit.frames(work)
+        density, frames = classed.density, work.frames(fit.front)
         estimate = estimate_dllt(
             density.gmm,
-            total_moments(density, x, found.numerator, full=True),
-            total_moments(density, x, found.denominator, full=True),
+            total_moments(density, Observed(frames, found.numerator), full=True),
+            total_moments(density, Observed(frames, found.denominator), full=True),
             density.tree,
             e=self.e,
             full_covariance=self.full_covariance,

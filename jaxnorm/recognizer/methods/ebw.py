@@ -1,8 +1,10 @@
 """MMI and MPE by extended Baum-Welch. A stage is one iteration, so a recipe can stop after any."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
+import jax
 import msgspec
 import numpy as np
 from jaxtyping import Array
@@ -10,14 +12,16 @@ from jaxtyping import Array
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.ebw import ebw_update
 from jaxnorm.gmm.statistics import Moments
-from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import uploaded
 from jaxnorm.recognizer.acoustics.model import mixtures
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft, Fit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.outline import ALIGNED, MIXTURES, SHARED, TRAINED, Outline
 from jaxnorm.recognizer.planning.settings import NonNegative, Positive
-from jaxnorm.recognizer.statistics.criteria import posteriors, with_competitors
+from jaxnorm.recognizer.statistics.criteria import criterion_posteriors, with_competitors
+from jaxnorm.recognizer.statistics.labels import Observed
 from jaxnorm.recognizer.statistics.moments import total_moments
 from jaxnorm.recognizer.training.em import VARIANCE_FLOOR
 from jaxnorm.search.posteriors import SCALE, Criterion
@@ -60,28 +64,30 @@ class _Ebw(Stage, frozen=True, kw_only=True):
         self, others: Sequence[Stage], fit: Fit[Mixtures], work: Workspace
     ) -> dict[Stage, Draft]:
         """Stages that differ in E alone share their statistics."""
-        alike = [own for own in others if isinstance(own, _Ebw)]
-        stages = [self, *(own for own in alike if msgspec.structs.replace(own, e=self.e) == self)]
-        return dict(zip(stages, self._updated(fit, work, [own.e for own in stages]), strict=True))
+        alike = [other for other in others if isinstance(other, _Ebw)]
+        stages = [self, *(one for one in alike if msgspec.structs.replace(one, e=self.e) == self)]
+        return dict(zip(stages, self._updated(fit, work, [one.e for one in stages]), strict=True))
 
     def _updated(
         self, fit: Fit[Mixtures], work: Workspace, es: Sequence[float]
     ) -> list[Fit[Mixtures]]:
-        fit, found = posteriors(fit, work, self.criterion)
-        density, x = fit.density, fit.frames(work)
-        numerator = total_moments(density, x, found.numerator)
-        denominator = total_moments(density, x, found.denominator)
-        shared = mixtures(density), numerator, denominator, self.smoothing
-        stacked = map_items(_ebw, shared, ((np.float32(e),) for e in es), len(es))
-        gmms = [Gmm(*own) for own in zip(*stacked, strict=True)]
+        fit, found = criterion_posteriors(fit, work, self.criterion)
+        density, frames = fit.density, work.frames(fit.front)
+        numerator = total_moments(density, Observed(frames, found.numerator))
+        denominator = total_moments(density, Observed(frames, found.denominator))
+        shared = uploaded(mixtures(density)), numerator, denominator, self.smoothing
+        stacked = jax.device_get(compiled(_ebw)(*shared, np.array(es, np.float32)))
+        gmms = [Gmm(*leaves) for leaves in zip(*stacked, strict=True)]
         if isinstance(density, ClassGmm):
             return [fit.with_density(density._replace(gmm=gmm)) for gmm in gmms]
         return [fit.with_density(gmm) for gmm in gmms]
 
 
-def _ebw(shared: tuple[Gmm, Moments, Moments, dict[str, Array]], e: Array) -> Gmm:
-    gmm, numerator, denominator, smoothing = shared
-    return ebw_update(gmm, numerator, denominator, e=e, variance_floor=VARIANCE_FLOOR, **smoothing)
+def _ebw(
+    gmm: Gmm, numerator: Moments, denominator: Moments, smoothing: dict[str, Array], es: Array
+) -> Gmm:
+    update = partial(ebw_update, variance_floor=VARIANCE_FLOOR, **smoothing)
+    return jax.vmap(lambda e: update(gmm, numerator, denominator, e=e))(es)
 
 
 @STAGES.add

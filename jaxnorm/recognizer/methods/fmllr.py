@@ -1,5 +1,6 @@
 """fMLLR for each speaker: in training (SAT) and at test."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -7,13 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxnorm.drivers.estimation import estimate_speakers, warn_backed_off
-from jaxnorm.drivers.learned import Estimator, each_estimate, each_statistics
+from jaxnorm.drivers.estimation import warn_backed_off
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.parallel.batching import map_items
 from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
+from jaxnorm.recognizer.acoustics.estimator import Estimator
 from jaxnorm.recognizer.acoustics.model import Model
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Aligned, AnyFit, Fit
@@ -23,11 +23,16 @@ from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.action import Action
 from jaxnorm.recognizer.planning.outline import SHARED, Outline
 from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive, Share, Structure
-from jaxnorm.recognizer.training.em import realign, reestimate
-from jaxnorm.transforms.affine import Affine
+from jaxnorm.recognizer.statistics.labels import observed
+from jaxnorm.recognizer.statistics.linear import speaker_fmllr
+from jaxnorm.recognizer.statistics.speakers import SpeakerGroups
+from jaxnorm.recognizer.training.alignment import realign
+from jaxnorm.recognizer.training.em import reestimate
+from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.basis import FmllrBasis
 from jaxnorm.transforms.prior import SPREAD, TransformPrior
-from jaxnorm.transforms.rows import from_step
+from jaxnorm.transforms.rows import RowStatistics, estimate_rows, from_step
+from jaxnorm.transforms.structure import block_width, requested_status
 
 
 @STEPS.add
@@ -57,9 +62,12 @@ class FmllrStep(PerSpeakerStep):
         if self.transforms:
             return self.transforms
         if isinstance(self.learned, TransformPrior):
-            start = compiled_quickly(from_step)(self.learned.mean, self.learned.origin)
+            start = jax.device_get(
+                compiled_quickly(from_step)(self.learned.mean, self.learned.origin)
+            )
         else:
-            start = Affine.identity(self.gmm.means.shape[-1])
+            dims = self.gmm.means.shape[-1]
+            start = Affine._make((np.eye(dims, dtype=np.float32), np.zeros(dims, np.float32)))
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (speakers, *leaf.shape)), start)
 
     def estimated(
@@ -72,42 +80,49 @@ class FmllrStep(PerSpeakerStep):
         frames: float | None = None,
     ) -> Self:
         """One EM step from the present transforms. `front` gives the step's input."""
-        if self.learned is None and work.speech.scope != "past":
-            return self._with_further_transforms(front, work, fit)
-        # A prior, like statistics of earlier utterances, is about the whole transform.
-        speech = work.speech
-        speakers = replace(fit, front=front).labelled(work, self.tying, self.silence_weight)
-        current = self.starting_transforms(len(speakers))
-        stats = each_statistics(self.gmm, speakers, current, len(fit.units))
-        estimate = each_estimate(
-            Estimator(self.learned, spread, frames),
-            speech.running(stats),
-            work.overrides.each("prior", self.prior),
-            structure=self.structure,
-            blocks=self.blocks,
-        )
+        speech, dims = work.speech, self.gmm.means.shape[-1]
+        current, form = self.starting_transforms(len(speech.names)), (self.structure, self.blocks)
+        priors = work.overrides.each("prior", self.prior).astype(np.float32)
+        if self.learned is None and speech.scope != "past":
+            # A further transform of the step's output, which needs only its structure's blocks.
+            blocks = self.blocks if requested_status(*form) <= Status.BLOCK else dims
+            output = replace(fit, front=replace(front, steps=(*front.steps, self)))
+            groups, stats = self.statistics(output, work, blocks=blocks)
+            found = groups.each(_further, None, stats, current, priors, form=(form[0], blocks))
+        else:
+            # A prior, like statistics of earlier utterances, is about the whole transform.
+            groups, stats = self.statistics(replace(fit, front=front), work, current)
+            estimator, stats = (
+                Estimator(self.learned, spread, frames),
+                groups.running(stats, speech),
+            )
+            found = groups.each(_whole, estimator, stats, priors, form=form)
+        estimate = groups.fetched(found)
         warn_backed_off(estimate, speech.names, structure=self.structure, blocks=self.blocks)
         return replace(self, transforms=estimate.transform)
 
-    def _with_further_transforms(self, front: FrontEnd, work: Workspace, fit: Aligned) -> Self:
-        speech = work.speech
-        now = replace(fit, front=replace(front, steps=(*front.steps, self)))
-        estimate = estimate_speakers(
-            self.gmm,
-            now.labelled(work, self.tying, self.silence_weight),
-            structure=self.structure,
-            blocks=self.blocks,
-            prior=work.overrides.each("prior", self.prior),
-            names=speech.names,
-        )
-        if self.transforms is None:
-            return replace(self, transforms=estimate.transform)
-        pairs = zip(*self.transforms, *estimate.transform, strict=True)
-        return replace(self, transforms=map_items(_composed, None, pairs, len(speech.names)))
+    def statistics(
+        self, fit: Aligned, work: Workspace, current: Affine | None = None, blocks: int = 1
+    ) -> tuple[SpeakerGroups, Iterator[RowStatistics]]:
+        """Those of the fit's features, with posteriors under each speaker's `current` transform."""
+        data = observed(fit, work, self.tying, silence_weight=self.silence_weight, keep=False)
+        dims = data.frames.dims
+        block_width(dims, self.blocks)
+        groups = SpeakerGroups(data.shards, 2 * dims * (dims // blocks + 1) ** 2)
+        return groups, speaker_fmllr(self.gmm, data, groups, current, blocks)
 
 
-def _composed(_shared: None, *parts: Array) -> Affine:
-    return Affine(*parts[:2]).then(Affine(*parts[2:]))
+def _further(
+    _: None, stats: RowStatistics, current: Affine, prior: Array, *, form: tuple[str, int]
+) -> Estimate:
+    estimate = estimate_rows(stats, structure=form[0], blocks=form[1], prior=prior)
+    return estimate._replace(transform=current.then(estimate.transform))
+
+
+def _whole(
+    estimator: Estimator, stats: RowStatistics, prior: Array, *, form: tuple[str, int]
+) -> Estimate:
+    return estimator.estimate(stats, prior, structure=form[0], blocks=form[1])
 
 
 def _fmllr_steps(front: FrontEnd) -> list[FmllrStep]:

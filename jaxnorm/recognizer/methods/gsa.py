@@ -11,14 +11,15 @@ from jaxnorm.drivers.gsa_tree import build_gsa_tree
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians, em_update_full, merge_components
 from jaxnorm.gmm.statistics import Moments
-from jaxnorm.parallel.batching import map_items
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import Fit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.outline import MIXTURES, PLAIN, SHARED, SHARED_GMM, Fact, Outline
 from jaxnorm.recognizer.planning.settings import Few, NonNegative
-from jaxnorm.recognizer.statistics.moments import total_moments
-from jaxnorm.recognizer.training.em import each_speakers_moments, realign
+from jaxnorm.recognizer.statistics.labels import observed
+from jaxnorm.recognizer.statistics.moments import speaker_moments, total_moments
+from jaxnorm.recognizer.statistics.speakers import SpeakerGroups
+from jaxnorm.recognizer.training.alignment import realign
 from jaxnorm.transforms.gsa import GsaTree, adapt_covariances
 
 FULL = Fact("full covariances", 'it needs a system that ends in a "full-covariance" stage')
@@ -37,15 +38,14 @@ class FullCovariance(Stage, frozen=True, tag="full-covariance"):
         return outline.needs(*SHARED_GMM).ends(PLAIN, MIXTURES).gives(FULL)
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[FullGaussians]:
-        x = fit.frames(work)
-        full = self._updated(fit.converted(jax.jit(merge_components)(fit.density)), x)
+        full = self._updated(fit.converted(jax.jit(merge_components)(fit.density)), work)
         for _ in range(self.alignments):
-            full = self._updated(realign(full, work), x)
+            full = self._updated(realign(full, work), work)
         tree = build_gsa_tree(full.density.covariances, full.counts, centre=self.centre)
         return replace(full, model=replace(full.model, similarity=jax.device_get(tree)))
 
-    def _updated(self, fit: Fit[FullGaussians], x: Array) -> Fit[FullGaussians]:
-        moments = total_moments(fit.density, x, fit.labels, full=True)
+    def _updated(self, fit: Fit[FullGaussians], work: Workspace) -> Fit[FullGaussians]:
+        moments = total_moments(fit.density, observed(fit, work, fit.tying), full=True)
         return fit.with_density(em_update_full(fit.density, moments, shrinkage=self.shrinkage))
 
 
@@ -62,20 +62,19 @@ class GsaPass(Pass, frozen=True, tag="gsa"):
         return outline.needs(FULL).ends(SHARED)
 
     def run(self, fit: Fit[FullGaussians], work: Workspace) -> Fit[FullGaussians]:
-        fit, speakers = replace(fit, covariances=None), len(work.speech.names)
-        items = zip(
-            map(fit.speaker_density, range(speakers)),
-            each_speakers_moments(fit, work, fit.labels, full=True),
-            work.overrides.each("threshold", self.threshold).astype(np.float32),
-            strict=True,
-        )
-        shared = fit.model.similarity, self.prior
-        return replace(fit, covariances=map_items(_covariances, shared, items, speakers))
+        fit = replace(fit, covariances=None)
+        groups = SpeakerGroups(work.shards(fit.front), fit.density.covariances.size)
+        moments = speaker_moments(fit, observed(fit, work, fit.tying), groups, full=True)
+        thresholds = work.overrides.each("threshold", self.threshold).astype(np.float32)
+        shared = fit.density, fit.model.similarity, self.prior
+        covariances = groups.fetched(groups.each(_covariances, shared, moments, thresholds))
+        return replace(fit, covariances=covariances)
 
 
 def _covariances(
-    shared: tuple[GsaTree, Array], model: FullGaussians, moments: Moments, threshold: Array
+    shared: tuple[FullGaussians, GsaTree, Array], moments: Moments, threshold: Array
 ) -> Float[Array, "states dims dims"]:
-    tree, prior = shared
+    """The moments are about the speaker's means, which no covariance needs otherwise."""
+    model, tree, prior = shared
     adapted = adapt_covariances(model, moments, tree, threshold=threshold, prior=prior)
     return adapted.model.covariances

@@ -6,8 +6,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxnorm.drivers.estimation import check_lda, total_lda
-from jaxnorm.drivers.mllt import total_mllt
+from jaxnorm.drivers.estimation import check_lda
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.parallel.compiling import compiled_quickly
 from jaxnorm.progress import tracked
@@ -18,6 +17,8 @@ from jaxnorm.recognizer.front.framewise import FrameMap, FramewiseStep
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.outline import ALIGNED, SHARED_GMM, Outline
 from jaxnorm.recognizer.planning.settings import Count, Share
+from jaxnorm.recognizer.statistics.labels import observed
+from jaxnorm.recognizer.statistics.linear import observed_lda, observed_mllt
 from jaxnorm.recognizer.training.em import reestimate
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.lda import estimate_lda
@@ -49,7 +50,7 @@ class LinearStep(FramewiseStep):
 
 
 @STAGES.add
-class Lda(Stage, frozen=True, tag="lda"):
+class LdaStage(Stage, frozen=True, tag="lda"):
     """Project to `dims`, or to as many as the features and the states allow."""
 
     dims: Count = 40
@@ -59,10 +60,10 @@ class Lda(Stage, frozen=True, tag="lda"):
         return LinearStep.plan(outline.needs(ALIGNED)).without_model()
 
     def run(self, fit: Tied, work: Workspace) -> Draft:
-        speakers = fit.speakers(work, silence_weight=self.silence_weight)
-        stats = total_lda(speakers, len(fit.counts))
-        classes = int(np.count_nonzero(stats.counts))
-        dims = min(self.dims, speakers[0][0].shape[1], max(classes - 1, 1))
+        data = observed(fit, work, fit.tying, silence_weight=self.silence_weight, keep=False)
+        stats = observed_lda(data, len(fit.counts))
+        classes = int(np.count_nonzero(jax.device_get(stats.counts)))
+        dims = min(self.dims, data.frames.dims, max(classes - 1, 1))
         lda = jax.device_get(compiled_quickly(estimate_lda, dims=dims)(stats))
         check_lda(lda)
         return fit.then(LinearStep(lda.transform)).noting(
@@ -82,7 +83,7 @@ class Mllt(Stage, frozen=True, tag="mllt"):
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> Fit[Gmm]:
         for _ in tracked(range(self.iterations), "iterating MLLT"):
-            stats = total_mllt(fit.density, fit.speakers(work))
+            stats = observed_mllt(fit.density, observed(fit, work, fit.tying))
             estimate = compiled_quickly(estimate_mllt, sweeps=30)(stats)
             transform = jax.device_get(estimate.transform)
             fit = fit.with_density(adapt_means(fit.density, transform))

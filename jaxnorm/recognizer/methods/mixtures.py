@@ -5,11 +5,15 @@ from typing import Annotated
 import jax
 import msgspec
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm
+from jaxnorm.gmm.statistics import Moments, accumulate_moments
+from jaxnorm.numerics.validation import unchecked
 from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import uploaded
 from jaxnorm.parallel.processes import total
 from jaxnorm.progress import tracked
 from jaxnorm.recognizer.acoustics.model import Model
@@ -19,17 +23,12 @@ from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.outline import ALIGNED, Outline
 from jaxnorm.recognizer.planning.settings import Count, Few, NonNegative, Positive
 from jaxnorm.recognizer.statistics import silence
-from jaxnorm.recognizer.statistics.moments import total_moments
-from jaxnorm.recognizer.training.em import (
-    count_transitions,
-    flat_mixtures,
-    realign,
-    reestimate,
-    room_for,
-)
+from jaxnorm.recognizer.statistics.labels import observed
+from jaxnorm.recognizer.training.alignment import count_transitions, realign
+from jaxnorm.recognizer.training.em import flat_mixtures, reestimate, room_for
 from jaxnorm.recognizer.training.flat_start import Ends, flat_alignment
 from jaxnorm.recognizer.training.tying import Sums, grow_trees
-from jaxnorm.search.labels import Labels
+from jaxnorm.search.labels import FrameLabels
 from jaxnorm.search.vocabulary import SILENCE_KINDS
 
 _EM_STEPS = 3
@@ -71,9 +70,9 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
 
     def start(self, draft: Aligned, work: Workspace, tying: np.ndarray) -> tuple[Fit[Gmm], float]:
         """One Gaussian a state, estimated from the alignment, and the number to grow to."""
-        stay, counts = count_transitions(draft.vocabulary, tying, draft.units)
+        stay, counts = count_transitions(draft, work, tying)
         wanted = max(self.gaussians or self.gaussians_for(float(counts.sum())), len(counts))
-        gmm = flat_mixtures(work.stacked(draft.front).x, len(counts), room_for(wanted, len(counts)))
+        gmm = flat_mixtures(work.frames(draft.front), len(counts), room_for(wanted, len(counts)))
         model = Model(gmm, tying, stay, counts, self.smoothing_for(float(counts.sum())))
         return reestimate(
             draft.becomes(Fit, model=model, means=None, competitors=None), work, 1
@@ -154,11 +153,20 @@ def _unit_sums(fit: Aligned, work: Workspace) -> tuple[Int[np.ndarray, " seen"],
     """The units that have frames, and the sums of their standardized features."""
     units = len(fit.vocabulary.units.phone)
     seen = np.flatnonzero(total(np.bincount(fit.units[fit.units >= 0], minlength=units)))
-    x, labels = fit.frames(work), Labels.of(fit.units, np.searchsorted(seen, np.arange(units)))
-    flat = flat_mixtures(work.stacked(fit.front).x, bucket(len(seen), fine=True), 1)
-    count, first, second, _ = jax.device_get(total_moments(flat, x, labels))
+    data = observed(fit, work, np.searchsorted(seen, np.arange(units)).astype(np.int32))
+    flat = flat_mixtures(data.frames, bucket(len(seen), fine=True), 1)
+
+    def of_shard(shard: int) -> Moments:
+        return compiled(_moments)(uploaded(flat, shard), data.frames[shard], data.labels[shard])
+
+    count, first, second, _ = jax.device_get(data.shards.total(of_shard))
     standard = [count, (first / np.sqrt(flat.variances))[:, 0], (second / flat.variances)[:, 0]]
     return seen, np.hstack(standard).astype(float)[: len(seen)]
+
+
+def _moments(flat: Gmm, x: Array, labels: FrameLabels) -> Moments:
+    """The moments of unsorted frames: a unit has too few for sorting them into runs to pay."""
+    return unchecked(accumulate_moments)(flat, x, labels.state[:, 0], labels.weight[:, 0])
 
 
 @STAGES.add

@@ -1,19 +1,22 @@
 """MLLR for each speaker: in training (ML-SAT) and at test."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable
 from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.drivers.estimation import sat_update, warn_backed_off
-from jaxnorm.drivers.learned import Estimator, Learned
+from jaxnorm.drivers.estimation import canonical_update, warn_backed_off
 from jaxnorm.errors import warn
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.gmm.statistics import Moments, recentre
-from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.batching import rows_from
+from jaxnorm.parallel.compiling import Kernel, compiled
+from jaxnorm.parallel.placement import added, beside, side_by_side, uploaded
+from jaxnorm.parallel.processes import sum_processes
+from jaxnorm.recognizer.acoustics.estimator import Estimator, Learned
 from jaxnorm.recognizer.acoustics.model import mixtures
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
 from jaxnorm.recognizer.fit import AnyFit, Fit, MeanTransforms, MllrFit
@@ -29,16 +32,21 @@ from jaxnorm.recognizer.planning.outline import (
     Outline,
 )
 from jaxnorm.recognizer.planning.settings import Count, NonNegative, Positive, Share, Structure
-from jaxnorm.recognizer.training.em import VARIANCE_FLOOR, each_speakers_moments, realign
+from jaxnorm.recognizer.statistics.labels import observed
+from jaxnorm.recognizer.statistics.moments import speaker_moments
+from jaxnorm.recognizer.statistics.speakers import SpeakerGroups
+from jaxnorm.recognizer.training.alignment import realign
+from jaxnorm.recognizer.training.em import VARIANCE_FLOOR
 from jaxnorm.search.vocabulary import SILENCE
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.mllr import accumulate_mllr, estimate_full_mllr, estimate_mllr
+from jaxnorm.transforms.mllr import accumulate_mllr, adapt_means, estimate_full_mllr, estimate_mllr
 from jaxnorm.transforms.prior import SPREAD
 from jaxnorm.transforms.rows import RowStatistics
 from jaxnorm.transforms.tree import RegressionTree, build_regression_tree
 
 SPEAKER_MEANS = Fact("speakers' own means", 'put a "mean-sat" stage before it')
 
+T = TypeVar("T")
 Linear = TypeVar("Linear", bound=Gmm | FullGaussians)
 
 
@@ -70,35 +78,32 @@ class _MllrSettings(Action, frozen=True, kw_only=True):
             tree = fit.means.tree
         else:
             fit = fit.unadapted()
-        weights = fit.vocabulary.frame_weights(fit.units[fit.units >= 0], silence_weight)
-        names = work.speech.names
-        moments = each_speakers_moments(fit, work, fit.labels._replace(weight=weights))
-        current = fit.means.by_speaker() if fit.means else [None] * len(names)
+        groups, names = mean_groups(fit, work), work.speech.names
+        data = observed(fit, work, fit.tying, silence_weight=silence_weight)
+        moments, current = speaker_moments(fit, data, groups), fit.means and fit.means.transforms
         if work.speech.scope == "past":
-            moments = work.speech.running(_about_shared_means(fit, moments))
-            current = [None] * len(names)
+            if current:
+                moments = groups.each(_about_shared_means, (fit.density, tree), moments, current)
+            moments, current = groups.running(moments, work.speech), None
         priors = work.overrides.each("prior", self.prior).astype(np.float32)
-        estimate = map_items(
-            _mllr,
-            (fit.density, tree, estimator),
-            zip(moments, current, priors, strict=True),
-            len(names),
-            structure=self.structure,
-            blocks=self.blocks,
-        )
+        shared, form = (fit.density, tree, estimator), (self.structure, self.blocks)
+        estimate = groups.fetched(groups.each(_mllr, shared, moments, current, priors, form=form))
         warn_backed_off(
             estimate, names, structure=self.structure, blocks=self.blocks, method="MLLR"
         )
         return fit.becomes(MllrFit, means=MeanTransforms(estimate.transform, tree))
 
 
-def _about_shared_means(fit: Fit[Linear], each: Iterator[Moments]) -> Iterator[Moments]:
+def mean_groups(fit: Fit[Linear], work: Workspace) -> SpeakerGroups:
+    return SpeakerGroups(work.shards(fit.front), 2 * fit.density.means.size)
+
+
+def _about_shared_means(
+    shared: tuple[Gmm, RegressionTree], moments: Moments, current: Affine
+) -> Moments:
     """Moments add only if they are about the same means."""
-    for speaker, moments in enumerate(each):
-        if fit.means:
-            own = mixtures(fit.speaker_density(speaker)).means
-            moments = recentre(moments, mixtures(fit.density).means - own)
-        yield jax.device_get(moments)
+    gmm, tree = shared
+    return recentre(moments, gmm.means - adapt_means(gmm, current, tree.classes).means)
 
 
 def _mllr(
@@ -107,10 +112,9 @@ def _mllr(
     current: Affine | None,
     prior: Array,
     *,
-    structure: str,
-    blocks: int,
+    form: tuple[str, int],
 ) -> Estimate:
-    density, tree, estimator = shared
+    (density, tree, estimator), (structure, blocks) = shared, form
     if isinstance(density, FullGaussians):
         return estimate_full_mllr(
             density, moments, tree, prior=prior, structure=structure, blocks=blocks
@@ -138,17 +142,28 @@ class MeanSat(_MllrSettings, Stage, frozen=True, tag="mean-sat"):
 
     def run(self, fit: Fit[Gmm], work: Workspace) -> MllrFit[Gmm]:
         adapted = self.adapted(realign(fit.with_first_pass(), work), work, silence_weight=1.0)
-        moments = list(each_speakers_moments(adapted, work, adapted.labels))
-        return update_canonical(adapted, moments, smoothing=fit.model.smoothing)
+        groups = mean_groups(adapted, work)
+        moments = speaker_moments(adapted, observed(adapted, work, adapted.tying), groups)
+        return update_canonical(adapted, groups, moments, smoothing=fit.model.smoothing)
 
 
 def update_canonical(
-    fit: MllrFit[Gmm], moments: Sequence[Moments], *, smoothing: float
+    fit: MllrFit[Gmm], groups: SpeakerGroups, moments: Iterable[Moments], *, smoothing: float
 ) -> MllrFit[Gmm]:
-    """Eq. 7 of Tsakalidis et al. and the variances, from each speaker's moments."""
-    speakers = list(zip(moments, fit.means.by_speaker(), strict=True))
-    options = {"variance_floor": VARIANCE_FLOOR, "smoothing": smoothing, "min_count": 1.0}
-    return fit.with_density(sat_update(fit.density, speakers, fit.means.tree.classes, **options))
+    """Eq. 7 of Tsakalidis et al. and the variances, from each group's moments."""
+    transforms, (classes, _) = fit.means
+    stacks = list(zip(groups.groups, groups.kept(moments), strict=True))
+
+    def total(kernel: Kernel[T], shared: Gmm | Array) -> T:
+        def of_group(stack: tuple[range, Moments]) -> T:
+            speakers, sums = stack
+            batch = sums, rows_from(transforms, speakers.start, groups.size)
+            return compiled(kernel)(beside(sums, (shared, classes)), batch)
+
+        return sum_processes(added(side_by_side(of_group, stacks)))
+
+    gmm = canonical_update(uploaded(fit.density), total, VARIANCE_FLOOR, smoothing, min_count=1.0)
+    return fit.with_density(gmm)
 
 
 @PASSES.add

@@ -3,28 +3,32 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, cast
 
+import jax
 import msgspec
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxnorm.drivers.normalizer_prior import centred, prior_of
+from jaxnorm.drivers.normalizer_prior import centred, points_for, prior_of
 from jaxnorm.drivers.normalizers import (
     apply_normalizer,
     fit_normalizer,
     fit_reference,
+    normalize_group,
     normalize_utterances,
 )
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.stored.user_code import UserFunction
+from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import Reference, find_method, options_of
 from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.parallel.processes import gather_rows, total
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Draft
-from jaxnorm.recognizer.front.chain import STEPS, Step
-from jaxnorm.recognizer.front.framewise import in_groups
+from jaxnorm.recognizer.front.chain import STEPS, Padded, PureStep, Step
 from jaxnorm.recognizer.front.overrides import Overrides
 from jaxnorm.recognizer.front.speech import Features, Speech
 from jaxnorm.recognizer.front.workspace import Workspace
@@ -38,6 +42,11 @@ _OPTIONS = _STEPS, _COMPONENTS, _WINDOW = 5, 2, 600
 
 
 @STEPS.add
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["fitted", "prior", "learned"],
+    meta_fields=["method", "per", "steps", "components", "window", "arma"],
+)
 @dataclass(frozen=True, eq=False)
 class NormalizeStep(Step):
     """`fitted` is the reference of "heq" or "transport" or, `per` "global", the normalizer."""
@@ -54,14 +63,43 @@ class NormalizeStep(Step):
     prior: float = 0.0
     learned: NormalizerPrior | None = None
 
+    @property
+    def pure(self) -> PureStep | None:
+        """A user's function may be NumPy's."""
+        return self if isinstance(self.method, str) else None
+
+    def __call__(self, x: Float[Array, "utterances frames dims"], padded: Padded) -> Array:
+        if self.per == "global":
+            y = jax.vmap(cast(Normalizer, self.fitted).apply)(x)
+        elif self._pools_frames:
+            groups = jax.tree.map(padded.pooled, (x, padded.mask, padded.learn_from))
+            y = padded.unpooled(jax.lax.map(self._of_group, groups))
+        else:
+            y = jax.lax.map(self._of_group, (x, padded.mask, None))
+        return (
+            jax.vmap(partial(smoothing.arma, order=self.arma))(y, padded.mask) if self.arma else y
+        )
+
+    def _of_group(self, group: tuple[Array, Array, Array | None]) -> Array:
+        (x, mask, fit_mask), method = group, str(self.method)
+        points = self.learned and points_for(
+            self.learned, x, mask if fit_mask is None else fit_mask
+        )
+        sizes = {"steps": self.steps, "components": self.components, "window": self.window}
+        options = options_of(method, reference=self.fitted, **sizes)
+        return normalize_group(method, x, mask, fit_mask, points, self.prior, **options)
+
+    @property
+    def _pools_frames(self) -> bool:
+        return self.per == "speaker" and self.method != "sliding-mvn"
+
     def apply(self, features: Features, speech: Speech, overrides: Overrides) -> Features:
         arma = overrides.each("arma", self.arma).astype(int)[speech.speaker]
         if self.per == "global":
             return apply_normalizer(cast(Normalizer, self.fitted), features, arma=arma)
         steps = overrides.each("steps", self.steps).astype(int)[speech.speaker]
-        pools_frames = self.per == "speaker" and self.method != "sliding-mvn"
-        limited = pools_frames and overrides.limits_frames
-        masks = overrides.usable(speech, features) if limited else None
+        limited = self._pools_frames and overrides.limits_frames
+        masks = overrides.usable(speech, list(map(len, features))) if limited else None
         sizes: dict[str, Any] = {"components": self.components, "window": self.window}
 
         def normalized(entries: Sequence[_Entry]) -> dict[int, np.ndarray]:
@@ -81,7 +119,7 @@ class NormalizeStep(Step):
             return {one.member: y for one, y in zip(entries, found, strict=True) if one.is_own}
 
         # Empty utterances were named when their features were extracted.
-        if pools_frames and speech.scope == "past":
+        if self._pools_frames and speech.scope == "past":
             real = [index for index, x in enumerate(features) if len(x)]
             lengths = [len(x) for x in features] if masks is None else list(map(np.sum, masks))
             batches = _with_pasts(real, speech, lengths)
@@ -105,8 +143,8 @@ class _Entry(NamedTuple):
 def _by_speakers(features: Features, speech: Speech) -> Iterator[list[_Entry]]:
     """Batches of whole speakers, as normalizing makes several copies of its frames."""
     sizes = np.bincount(speech.speaker, [len(x) for x in features]).astype(int)
-    for group in in_groups(sizes, _FRAMES_AT_ONCE):
-        members = np.sort(np.concatenate([speech.members[speaker] for speaker in group]))
+    batch = ((np.cumsum(sizes) - sizes) // _FRAMES_AT_ONCE)[speech.speaker]
+    for members in (np.flatnonzero(batch == number).tolist() for number in np.unique(batch)):
         yield [_Entry(index, speech.speaker[index]) for index in members if len(features[index])]
 
 

@@ -8,24 +8,26 @@ import msgspec
 import numpy as np
 from jaxtyping import Array
 
-from jaxnorm.drivers.chunks import row_of
-from jaxnorm.drivers.learned import each_statistics
 from jaxnorm.errors import warn
 from jaxnorm.gmm.diagonal import Gmm
-from jaxnorm.parallel.batching import map_items
+from jaxnorm.parallel.batching import row_of
 from jaxnorm.parallel.compiling import compiled_quickly
-from jaxnorm.parallel.processes import gather_rows, sum_processes
+from jaxnorm.parallel.processes import gather_rows
+from jaxnorm.parallel.shards import Shards
 from jaxnorm.recognizer.acoustics.model import MeanPrior
 from jaxnorm.recognizer.actions import STAGES, Stage
 from jaxnorm.recognizer.fit import Fit
 from jaxnorm.recognizer.front.chain import FrontEnd
-from jaxnorm.recognizer.front.speech import Labelled
+from jaxnorm.recognizer.front.frames import StoredFrames
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.fmllr import FmllrPass, FmllrStep
 from jaxnorm.recognizer.methods.mllr import MllrPass
 from jaxnorm.recognizer.planning.outline import LEARNED, Outline
 from jaxnorm.recognizer.planning.settings import Count
+from jaxnorm.recognizer.statistics.labels import labelled_frames, observed
+from jaxnorm.recognizer.statistics.linear import speaker_fmllr
 from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.statistics.speakers import SpeakerGroups, summed_speakers
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.basis import FmllrBasis, fit_fmllr_basis, fmllr_gradient
 from jaxnorm.transforms.mllr import accumulate_mllr
@@ -84,8 +86,7 @@ class FmllrPrior(_FmllrLearning, frozen=True, tag="fmllr-prior"):
     def learned(
         self, step: FmllrStep, transforms: Affine, fit: Fit[Gmm], work: Workspace
     ) -> TransformPrior:
-        speakers = fit.speakers(work, silence_weight=step.silence_weight)
-        stats = sum_processes(sum(each_statistics(step.gmm, speakers, transforms, len(fit.units))))
+        stats = summed_speakers(step.statistics(fit, work, transforms)[1])
         learn = compiled_quickly(fit_transform_prior, rank=self.rank)
         return learn(stats, gather_rows(transforms, _MOST_SPEAKERS))
 
@@ -99,14 +100,16 @@ class FmllrBasisStage(_FmllrLearning, frozen=True, tag="fmllr-basis"):
     ) -> FmllrBasis:
         features, alignment = fit.features(work), fit.alignment(work)
         chosen = np.arange(0, len(features), len(features) // _MOST_UTTERANCES + 1)
-        utterances: list[Labelled] = []
-        for index in chosen:
-            weights = fit.vocabulary.frame_weights(alignment[index], step.silence_weight)
-            utterances.append((features[index], fit.tying[alignment[index]], weights))
-        current = row_of(transforms, work.speech.speaker[chosen])
-        frames = sum(len(x) for x, _, _ in utterances)
-        items = ((own,) for own in each_statistics(step.gmm, utterances, current, frames))
-        gradients = map_items(_gradient, None, items, len(chosen))
+        # Each is a speaker of its own here.
+        utterances = [features[index] for index in chosen]
+        shards = Shards(list(map(len, utterances)), np.arange(len(chosen)), features[0].shape[1])
+        sample = replace(fit, units=np.concatenate([alignment[index] for index in chosen]))
+        frames, groups = StoredFrames(shards, utterances), SpeakerGroups(shards)
+        data = labelled_frames(sample, frames, fit.tying, step.silence_weight)
+        stats = speaker_fmllr(
+            step.gmm, data, groups, row_of(transforms, work.speech.speaker[chosen])
+        )
+        gradients = groups.fetched(groups.each(_gradient, None, stats))
         return fit_fmllr_basis(step.gmm, gather_rows(gradients, _MOST_UTTERANCES))
 
 
@@ -128,11 +131,13 @@ class MllrPrior(_Learning, frozen=True, tag="mllr-prior"):
         fit = replace(fit, model=replace(fit.model, mean_prior=None))
         transforms, tree = MllrPass(classes=self.classes, prior=_RIDGE_FRAMES).run(fit, work).means
         transforms = gather_rows(transforms, _MOST_SPEAKERS)
-        moments = total_moments(fit.density, fit.frames(work), fit.labels)
+        moments = total_moments(fit.density, observed(fit, work, fit.tying))
         stats = accumulate_mllr(fit.density, moments, tree)
         priors = [
             fit_transform_prior(
-                row_of(stats, leaf), Affine(*(own[:, leaf] for own in transforms)), rank=self.rank
+                row_of(stats, leaf),
+                Affine(*(stack[:, leaf] for stack in transforms)),
+                rank=self.rank,
             )
             for leaf in range(tree.leaves)
         ]

@@ -115,15 +115,17 @@ def _warped(
     """Each speaker's features under every warp. A copy of the speaker stands for each."""
     speech, candidates = work.speech, warping.candidates
     members = np.concatenate([speech.members[speaker] for speaker in speakers])
-    own = [speech.utterances[index] for index in members]
+    utterances = [speech.utterances[index] for index in members]
     if not isinstance(front.config, FeatureConfig):
         raise InputError("VTLN warps the filterbank, so it needs audio")
-    waves, keys = speech.waves(members, front.rate), [one.key for one in own]
+    waves, keys = speech.waves(members, front.rate), [one.key for one in utterances]
     warps, heard = speech.warped(members, np.array([candidates])), work.heard(front)
     whole = extract_warped(waves, keys, front.rate, front.config, warps, seed=speech.seed)
     cepstra = [x[:, heard[member]] for x, member in zip(whole, members, strict=True)]
 
-    named = zip(own, (speech.names[speaker] for speaker in speech.speaker[members]), strict=True)
+    named = zip(
+        utterances, (speech.names[speaker] for speaker in speech.speaker[members]), strict=True
+    )
     copies = Speech(
         [replace(one, speaker=f"{name} at warp {w}") for one, name in named for w in candidates]
     )

@@ -23,7 +23,7 @@ def finished(fit: AnyFit, passes: Sequence[Pass] | None) -> System:
     """The trained system without its training speakers. `passes` default to the matching ones."""
     if passes is None:
         kinds = sorted(PASSES.values(), key=lambda kind: kind.depth)
-        passes = [own for kind in kinds for own in kind.matching(fit)]
+        passes = [adaptation for kind in kinds for adaptation in kind.matching(fit)]
     return replace(fit.system, front=fit.front.for_new_speakers(), passes=tuple(passes))
 
 
@@ -37,12 +37,14 @@ def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFi
     first_pass = replace(system.first_pass or system, search=system.search)
     guide: AnyFit | None = Fit.of(first_pass, work)
     passes = cast(Sequence[Pass], system.passes)
-    for done, own in enumerate(passes, 1):
-        if guide and (done == 1 or own.decodes_again):
+    for done, adaptation in enumerate(passes, 1):
+        if guide and (done == 1 or adaptation.decodes_again):
             fit = replace(fit, units=with_best_kinds(fit, work, evidence.units(guide)))
-        fit = own.run(fit, work)
+        fit = adaptation.run(fit, work)
         if not isinstance(fit, Fit):
-            raise InputError(f"pass {done} ({own.name}) returned {type(fit).__name__}, not a Fit")
+            raise InputError(
+                f"pass {done} ({adaptation.name}) returned {type(fit).__name__}, not a Fit"
+            )
         waiting = any(later.is_awaited(fit) for later in passes[done:])
         guide = None if waiting else fit
     return fit
@@ -57,16 +59,16 @@ class Evidence:
 
     def units(self, fit: AnyFit) -> Int[np.ndarray, " frames"]:
         """The unit at each frame that adaptation may use, and -1 at the others."""
-        work, features = self.work, fit.features(self.work)
-        masks = work.overrides.usable(work.speech, features)
+        work, lengths = self.work, self.work.lengths(fit.front)
+        masks = work.overrides.usable(work.speech, lengths)
         members = [index for index, mask in enumerate(masks) if mask.any()]
         if self.supervised:
             members = [i for i in members if work.speech.utterances[i].words is not None]
             graphs = work.graphs(fit.vocabulary)
-            paths = force_align(fit, work, members, [graphs[index] for index in members])
+            paths = force_align(fit, work, members, [graphs[index] for index in members]).fetched()
         else:
             paths = self._recognized(fit, members)
-        units = [np.full(len(x), -1, np.int32) for x in features]
+        units = [np.full(length, -1, np.int32) for length in lengths]
         for index, path in zip(members, paths, strict=True):
             units[index] = np.where(masks[index], path.units, -1)
         return np.concatenate(units)

@@ -1,18 +1,19 @@
 """Search some utterances with a fit."""
 
-import hashlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.workspace import Workspace
-from jaxnorm.search.alignment import align
+from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.decoder import Decoded, Decoder, Weights
 from jaxnorm.search.graphs import WordGraph
+from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
-from jaxnorm.search.paths import Path
+from jaxnorm.search.paths import Paths
 
 T = TypeVar("T")
 
@@ -26,31 +27,36 @@ def sentences(
 ) -> list[list[str]]:
     """The members' best words under each pair of weights."""
     decoder, words = decoder_of(fit), fit.vocabulary.words
-    found = _once_each(fit, work, members, lambda own: decoder.sentences(own, np.array(weights)))
+    found = _once_each(fit, work, members, partial(decoder.sentences, weights=np.array(weights)))
     return [[" ".join(words[word] for word in one) for one in each] for each in found]
 
 
 def decode(fit: AnyFit, work: Workspace, members: Sequence[int], weights: Weights) -> list[Decoded]:
-    return _once_each(fit, work, members, lambda own: decoder_of(fit).paths(own, weights))
+    return _once_each(fit, work, members, partial(decoder_of(fit).paths, weights=weights))
+
+
+def lattices_of(fit: AnyFit, work: Workspace, decoded: Sequence[Decoded]) -> list[Lattice]:
+    """Those of all the utterances. An exact search leaves none, so they are then searched for."""
+    if lattices := [one.lattice for one in decoded if one.lattice]:
+        return lattices
+    likelihoods = fit.likelihoods(work, range(len(decoded)))
+    return decoder_of(fit).lattices(likelihoods, lambda lattice: lattice)
 
 
 def force_align(
     fit: AnyFit, work: Workspace, members: Sequence[int], graphs: Sequence[WordGraph]
-) -> list[Path]:
+) -> Paths:
     """The members' best paths through their own graphs."""
-    return align(fit.likelihoods(work, members), fit.model.topology, graphs)
+    return align_transcripts(fit.likelihoods(work, members), fit.model.topology, graphs)
 
 
 def _once_each(
     fit: AnyFit, work: Workspace, members: Sequence[int], search: Callable[[Likelihoods], list[T]]
 ) -> list[T]:
     """Copies of a speaker in a sweep often have the same features, above all in the first pass."""
-    features = fit.features(work)
-    keys = [
-        index if fit.has_own_densities else hashlib.sha1(features[index].tobytes()).digest()
-        for index in members
-    ]
-    distinct = dict(zip(keys, members, strict=True))
-    results = search(fit.likelihoods(work, list(distinct.values())))
-    found = dict(zip(distinct, results, strict=True))
-    return [found[key] for key in keys]
+    likelihoods = fit.likelihoods(work, members)
+    if (digests := likelihoods.digests()) is None:
+        return search(likelihoods)
+    distinct = {digest: place for place, digest in enumerate(digests.frames)}
+    found = dict(zip(distinct, search(likelihoods.subset(list(distinct.values()))), strict=True))
+    return [found[digest] for digest in digests.frames]

@@ -38,8 +38,8 @@ def hear(
     hypotheses = sentences(fit, work, members, weights)
     likelihoods = _likelihoods(fit, work, references or {})
     return [
-        Heard(own, *likelihoods.get(member, ()))
-        for member, own in zip(members, hypotheses, strict=True)
+        Heard(texts, *likelihoods.get(member, ()))
+        for member, texts in zip(members, hypotheses, strict=True)
     ]
 
 
@@ -48,7 +48,7 @@ def _likelihoods(
 ) -> dict[int, tuple[float, int]]:
     """The log-likelihood of each reference, and the frames that it covers."""
     graphs = [transcript_graph(fit.vocabulary, words) for words in references.values()]
-    paths = force_align(fit, work, list(references), graphs)
+    paths = force_align(fit, work, list(references), graphs).fetched()
     return {
         member: (path.log_likelihood, len(path.units) if path.found else 0)
         for member, path in zip(references, paths, strict=True)

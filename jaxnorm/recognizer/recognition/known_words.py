@@ -10,12 +10,12 @@ from jaxnorm.io.files.problems import lose
 from jaxnorm.io.language.tags import is_noise, unknown_word
 
 # For each key, the words that its transcript has in the places of those that are aligned.
-Labels = dict[str, tuple[str, ...]]
+Written = dict[str, tuple[str, ...]]
 
 
 def alignable(
     utterances: Sequence[Utterance], lexicon: Collection[str]
-) -> tuple[list[Utterance], Labels]:
+) -> tuple[list[Utterance], Written]:
     """Unknown words become <unk>, if there is one. Unknown noises are left to silence."""
     silent = [one.key for one in utterances if one.words is None]
     cause = (

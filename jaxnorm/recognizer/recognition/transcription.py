@@ -19,9 +19,9 @@ from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.speech import Scope, Speech
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.recognition.adaptation import adapt
-from jaxnorm.recognizer.recognition.decoding import decode, decoder_of, force_align
+from jaxnorm.recognizer.recognition.decoding import decode, force_align, lattices_of
 from jaxnorm.recognizer.recognition.inputs import input_for
-from jaxnorm.recognizer.recognition.known_words import Labels, alignable
+from jaxnorm.recognizer.recognition.known_words import Written, alignable
 from jaxnorm.recognizer.recognition.times import Stretch, timed_words
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
@@ -131,7 +131,7 @@ def transcribe(
     """
     if not isinstance(n_best, int) or n_best < 0:
         raise InputError(f"n_best is {n_best!r}; it must be a whole number, 0 or more")
-    system = _loaded(system, allow_imports)
+    system = load_system(system, allow_imports=allow_imports)
     utterances = input_for(
         system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
     )
@@ -173,7 +173,7 @@ def align(
         >>> 0 <= first.words[0].start < first.words[0].end <= first.duration
         True
     """
-    system = _loaded(system, allow_imports)
+    system = load_system(system, allow_imports=allow_imports)
     utterances = input_for(
         system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
     )
@@ -186,12 +186,6 @@ def _checked(scope: Scope) -> Scope:
     if scope not in get_args(Scope):
         raise InputError(f"adapt_to is {scope!r}; it must be one of {', '.join(get_args(Scope))}")
     return scope
-
-
-def _loaded(system: System | PathLike, allow_imports: bool) -> System:
-    if isinstance(system, System):
-        return system
-    return load_system(system, allow_imports=allow_imports)
 
 
 def transcribe_utterances(
@@ -221,8 +215,9 @@ def transcribe_utterances(
         yield from (one for one, _ in found)
 
 
-def _aligned(fit: AnyFit, work: Workspace, labels: Labels) -> list[tuple[Transcript, Path]]:
-    paths = force_align(fit, work, range(len(work.speech.keys)), work.graphs(fit.vocabulary))
+def _aligned(fit: AnyFit, work: Workspace, labels: Written) -> list[tuple[Transcript, Path]]:
+    graphs = work.graphs(fit.vocabulary)
+    paths = force_align(fit, work, range(len(graphs)), graphs).fetched()
     found = [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
     for one, _ in found:
         named = zip(one.words, labels[one.key], strict=False)
@@ -237,10 +232,7 @@ def _recognized(
     decoded = decode(fit, work, members, system.weights)
     if not (confidences or n_best):
         return [(_transcript(fit, work, at, path), path) for at, (path, _) in enumerate(decoded)]
-    # An exact search leaves no lattice.
-    lattices = [one.lattice for one in decoded if one.lattice]
-    lattices = lattices or decoder_of(fit).lattices(fit.likelihoods(work, members), lambda own: own)
-    found = []
+    lattices, found = lattices_of(fit, work, decoded), []
     for member, (path, _), lattice in zip(members, decoded, lattices, strict=True):
         transcript = _transcript(fit, work, member, path)
         words = system.vocabulary.spellings.word[path.spellings]
@@ -265,8 +257,8 @@ def _alternatives(system: System, lattice: Lattice, best: str, count: int) -> li
 def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
     speakers = by_speaker(utterances)
     chunk: list[Utterance] = []
-    for done, own in enumerate(speakers.values(), 1):
-        chunk += own
+    for done, spoken in enumerate(speakers.values(), 1):
+        chunk += spoken
         if len(chunk) >= _CHUNK_UTTERANCES or done == len(speakers):
             yield chunk
             chunk = []
@@ -276,11 +268,14 @@ def _transcript(fit: AnyFit, work: Workspace, member: int, path: Path) -> Transc
     front, utterance = fit.front, work.speech.utterances[member]
     heard, step = work.heard(front)[member], front.frame_seconds
 
-    def span(own: Stretch) -> Span:
-        return Span(own.label, round(own.start * step, 6), round(own.end * step, 6))
+    def span(stretch: Stretch) -> Span:
+        return Span(stretch.label, round(stretch.start * step, 6), round(stretch.end * step, 6))
 
     timed = list(timed_words(fit.vocabulary, path, heard))
-    words, phones = [span(word) for word, _ in timed], [span(p) for _, own in timed for p in own]
+    words, phones = (
+        [span(word) for word, _ in timed],
+        [span(p) for _, parts in timed for p in parts],
+    )
     duration = max(seconds_of(utterance) or 0.0, round(len(heard) * step, 6))
     features = _with_silence(fit, fit.features(work)[member], heard)[:: front.repeats]
     transcript = Transcript(utterance.key, words, phones, duration, features)

@@ -1,7 +1,7 @@
 """The discriminative criteria of a fit on its training speakers."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 
 from jaxnorm.errors import some, warn
 from jaxnorm.parallel.processes import total
@@ -11,31 +11,36 @@ from jaxnorm.recognizer.statistics.silence import relabelled
 from jaxnorm.search.competitors import WordPairs, find_pairs, weighted
 from jaxnorm.search.decoder import is_small
 from jaxnorm.search.graphs import WordGraph, decoding_graph
-from jaxnorm.search.posteriors import Criterion, Posteriors, discriminate
+from jaxnorm.search.posteriors import Criterion, Occupancies, discriminate
 from jaxnorm.search.vocabulary import Vocabulary
 
 
-@lru_cache(maxsize=1)
 def with_competitors(fit: F, work: Workspace) -> F:
     """The fit with its lattices' word pairs, if it needs them. Later iterations keep them."""
     if fit.competitors or is_small(fit.vocabulary):
         return fit
+    return work.shards(fit.front).remembered("pairs", fit, partial(_with_pairs, fit, work))
+
+
+def _with_pairs(fit: F, work: Workspace) -> F:
     words = [fit.vocabulary.indices(one.words or ()) for one in work.speech.utterances]
     likelihoods = fit.likelihoods(work, range(len(words)))
     pairs = find_pairs(likelihoods, fit.model.topology, fit.vocabulary, words)
     return replace(fit, competitors=pairs)
 
 
-def posteriors(fit: F, work: Workspace, criterion: Criterion) -> tuple[F, Posteriors]:
+def criterion_posteriors(fit: F, work: Workspace, criterion: Criterion) -> tuple[F, Occupancies]:
     """The fit to go on with, which keeps its competitors, and the posteriors among them."""
     fit = with_competitors(fit, work)
-    return fit, _posteriors(fit, work, criterion)
+    # The objective after one iteration and the statistics of the next come from the same pass.
+    find = partial(_posteriors, fit, work, criterion)
+    return fit, work.shards(fit.front).remembered("posteriors", (fit, criterion), find)
 
 
-# The objective after one iteration and the statistics of the next come from the same pass.
-@lru_cache(maxsize=1)
-def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Posteriors:
-    transcripts, competitors = _graphs(fit.vocabulary, work, fit.competitors)
+def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Occupancies:
+    key = fit.vocabulary, fit.competitors
+    build = partial(_graphs, fit.vocabulary, work, fit.competitors)
+    transcripts, competitors = work.shards(fit.front).remembered("graphs", key, build)
     found = discriminate(
         fit.likelihoods(work, range(len(transcripts))),
         fit.model.topology,
@@ -51,7 +56,6 @@ def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Posterior
     return found._replace(numerator=numerator, denominator=denominator)
 
 
-@lru_cache(maxsize=1)
 def _graphs(
     vocabulary: Vocabulary, work: Workspace, pairs: WordPairs | None
 ) -> tuple[list[WordGraph], WordGraph | list[WordGraph]]:
@@ -65,5 +69,5 @@ def _graphs(
 
 def objective(fit: AnyFit, work: Workspace, criterion: Criterion) -> float:
     """The criterion's value per frame."""
-    _, found = posteriors(fit, work, criterion)
+    _, found = criterion_posteriors(fit, work, criterion)
     return float(total(found.objective) / fit.counts.sum())

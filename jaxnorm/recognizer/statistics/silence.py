@@ -4,25 +4,31 @@ Each kind is a unit and a state of its own. Graphs hold only the first, which is
 of them, so a path's frames of silence are given their kinds afterwards.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.parallel.accumulate import accumulate
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import added
 from jaxnorm.parallel.processes import total
+from jaxnorm.parallel.shards import CHUNK, Chunks
+from jaxnorm.recognizer.acoustics.scoring import ModelScorer, in_kinds
 from jaxnorm.recognizer.fit import AnyFit, Tied
 from jaxnorm.recognizer.front.workspace import Workspace
-from jaxnorm.search.batches import Batch, each_batch
-from jaxnorm.search.labels import Labels
-from jaxnorm.search.vocabulary import SILENCE, SILENCE_KINDS, SILENCE_UNITS, Vocabulary
+from jaxnorm.search.labels import FrameLabels
+from jaxnorm.search.vocabulary import SILENCE_KINDS, SILENCE_UNITS, Vocabulary
 
 T = TypeVar("T", bound=Tied)
 Units = Int[np.ndarray, " frames"]
 
 _FRAMES_PER_KIND = 25_000
-_ROWS = 32
 
 
 def kinds_for(fit: Tied) -> int:
@@ -43,60 +49,64 @@ def divided(fit: T, work: Workspace, kinds: int) -> T:
     vocabulary, units = fit.vocabulary, fit.units.copy()
     if len(np.unique(fit.tying[vocabulary.silence_units[0]])) == kinds:
         return fit
-    first = np.concatenate([x[:, 0] for x in fit.features(work)]).astype(float)
-    for own in vocabulary.silence_units:
-        frames = np.isin(fit.units, own)
+    features = work.frames(fit.front)
+    columns = features.shards.each(lambda shard: features[shard][:, 0])
+    first = np.concatenate(features.shards.parts(columns)).astype(float)
+    for kind_units in vocabulary.silence_units:
+        frames = np.isin(fit.units, kind_units)
         count = max(total(frames.sum()), 1)
         offsets = first[frames] - total(first[frames].sum()) / count
         deviation = np.sqrt(total(np.square(offsets).sum()) / count) or 1
         shares = scipy.special.ndtr(offsets / deviation)
-        units[frames] = own[np.minimum(kinds * shares, kinds - 1).astype(int)]
+        units[frames] = kind_units[np.minimum(kinds * shares, kinds - 1).astype(int)]
     return replace(fit, units=units)
 
 
 def with_best_kinds(fit: AnyFit, work: Workspace, units: Units) -> Units:
     """A path's units, with each frame of silence in the kind that scored it."""
-    best, vocabulary = _best_kinds(fit, work), fit.vocabulary
-    if best is None:
+    if fit.silences is None:
         return units
-    frames = np.flatnonzero((units >= 0) & (vocabulary.units.phone[units] == SILENCE))
-    state, units = vocabulary.units.state[units[frames]], units.copy()
-    units[frames] = vocabulary.silence_units[state, best[frames, state]]
-    return units
+    shards, kinds = work.shards(fit.front), fit.vocabulary.silence_units
+    (moved,) = _moved(fit, work, kinds, shards.placed_column(units))
+    return shards.fetched_column(moved)
 
 
-def relabelled(fit: AnyFit, work: Workspace, *each: Labels) -> list[Labels]:
+def relabelled(fit: AnyFit, work: Workspace, *each: list[FrameLabels]) -> list[list[FrameLabels]]:
     """`with_best_kinds` for posteriors, which name states."""
-    best, states = _best_kinds(fit, work), fit.tying[fit.vocabulary.silence_units]
-    if best is None:
+    if (silences := fit.silences) is None:
         return list(each)
-    found = []
-    for labels in each:
-        entries, silence = np.nonzero(labels.state[:, None] == states[:, 0])
-        state = labels.state.copy()
-        state[entries] = states[silence, best[labels.frame[entries], silence]]
-        found.append(labels._replace(state=state))
-    return found
+    states = ([labels.state for labels in shards] for shards in each)
+    moved = _moved(fit, work, np.asarray(silences.states), *states)
+    return [
+        [labels._replace(state=state) for labels, state in zip(*pair, strict=True)]
+        for pair in zip(each, moved, strict=True)
+    ]
 
 
-def _best_kinds(fit: AnyFit, work: Workspace) -> Int[np.ndarray, "frames silence"] | None:
-    silences, utterances = fit.silences, len(work.speech.keys)
-    if silences is None:
-        return None
-    states, log_shares = map(np.asarray, silences)
+def _moved(
+    fit: AnyFit, work: Workspace, kinds: Int[np.ndarray, "silence kinds"], *each: Sequence[Tensor]
+) -> list[list[Array]]:
+    """Each list of shards, with the first of each row of `kinds` replaced by the frame's best."""
+    likelihoods = fit.likelihoods(work, range(len(work.speech.keys)))
+    shards, size = likelihoods.shards, likelihoods.group_size or likelihoods.shards.speakers
 
-    def run(batch: Batch) -> list[np.ndarray]:
-        columns = np.tile(states.ravel(), (batch.rows, 1))
-        parts = []
-        for window in batch.counted(batch.windows()):
-            scores = np.asarray(batch.scorer(window, columns)).reshape(
-                batch.rows, -1, *states.shape
-            )
-            parts.append((scores + log_shares).argmax(axis=3).astype(np.int8))
-        best = np.concatenate(parts, axis=1)
-        return [best[row, :length] for row, length in enumerate(batch.lengths[batch.members])]
+    def of_shard(shard: int) -> list[Array]:
+        chunks = shards.index[shard].chunks
+        best = added(
+            compiled(_best_kinds)(*likelihoods.inputs(shard, group), chunks, np.int32(size))
+            for group, _ in likelihoods.groups(shard)
+        )
+        moved = [compiled(in_kinds)(labels[shard], best, kinds) for labels in each]
+        return [shards.keep(one, shard, frame_bytes=one.nbytes // len(one)) for one in moved]
 
-    apart = replace(fit.likelihoods(work, range(utterances)), silences=None)
-    # As if all states were kept, so that a long recording is not padded with rows.
-    widths = [len(fit.counts)] * utterances
-    return np.concatenate(each_batch(run, apart, widths, _ROWS, "sorting silence"))
+    return list(map(list, zip(*shards.each(of_shard, "sorting silence"), strict=True)))
+
+
+def _best_kinds(
+    scorer: ModelScorer, x: Array, chunks: Chunks, speakers: Array
+) -> Int[Array, "rows silence"]:
+    def of_chunk(chunk: Chunks) -> Array:
+        best = scorer.kinds(chunk.of(x), chunk.speaker).argmax(axis=2)
+        return jnp.where(jnp.arange(CHUNK)[:, None] < chunk.size, best, 0)
+
+    return accumulate(of_chunk, chunks, chunks.start, len(x), chunks.span(scorer.first, speakers))

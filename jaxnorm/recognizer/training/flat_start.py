@@ -30,7 +30,7 @@ def flat_alignment(draft: Draft, work: Workspace, ends: Ends) -> Int[np.ndarray,
     """First pronunciations, spread evenly over the frames, between two silences."""
     spoken = [_spelled(draft.vocabulary, one.words or ()) for one in work.speech.utterances]
     pairs = zip(spoken, work.lengths(draft.front), strict=True)
-    even = np.concatenate([_spread(np.r_[_SILENCE, own, _SILENCE], n) for own, n in pairs])
+    even = np.concatenate([_spread(np.r_[_SILENCE, units, _SILENCE], n) for units, n in pairs])
     # Nothing tells how loud a frame of given features is.
     if ends == "silent" or (ends == "auto" and not isinstance(draft.front.config, FeatureConfig)):
         return even
@@ -38,7 +38,7 @@ def flat_alignment(draft: Draft, work: Workspace, ends: Ends) -> Int[np.ndarray,
     of_silence = np.concatenate(quiet)[np.isin(even, _SILENCE)]
     if ends == "auto" and total(of_silence.sum()) >= _LEAST_QUIET * total(len(of_silence)):
         return even
-    return np.concatenate([_between_quiet_ends(*own) for own in zip(spoken, quiet, strict=True)])
+    return np.concatenate([_between_quiet_ends(*pair) for pair in zip(spoken, quiet, strict=True)])
 
 
 def _spelled(vocabulary: Vocabulary, words: tuple[str, ...]) -> Units:
@@ -57,11 +57,11 @@ def _quiet_frames(draft: Draft, work: Workspace) -> list[Bool[np.ndarray, " fram
     filterbank = isinstance(config, FeatureConfig) and config.kind == "fbank"
     levels = [x.mean(axis=1) if filterbank else x[:, 0] for x in features]
     limits = []
-    for own in work.speech.pooled(levels):
-        low, high = np.percentile(own, _RANGE) if len(own) else (0, 0)
+    for speaker_levels in work.speech.pooled(levels):
+        low, high = np.percentile(speaker_levels, _RANGE) if len(speaker_levels) else (0, 0)
         limits.append(low + _QUIET * (high - low))
     return [
-        own <= limits[speaker] for own, speaker in zip(levels, work.speech.speaker, strict=True)
+        level <= limits[speaker] for level, speaker in zip(levels, work.speech.speaker, strict=True)
     ]
 
 

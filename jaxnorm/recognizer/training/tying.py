@@ -1,7 +1,6 @@
 """Tie units into states with decision trees on their neighbours and words."""
 
 import heapq
-from itertools import combinations
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,8 +15,9 @@ _VARIANCE_FLOOR = 0.01
 
 def _fit(sums: Sums) -> Float[np.ndarray, "*sets"]:
     """The log-likelihood of a set under its own Gaussian, less a constant per frame."""
-    count = sums[..., :1]
-    mean, square = np.split(sums[..., 1:] / np.maximum(count, 1), 2, axis=-1)
+    count, dims = sums[..., :1], sums.shape[-1] // 2
+    moments = sums[..., 1:] / np.maximum(count, 1)
+    mean, square = moments[..., :dims], moments[..., dims:]
     return -0.5 * np.sum(count * np.log(np.maximum(square - mean**2, _VARIANCE_FLOOR)), axis=-1)
 
 
@@ -29,19 +29,20 @@ def find_questions(
     np.add.at(by_phone, (units.phone[seen], units.state[seen]), sums)
     questions, clusters = list(np.eye(len(by_phone), dtype=bool)), dict(enumerate(by_phone))
 
-    def loss(a: int, b: int) -> tuple[float, int, int]:
-        first, second = clusters[a], clusters[b]
-        return float(np.sum(_fit(first) + _fit(second) - _fit(first + second))), a, b
+    def losses(others: list[int], one: int) -> list[tuple[float, int, int]]:
+        first, second = np.stack([clusters[other] for other in others]), clusters[one]
+        lost = np.sum(_fit(first) + _fit(second) - _fit(first + second), axis=-1)
+        return [(loss, other, one) for loss, other in zip(lost.tolist(), others, strict=True)]
 
-    merges = sorted(loss(a, b) for a, b in combinations(clusters, 2))
+    merges = sorted(each for one in range(1, len(clusters)) for each in losses([*range(one)], one))
     while len(clusters) > 2:
         _, a, b = heapq.heappop(merges)
         if a in clusters and b in clusters:
             merged, new = clusters.pop(a) + clusters.pop(b), len(questions)
             others, clusters[new] = list(clusters), merged
             questions.append(questions[a] | questions[b])
-            for other in others:
-                heapq.heappush(merges, loss(other, new))
+            for merge in losses(others, new):
+                heapq.heappush(merges, merge)
     return np.array(questions)
 
 
@@ -76,9 +77,9 @@ def grow_trees(
 
     def consider(state: int, members: Int[np.ndarray, " members"]) -> None:
         heard = members[row[members] >= 0]
-        own = sums[row[heard]]
-        words = np.flatnonzero(np.bincount(units.word[heard], own[:, 0]) >= min_count)
-        whole, yes = own.sum(0), answers(heard, words) @ own
+        heard_sums = sums[row[heard]]
+        words = np.flatnonzero(np.bincount(units.word[heard], heard_sums[:, 0]) >= min_count)
+        whole, yes = heard_sums.sum(0), answers(heard, words) @ heard_sums
         gain = _fit(yes) + _fit(whole - yes) - _fit(whole)
         gain[np.minimum(yes[:, 0], whole[0] - yes[:, 0]) < max(min_count, 1)] = 0
         if gain.max() > 0:

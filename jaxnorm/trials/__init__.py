@@ -1,0 +1,1 @@
+"""A whole experiment as pytrees and pure functions, from features to word errors."""
