@@ -12,9 +12,10 @@ def tune_process() -> None:
     # The matrices that reach LAPACK are small, and OpenBLAS's idle threads spin on XLA's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # XLA allocates its buffers afresh for each call. By default glibc maps each large one anew,
-    # and the page faults can cost as much as the computation.
+    # and the page faults can cost as much as the computation. Shards and larger buffers are still
+    # mapped: in the heap, their holes are seldom reused, and memory grows with every stage.
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_ARENA_MAX, 1)
-        libc.mallopt(_MMAP_THRESHOLD, 2**27)
+        libc.mallopt(_MMAP_THRESHOLD, 2**24)
         libc.mallopt(_TRIM_THRESHOLD, 2**29)

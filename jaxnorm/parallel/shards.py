@@ -188,7 +188,7 @@ def _rows(frames: int, longest: int, dims: int) -> int:
     """Shards grow with the corpus, so that each state still has many frames in one."""
     if frames + CHUNK <= _FEW_ROWS:
         return _FEW_ROWS
-    wanted = min(max(frames // 8, sizes.scaled(_USUAL_ROWS)), sizes.scaled(_MOST_ROWS))
+    wanted = min(max(frames // 32, sizes.scaled(_USUAL_ROWS)), sizes.scaled(_MOST_ROWS))
     needed = max(frames // _streams() + longest + CHUNK, _USUAL_ROWS)
     narrowed = min(wanted, needed) * _USUAL_DIMS // max(dims, _USUAL_DIMS)
     return bucket(max(narrowed, longest + CHUNK), least=_FEW_ROWS)
