@@ -126,10 +126,11 @@ def test_the_gradient_of_a_held_out_loss_reaches_the_prior(trial):
 
 @pytest.mark.slow
 def test_a_large_vocabulary_is_searched_over_its_lattices(run, small_corpus):
-    system = replace(run[0], passes=(), search=SearchSettings(exact_arcs=0))
-    trial = jaxnorm.load_trial(system, small_corpus / "test")
+    exact = replace(run[0], passes=())
+    pruned = replace(exact, search=SearchSettings(exact_arcs=0))
+    trial = jaxnorm.load_trial(pruned, small_corpus / "test")
     assert len(trial.decoding.begins) == len(trial.keys)
-    expected = [one.text for one in jaxnorm.transcribe(system, small_corpus / "test")]
+    expected = [one.text for one in jaxnorm.transcribe(exact, small_corpus / "test")]
     assert texts(trial, heard(trial, trial.front_end())) == expected
 
 
