@@ -133,7 +133,7 @@ def _fmllr(
     import jax
 
     from jaxnorm.drivers.aligned import gather_speakers
-    from jaxnorm.drivers.estimation import check_twins, solve_speakers, warn_backed_off
+    from jaxnorm.drivers.estimation import Settings, check_twins, solve_speakers, warn_backed_off
     from jaxnorm.drivers.stream_transforms import joined
     from jaxnorm.io.trained.kaldi_model import read_kaldi_model
 
@@ -141,9 +141,9 @@ def _fmllr(
     if args.alignment_model:
         twin = read_kaldi_model(args.alignment_model, allow_commands=args.allow_commands).gmm
         check_twins(gmm, twin, (args.model, args.alignment_model))
-    flags = ("structure", "blocks", "prior", "min_count", "identity_up_to", "sweeps")
-    options = {flag: getattr(args, flag) for flag in flags}
-    share = solve_speakers(gmm, speakers, alignment_model=twin, **options)
+    settings = Settings(args.min_count, args.identity_up_to, args.prior)
+    options = {"structure": args.structure, "blocks": args.blocks, "sweeps": args.sweeps}
+    share = solve_speakers((gmm, twin), speakers, settings, **options)
     estimate = gather_speakers(share, len(names))
     if jax.process_index() == 0:
         warn_backed_off(estimate, names, structure=args.structure)

@@ -43,17 +43,18 @@ from jaxnorm.transforms.tree import Classes
 
 T = TypeVar("T")
 _OneOrEach = Float[ArrayLike, ""] | Float[ArrayLike, " _speakers"]
+_Models = tuple[Gmm, Gmm | None]  # a model and its alignment model
 
 _GROUP = 8  # speakers solved together
 _GROUP_ENTRIES = 2**22  # unless their statistics would hold more than this
 
 
-class _Settings(NamedTuple, Generic[T]):
+class Settings(NamedTuple, Generic[T]):
     """The options of `estimate_fmllr` that may differ between speakers."""
 
-    prior: T
     min_count: T | None
     identity_up_to: T | None
+    prior: T
 
 
 @checked
@@ -105,50 +106,39 @@ def estimate_speakers(
         raise InputError(f"there are {len(names)} names for {len(speakers)} speakers")
     if alignment_model is not None:
         check_twins(gmm, alignment_model)
+    models, settings = (gmm, alignment_model), Settings(min_count, identity_up_to, prior)
     estimate = solve_speakers(
-        gmm,
-        speakers,
-        structure=structure,
-        blocks=blocks,
-        prior=prior,
-        min_count=min_count,
-        identity_up_to=identity_up_to,
-        sweeps=sweeps,
-        alignment_model=alignment_model,
+        models, speakers, settings, structure=structure, blocks=blocks, sweeps=sweeps
     )
     warn_backed_off(estimate, names, structure=structure, blocks=blocks)
     return estimate
 
 
 def solve_speakers(
-    gmm: Gmm,
+    models: _Models,
     speakers: Sequence[Speaker],
+    settings: Settings[ArrayLike],
     *,
     structure: str,
     blocks: int,
-    prior: ArrayLike,
-    min_count: ArrayLike | None,
-    identity_up_to: ArrayLike | None,
     sweeps: int,
-    alignment_model: Gmm | None,
 ) -> Estimate:
     """`estimate_speakers` with no warning, for one who first gathers several processes' results."""
-    states, _, dims = gmm.means.shape
+    states, _, dims = models[0].means.shape
     block_width(dims, blocks)
     requested = requested_status(structure, blocks)
     kept = blocks if requested <= Status.BLOCK else dims
-    models = gmm, alignment_model
     stats = per_speaker(_fmllr_rows, models, speakers, states, dims, blocks=kept)
 
-    def for_each(name: str, value: ArrayLike) -> Float[np.ndarray, " speakers"]:
+    def for_each(name: str, value: ArrayLike | None) -> Float[np.ndarray, " speakers"] | None:
+        if value is None:
+            return None
         if np.size(value) not in (1, len(speakers)):
             raise InputError(f"{name} has {np.size(value)} values for {len(speakers)} speakers")
         return np.broadcast_to(np.asarray(value, np.float32), len(speakers))
 
-    least = None if min_count is None else for_each("min_count", min_count)
-    limit = None if identity_up_to is None else for_each("identity_up_to", identity_up_to)
-    settings = _Settings(for_each("prior", prior), least, limit)
-    items = ((sums, row_of(settings, index)) for index, sums in enumerate(stats))
+    by_speaker = Settings(*map(for_each, settings._fields, settings))
+    items = ((sums, row_of(by_speaker, index)) for index, sums in enumerate(stats))
     entries = dims * (block_width(dims, kept) + 1) ** 2
     group = min(_GROUP, _GROUP_ENTRIES // entries)
     batches = stack_items(items, batch_size(group))
@@ -323,9 +313,7 @@ def _check_adapted(
     """Its annotations do the work."""
 
 
-def _fmllr_rows(
-    models: tuple[Gmm, Gmm | None], batch: Chunk[Array], *, blocks: int
-) -> RowStatistics:
+def _fmllr_rows(models: _Models, batch: Chunk[Array], *, blocks: int) -> RowStatistics:
     gmm, alignment_model = models
 
     def of_chunk(chunk: Chunk[Array]) -> RowStatistics:
@@ -337,7 +325,7 @@ def _fmllr_rows(
 
 def _solve_rows(
     _: None,
-    batch: tuple[RowStatistics, _Settings[Array]],
+    batch: tuple[RowStatistics, Settings[Array]],
     *,
     structure: str,
     blocks: int,
@@ -345,7 +333,7 @@ def _solve_rows(
 ) -> Estimate:
     estimate = partial(estimate_rows, structure=structure, blocks=blocks, sweeps=sweeps)
 
-    def solve(stats: RowStatistics, settings: _Settings[Array]) -> Estimate:
+    def solve(stats: RowStatistics, settings: Settings[Array]) -> Estimate:
         least = least_count(stats.count, settings.min_count, settings.identity_up_to)
         return estimate(stats, prior=settings.prior, min_count=least)
 
