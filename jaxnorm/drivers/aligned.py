@@ -1,10 +1,8 @@
 """Speakers' features beside their alignments or posteriors, read when an estimator needs them."""
 
 from collections.abc import Collection, Iterator, Sequence
-from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,6 +15,7 @@ from jaxnorm.io.formats.kaldi_posteriors import Posteriors
 from jaxnorm.io.tables.directories import warn_of_unused
 from jaxnorm.io.trained.alignments import Archives, read_alignment, read_posterior
 from jaxnorm.io.trained.kaldi_model import KaldiModel
+from jaxnorm.parallel.batching import row_of
 from jaxnorm.parallel.processes import gather_rows, own_share
 from jaxnorm.progress import tracked
 
@@ -137,6 +136,6 @@ class AlignedSpeakers(Sequence[Speaker]):
 def gather_speakers(share: T, speakers: int) -> T:
     """Every process's stacked results for its `own_share`, back in the order of the speakers."""
     places = np.array(own_share(range(speakers)), int)
-    real = jax.tree.map(lambda rows: rows[: len(places)], share)  # an empty share has a dummy row
+    real = row_of(share, np.arange(len(places)))  # an empty share has a dummy row
     everyones_places, stack = gather_rows((places, real))
-    return jax.tree.map(itemgetter(np.argsort(everyones_places)), stack)
+    return row_of(stack, np.argsort(everyones_places))

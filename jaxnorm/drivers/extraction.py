@@ -7,7 +7,6 @@ corpus, and an hour of audio needs no more working memory than a minute.
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from operator import itemgetter
 from typing import TypeVar
 
 import jax
@@ -31,7 +30,7 @@ from jaxnorm.features.subtraction import (
 from jaxnorm.io.files.limits import LEAST_WARP, MOST_WARP
 from jaxnorm.numerics.annotations import as_array, kind_of
 from jaxnorm.numerics.precision import matmul
-from jaxnorm.parallel.batching import map_padded, pad_stack
+from jaxnorm.parallel.batching import map_padded, pad_stack, rows_from
 from jaxnorm.parallel.compiling import Kernel
 from jaxnorm.parallel.devices import map_batches
 from jaxnorm.parallel.sizes import batch_size
@@ -155,10 +154,8 @@ class _Pieces:
         def batches() -> Iterator[tuple[np.ndarray, Extra | None]]:
             pieces = iter(self)
             for start in tracked(range(0, total, size), "extracting features"):
-                rows = np.minimum(np.arange(start, start + size), total - 1)
-                taken = jax.tree.map(itemgetter(rows), table)
                 samples = pad_stack(list(islice(pieces, size)), size, self.length)
-                yield samples, taken
+                yield samples, rows_from(table, start, size)
 
         outputs = map_batches(
             _map_pieces, common, batches(), function=function, rate=self.rate, config=self.config

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.numerics.bures import require_covariance
 from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import at_least
 from jaxnorm.numerics.validation import checked
-from jaxnorm.parallel.batching import row_of
+from jaxnorm.parallel.batching import row_of, rows_from
 from jaxnorm.parallel.compiling import Kernel, compiled
 from jaxnorm.parallel.threads import one_blas_thread, threaded
 from jaxnorm.transforms.gsa import GsaTree
@@ -61,8 +61,7 @@ def build_gsa_tree(
     stack = np.asarray(require_covariance("covariances", as_float(covariances)))
     frames = np.asarray(counts, np.float64)
     if centre not in CENTRES:
-        hint = suggest(centre, CENTRES) or f"; choose from {', '.join(CENTRES)}"
-        raise InputError(f"unknown kind of centre {centre!r}{hint}")
+        raise InputError(f"unknown kind of centre {centre!r}{suggest_or_list(centre, CENTRES)}")
     if not frames.any():
         raise InputError("counts are all 0; give each state's number of training frames")
 
@@ -150,8 +149,7 @@ def _batched(kernel: Kernel[Array], shared: object, states: _Factors) -> np.ndar
     count = len(states.lower)
 
     def call(start: int) -> np.ndarray:
-        members = np.minimum(np.arange(start, start + _BATCH), count - 1)
-        return np.asarray(compiled(kernel)(shared, row_of(states, members)))
+        return np.asarray(compiled(kernel)(shared, rows_from(states, start, _BATCH)))
 
     starts = range(0, count, _BATCH)
     parts = threaded(call, starts) if len(starts) > 2 else map(call, starts)
