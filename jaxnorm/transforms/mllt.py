@@ -1,6 +1,6 @@
 """MLLT: the linear transform of features and means under which diagonal covariances fit best."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre, state_means
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
-from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import Frames
@@ -30,12 +29,6 @@ class FrameSums(NamedTuple):
     scatter: Float[Array, "dims pairs"]  # sum gamma / sigma_i^2  z z^T
     occupancy: Float[Array, "states components"]  # sum gamma
     first: Float[Array, "states components dims"]  # sum gamma z
-
-    def __add__(self, other: object) -> Self:
-        return add_statistics(self, other)
-
-    def __radd__(self, other: object) -> Self:
-        return add_statistics(self, other)
 
 
 def mllt_frame_sums(gmm: Gmm, frames: Labelled) -> FrameSums:

@@ -5,7 +5,7 @@ DSAT uses `dsat_moments`, which counts D once for each speaker; the rest is the 
 """
 
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jaxnorm.gmm.ebw import ebw_constants, ebw_moments, i_smoothed
 from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.settings import Count, FrameCount, PerGaussianSetting
 from jaxnorm.gmm.statistics import Moments, diagonal_moments, recentre
-from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.factor import eye_like, solve_positive
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum
@@ -36,12 +35,6 @@ class SatStatistics(NamedTuple):
     counts: Float[Array, "states components"]
     curvature: Float[Array, "states components pairs"]  # sum_k n A^T Sigma^-1 A, upper triangle
     gradient: Float[Array, "states components dims"]  # sum_k A^T Sigma^-1 f
-
-    def __add__(self, other: object) -> Self:
-        return add_statistics(self, other)
-
-    def __radd__(self, other: object) -> Self:
-        return add_statistics(self, other)
 
 
 @checked
