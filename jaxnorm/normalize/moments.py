@@ -14,6 +14,20 @@ from jaxnorm.numerics.rules import POSITIVE, Weights
 from jaxnorm.numerics.validation import checked
 
 
+class RunningMoments(NamedTuple):
+    """The moments of a stream so far.
+
+    Attributes:
+        weight: that of the frames.
+        mean: their mean.
+        squares: their sum of squares about it.
+    """
+
+    weight: Float[Array, ""]
+    mean: Float[Array, " dims"]
+    squares: Float[Array, " dims"]
+
+
 class Standardizer(NamedTuple):
     """y = (x - mean) / scale.
 

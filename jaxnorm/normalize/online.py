@@ -17,7 +17,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import find_method
 from jaxnorm.normalize.mixture import MixtureCdf, fit_double_gaussianize
-from jaxnorm.normalize.moments import Standardizer, fit_mvn
+from jaxnorm.normalize.moments import RunningMoments, Standardizer, fit_mvn
 from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, best_offset, with_points
 from jaxnorm.normalize.transport import Gaussian, Transport, fit_transport
 from jaxnorm.numerics.annotations import Axes
@@ -40,20 +40,6 @@ _Frame = Float[Array, " dims"]
 _Reference = Gaussian | Annotated[Normalizer, Axes(components="_components")] | None
 
 _WINDOW, _SLIDING_WINDOW = 2000, 600
-
-
-class RunningMoments(NamedTuple):
-    """The moments of a stream so far.
-
-    Attributes:
-        weight: that of the frames.
-        mean: their mean.
-        squares: their sum of squares about it.
-    """
-
-    weight: Float[Array, ""]
-    mean: Float[Array, " dims"]
-    squares: Float[Array, " dims"]
 
 
 class NormalizerState(NamedTuple):

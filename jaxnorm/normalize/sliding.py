@@ -1,24 +1,16 @@
 """Mean and variance normalization over a window that slides through one utterance."""
 
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnorm.normalize.moments import mvn
+from jaxnorm.normalize.moments import RunningMoments, mvn
 from jaxnorm.numerics.masking import divide, masked
-from jaxnorm.numerics.rules import Weights, at_least
+from jaxnorm.numerics.rules import Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
-
-
-class _Run(NamedTuple):
-    """The moments of a run of frames: their weight, mean, and sum of squares about that mean."""
-
-    size: Array
-    mean: Array
-    squares: Array
 
 
 @checked
@@ -60,13 +52,13 @@ def sliding_mvn(
     packed = jnp.flatnonzero(real, size=len(x))
     windows = _windows(x[packed], jnp.where(jnp.arange(len(x)) < count, weights[packed], 0), window)
     start = jnp.maximum(jnp.minimum(place - window // 2, count - window), 0)
-    around = _Run(*(moment[start] for moment in windows))
+    around = jax.tree.map(lambda moment: moment[start], windows)
     varies = real[:, None] & (around.squares != 0)
-    variance = jnp.where(varies, divide(around.squares, around.size), 1)
+    variance = jnp.where(varies, divide(around.squares, around.weight), 1)
     return jnp.where(varies, (x - around.mean) * jax.lax.rsqrt(variance), 0)
 
 
-def _windows(x: Float[Array, "frames dims"], weights: Float[Array, " frames"], window: int) -> _Run:
+def _windows(x: Frames, weights: Float[Array, " frames"], window: int) -> RunningMoments:
     """The moments of the window that starts at each frame.
 
     Differences of running sums lose their digits in a long recording. Instead, in blocks of
@@ -77,15 +69,18 @@ def _windows(x: Float[Array, "frames dims"], weights: Float[Array, " frames"], w
         jnp.pad(one, padding).reshape(-1, window, one.shape[1]).swapaxes(0, 1)
         for one in (x, weights[:, None])
     )
-    frames = _Run(count, x, jnp.zeros_like(x))
-    nothing = _Run(*(jnp.zeros_like(moment[0]) for moment in frames))
+    frames = RunningMoments(count, x, jnp.zeros_like(x))
+    nothing = jax.tree.map(lambda moment: jnp.zeros_like(moment[0]), frames)
     _, starts = jax.lax.scan(lambda run, one: (_merge(run, one), run), nothing, frames)
     _, ends = jax.lax.scan(lambda run, one: (_merge(run, one),) * 2, nothing, frames, reverse=True)
-    merged = _merge(_Run(*(of[:, :-1] for of in ends)), _Run(*(of[:, 1:] for of in starts)))
-    return _Run(*(of.swapaxes(0, 1).reshape(-1, of.shape[-1]) for of in merged))
+    ends = jax.tree.map(lambda of: of[:, :-1], ends)
+    starts = jax.tree.map(lambda of: of[:, 1:], starts)
+    merged = _merge(ends, starts)
+    return jax.tree.map(lambda of: of.swapaxes(0, 1).reshape(-1, of.shape[-1]), merged)
 
 
-def _merge(a: _Run, b: _Run) -> _Run:
-    count, gap = a.size + b.size, b.mean - a.mean
-    share = divide(b.size, count)
-    return _Run(count, a.mean + share * gap, a.squares + b.squares + a.size * share * gap * gap)
+def _merge(a: RunningMoments, b: RunningMoments) -> RunningMoments:
+    count, gap = a.weight + b.weight, b.mean - a.mean
+    share = divide(b.weight, count)
+    squares = a.squares + b.squares + a.weight * share * gap * gap
+    return RunningMoments(count, a.mean + share * gap, squares)
