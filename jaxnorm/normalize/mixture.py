@@ -19,7 +19,7 @@ from jaxnorm.normalize.moments import fit_mvn
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.normal import inverse_log_tail, log_hazard, log_tail
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.rules import FINITE, Weights, at_least
+from jaxnorm.numerics.rules import FINITE, Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
 
 # As a share of the data's variance.
@@ -29,6 +29,8 @@ _LEAST_COUNT = 1e-10
 # The square of this many deviations still fits in float32.
 _FARTHEST = 1e18
 
+_Components = Annotated[int, at_least(1)]
+_Steps = Annotated[Int[ArrayLike, ""], at_least(0)]
 _Parameter = Annotated[Float[Array, "components dims"], FINITE]
 
 
@@ -48,17 +50,17 @@ class MixtureCdf(NamedTuple):
     log_scales: _Parameter
 
     @checked
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def apply(self, x: Frames) -> Frames:
         """The normalized frames."""
         return _apply(self, x)
 
     @checked
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def invert(self, y: Frames) -> Frames:
         """The frames that `apply` takes to `y`."""
         return _invert(self, y)
 
     @checked
-    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def log_derivative(self, x: Frames) -> Frames:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return _log_derivative(self, x)
 
@@ -125,11 +127,7 @@ def _invert(mixture: MixtureCdf, y: Array) -> Array:
 
 @checked
 def fit_double_gaussianize(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    components: Annotated[int, at_least(1)] = 2,
-    steps: Annotated[Int[ArrayLike, ""], at_least(0)] = 5,
+    x: Frames, mask: Weights | None = None, *, components: _Components = 2, steps: _Steps = 5
 ) -> MixtureCdf:
     """Fit a mixture to each dimension by `steps` steps of EM. Over the N frames x_i,
 
@@ -199,12 +197,8 @@ def _em_step(
 
 @checked
 def double_gaussianize(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    components: Annotated[int, at_least(1)] = 2,
-    steps: Annotated[Int[ArrayLike, ""], at_least(0)] = 5,
-) -> Float[Array, "frames dims"]:
+    x: Frames, mask: Weights | None = None, *, components: _Components = 2, steps: _Steps = 5
+) -> Frames:
     """Make each dimension standard normal through the CDF of a mixture fitted to it.
 
         y = Phi^-1(sum_k c_k Phi((x - mu_k) / sigma_k))

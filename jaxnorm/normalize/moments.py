@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxnorm.normalize.fitted import apply_masked
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.rules import POSITIVE, Weights
+from jaxnorm.numerics.rules import POSITIVE, Frames, Weights
 from jaxnorm.numerics.validation import checked
 
 
@@ -40,24 +40,24 @@ class Standardizer(NamedTuple):
     scale: Annotated[Float[Array, " dims"], POSITIVE]
 
     @checked
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def apply(self, x: Frames) -> Frames:
         """The normalized frames."""
         return (as_float(x) - self.mean[None]) / self.scale[None]
 
     @checked
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def invert(self, y: Frames) -> Frames:
         """The frames that `apply` takes to `y`."""
         return as_float(y) * self.scale[None] + self.mean[None]
 
     @checked
-    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def log_derivative(self, x: Frames) -> Frames:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return jnp.broadcast_to(-jnp.log(self.scale), jnp.shape(x))
 
 
 @checked
 @jax.jit
-def fit_cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Standardizer:
+def fit_cmn(x: Frames, mask: Weights | None = None) -> Standardizer:
     """`cmn` as a map that applies to new data.
 
     Args:
@@ -84,7 +84,7 @@ def fit_cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Stan
 
 @checked
 @jax.jit
-def fit_mvn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Standardizer:
+def fit_mvn(x: Frames, mask: Weights | None = None) -> Standardizer:
     """`mvn` as a map that applies to new data.
 
     Args:
@@ -113,13 +113,13 @@ def fit_mvn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Stan
     return Standardizer(mean, jnp.where(varies, unit * jnp.sqrt(jnp.where(varies, variance, 1)), 1))
 
 
-def _average(x: Float[Array, "frames dims"], weights: Float[Array, " frames"]) -> Array:
+def _average(x: Frames, weights: Float[Array, " frames"]) -> Array:
     return divide(jnp.sum(weights[:, None] * x, axis=0), weights.sum())
 
 
 @checked
 @jax.jit
-def cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Float[Array, "frames dims"]:
+def cmn(x: Frames, mask: Weights | None = None) -> Frames:
     """Cepstral mean normalization: y = x - mean.
 
     Args:
@@ -141,7 +141,7 @@ def cmn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Float[Ar
 
 @checked
 @jax.jit
-def mvn(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Float[Array, "frames dims"]:
+def mvn(x: Frames, mask: Weights | None = None) -> Frames:
     """Mean and variance normalization: y = (x - mean) / deviation.
 
     Args:

@@ -15,18 +15,19 @@ from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.normal import normal_score
 from jaxnorm.numerics.precision import as_float
 from jaxnorm.numerics.ranks import Column, Ranks, map_columns, rank_column
-from jaxnorm.numerics.rules import NOT_NAN, Weights, at_least
+from jaxnorm.numerics.rules import NOT_NAN, Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
 
 _KNOTS = 256
 
-_Ranked = Annotated[Float[Array, "frames dims"], NOT_NAN]
+_Knots = Annotated[int, at_least(2)]
+_Ranked = Annotated[Frames, NOT_NAN]
 _Reference = Annotated[Normalizer, Axes(knots="reference_knots", reference_knots="_knots")]
 
 
 @checked
 @jax.jit
-def gaussianize(x: _Ranked, mask: Weights | None = None) -> Float[Array, "frames dims"]:
+def gaussianize(x: _Ranked, mask: Weights | None = None) -> Frames:
     """Make each dimension standard normal: y = Phi^-1((rank - 1/2) / N) over the N real frames.
 
     Eq. 9 of the paper has rank / N, which sends the largest value to infinity, and looks Phi^-1 up
@@ -108,17 +109,17 @@ class QuantileMap(NamedTuple):
     scores: Float[Array, "knots dims"]
 
     @checked
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def apply(self, x: Frames) -> Frames:
         """The normalized frames."""
         return _interpolate(x, self.values, self.scores)[0]
 
     @checked
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def invert(self, y: Frames) -> Frames:
         """The frames that `apply` takes to `y`."""
         return _interpolate(y, self.scores, self.values)[0]
 
     @checked
-    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def log_derivative(self, x: Frames) -> Frames:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return _interpolate(x, self.values, self.scores)[1]
 
@@ -141,7 +142,7 @@ def _segments(knots: Float[Array, "knots dims"]) -> Float[Array, "knots+1 dims"]
     return jnp.concatenate([whole, jnp.diff(knots, axis=0), whole])
 
 
-def _count_up_to(knots: Float[Array, "knots dims"], x: Float[Array, "frames dims"]) -> Array:
+def _count_up_to(knots: Float[Array, "knots dims"], x: Frames) -> Array:
     """`searchsorted` from the right in each column, in a form that XLA runs many times faster."""
 
     def advance(count: Array, step: Array) -> tuple[Array, None]:
@@ -161,10 +162,7 @@ def _rows(table: Float[Array, "rows dims"], rows: Int[Array, "frames dims"]) -> 
 @checked
 @partial(jax.jit, static_argnames="knots")
 def fit_gaussianize(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    knots: Annotated[int, at_least(2)] = _KNOTS,
+    x: Frames, mask: Weights | None = None, *, knots: _Knots = _KNOTS
 ) -> QuantileMap:
     """`gaussianize` as a map that applies to new data.
 
@@ -216,29 +214,24 @@ class Equalizer(NamedTuple):
     reference: _Reference
 
     @checked
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def apply(self, x: Frames) -> Frames:
         """The normalized frames."""
         return self.reference.invert(self.source.apply(x))
 
     @checked
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def invert(self, y: Frames) -> Frames:
         """The frames that `apply` takes to `y`."""
         return self.source.invert(self.reference.apply(y))
 
     @checked
-    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def log_derivative(self, x: Frames) -> Frames:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
         return self.source.log_derivative(x) - self.reference.log_derivative(self.apply(x))
 
 
 @checked
 @jax.jit
-def equalize(
-    x: _Ranked,
-    mask: Weights | None = None,
-    *,
-    reference: _Reference,
-) -> Float[Array, "frames dims"]:
+def equalize(x: _Ranked, mask: Weights | None = None, *, reference: _Reference) -> Frames:
     """Histogram equalization by exact ranks: y = C_reference^-1((rank - 1/2) / N).
 
     Args:
@@ -262,11 +255,7 @@ def equalize(
 
 @checked
 def fit_equalize(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    reference: _Reference,
-    knots: Annotated[int, at_least(2)] = _KNOTS,
+    x: Frames, mask: Weights | None = None, *, reference: _Reference, knots: _Knots = _KNOTS
 ) -> Equalizer:
     """`equalize` as a map that applies to new data.
 

@@ -16,11 +16,8 @@ from jaxnorm.numerics.validation import checked
 @checked
 @partial(jax.jit, static_argnames="window")
 def sliding_mvn(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    window: Annotated[int, at_least(1)] = 600,
-) -> Float[Array, "frames dims"]:
+    x: Frames, mask: Weights | None = None, *, window: Annotated[int, at_least(1)] = 600
+) -> Frames:
     """Normalize each frame by the mean and deviation of the `window` real frames centred on it.
 
     Near an end the window shifts to keep its length, as in Kaldi.

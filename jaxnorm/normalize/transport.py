@@ -13,8 +13,10 @@ from jaxnorm.numerics.factor import inverse, log_det
 from jaxnorm.numerics.linalg import rank_tolerance, symmetric, whitener
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float, matmul
-from jaxnorm.numerics.rules import FINITE, POSITIVE_DEFINITE, Weights, between
+from jaxnorm.numerics.rules import FINITE, POSITIVE_DEFINITE, Frames, Weights, between
 from jaxnorm.numerics.validation import checked
+
+_Share = Annotated[Float[ArrayLike, ""], between(0, 1)]
 
 
 class Gaussian(NamedTuple):
@@ -43,25 +45,25 @@ class Transport(NamedTuple):
     target: Float[Array, " dims"]
 
     @checked
-    def apply(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def apply(self, x: Frames) -> Frames:
         """The normalized frames."""
         return matmul(as_float(x) - self.mean[None], self.matrix.T) + self.target[None]
 
     @checked
-    def invert(self, y: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def invert(self, y: Frames) -> Frames:
         """The frames that `apply` takes to `y`."""
         residual = as_float(y) - self.target[None]
         return matmul(residual, inverse(self.matrix).T) + self.mean[None]
 
     @checked
-    def log_derivative(self, x: Float[Array, "frames dims"]) -> Float[Array, "frames dims"]:
+    def log_derivative(self, x: Frames) -> Frames:
         """The log-determinant, shared evenly between the dimensions."""
         return jnp.full(jnp.shape(x), log_det(self.matrix) / len(self.mean))
 
 
 @checked
 @jax.jit
-def fit_gaussian(x: Float[Array, "frames dims"], mask: Weights | None = None) -> Gaussian:
+def fit_gaussian(x: Frames, mask: Weights | None = None) -> Gaussian:
     """A reference for `transport`. Its covariance is shrunk toward its own diagonal.
 
     Args:
@@ -87,11 +89,7 @@ def fit_gaussian(x: Float[Array, "frames dims"], mask: Weights | None = None) ->
 @checked
 @jax.jit
 def fit_transport(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    reference: Gaussian,
-    shrinkage: Annotated[Float[ArrayLike, ""], between(0, 1)] | None = None,
+    x: Frames, mask: Weights | None = None, *, reference: Gaussian, shrinkage: _Share | None = None
 ) -> Transport:
     """The affine map from the frames' mean and covariance to those of `reference`.
 
@@ -124,12 +122,8 @@ def fit_transport(
 @checked
 @jax.jit
 def transport(
-    x: Float[Array, "frames dims"],
-    mask: Weights | None = None,
-    *,
-    reference: Gaussian,
-    shrinkage: Annotated[Float[ArrayLike, ""], between(0, 1)] | None = None,
-) -> Float[Array, "frames dims"]:
+    x: Frames, mask: Weights | None = None, *, reference: Gaussian, shrinkage: _Share | None = None
+) -> Frames:
     """Move the frames' mean m and covariance S to a reference's, m_r and R, displacing them least.
 
         y = A (x - m) + m_r,    A = S^(-1/2) (S^(1/2) R S^(1/2))^(1/2) S^(-1/2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated
 
 import jax
 from jaxtyping import Array
@@ -11,12 +10,11 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
-from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import Frames, NonNegative
 from jaxnorm.numerics.scatter import packed_scatter, unpack
 from jaxnorm.numerics.validation import checked
-from jaxnorm.transforms.affine import Affine, Estimate
+from jaxnorm.transforms.affine import Affine, Estimate, Single
 from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
 from jaxnorm.transforms.structure import block_width, least_count
@@ -31,7 +29,7 @@ def accumulate_fmllr(
     weights: SignedWeights | None = None,
     *,
     blocks: Count = 1,
-    current: Annotated[Affine, Axes(stack="", outputs="dims", inputs="dims")] | None = None,
+    current: Single | None = None,
     alignment_model: Gmm | None = None,
 ) -> RowStatistics:
     """One speaker's statistics. With zeta = [x, 1] and posteriors gamma of the Gaussians m,
