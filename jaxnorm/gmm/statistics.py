@@ -100,7 +100,7 @@ def _hard_moments(gmm: Gmm, frames: Labelled, full: bool) -> Moments:
             total.log_likelihood + log_likelihood,
         )
 
-    shapes = moment_shapes(gmm, full=full)
+    shapes = gmm.weights.shape, gmm.means.shape, gmm.means.shape + (dims,) * full, ()
     nothing = Moments(*(jnp.zeros(shape, jnp.result_type(frames.x, *gmm)) for shape in shapes))
     per_frame = components * dims * (dims if full else 1)
     return frames.fold(add, nothing, size=min(max(_BLOCK_ENTRIES // per_frame, 1), _MOST_FRAMES))
@@ -180,17 +180,11 @@ def mixture_moments(
     return count[:, 0], first, second, jnp.sum(weights * (top + jnp.log(total)))
 
 
-def moment_shapes(gmm: Gmm, *, full: bool) -> list[tuple[int, ...]]:
-    shape = gmm.means.shape
-    return [shape[:2], shape, shape + shape[-1:] * full, ()]
-
-
 def recentre(moments: Moments, shift: Float[Array, "states components dims"]) -> Moments:
     """The same moments about means that have moved by `shift`."""
     first = moments.first - moments.count[..., None] * shift
     if moments.second.ndim > moments.first.ndim:
-        cross = shift[..., :, None] * moments.first[..., None, :]
-        cross += first[..., :, None] * shift[..., None, :]
+        cross = outer(shift, moments.first) + outer(first, shift)
     else:
         cross = shift * (moments.first + first)
     return moments._replace(first=first, second=moments.second - cross)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxnorm.gmm.ebw import ebw_constants, ebw_update, i_smoothed
-from jaxnorm.gmm.statistics import Moments
+from jaxnorm.gmm.statistics import Moments, diagonal_moments
 from jaxnorm.gradcheck import plain
 from jaxnorm.gradcheck.problem import DIMS, SCALE, SWEEPS, TREE, UNCHANGED, Problem
 from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
@@ -31,11 +31,6 @@ from jaxnorm.transforms.sat import (
 # Large enough that no class's D has to be raised.
 E = 4.0
 _constants = jax.jit(ebw_constants)
-
-
-def _then(first: Affine, second: Affine) -> Affine:
-    bias = (second.matrix @ first.bias[..., None])[..., 0] + second.bias
-    return Affine(second.matrix @ first.matrix, bias)
 
 
 def _slope(stats: RowStatistics) -> Affine:
@@ -93,7 +88,7 @@ def dllt_gradient(problem: Problem) -> Check:
     moments = problem.moments(problem.x, features=current)
     stats = dllt_statistics(problem.gmm, *moments, TREE, E, full_covariance=False)
     return check_gradient(
-        lambda step: problem.mmi(problem.model(features=_then(current, step)), problem.x),
+        lambda step: problem.mmi(problem.model(features=current.then(step)), problem.x),
         UNCHANGED,
         _slope(stats),
     )
@@ -103,7 +98,7 @@ def dllt_rows(problem: Problem, *, full_covariance: bool) -> Check:
     current = problem.transforms[0]
     start, moments = problem.model(features=current), problem.moments(problem.x, features=current)
     options = {"full_covariance": full_covariance, "min_count": 0.0, "sweeps": SWEEPS}
-    step = jax.device_get(estimate_dllt(problem.gmm, *moments, TREE, e=E, **options).transform)
+    step = estimate_dllt(problem.gmm, *moments, TREE, e=E, **options).transform
     right, rival = problem.gamma(start, problem.x)
     covariances = _numerator_covariances(start, problem.x, right) if full_covariance else None
     d = _constants(problem.gmm, *moments, E)
@@ -111,7 +106,7 @@ def dllt_rows(problem: Problem, *, full_covariance: bool) -> Check:
     return check_stationary(
         lambda transforms: plain.auxiliary(problem.model(features=transforms), *data),
         current,
-        _then(current, step),
+        current.then(step),
     )
 
 
@@ -138,7 +133,7 @@ def _speaker(
     start, moments = problem.model(means=current), problem.moments(x, means=current)
     right, rival = problem.gamma(start, x)
     if not discriminative:
-        return moments[0]._replace(second=np.einsum("...ii->...i", moments[0].second)), (x, right)
+        return diagonal_moments(moments[0]), (x, right)
     data = plain.with_own_frames(start, x, right - rival, _constants(problem.gmm, *moments, E))
     return dsat_moments(problem.gmm, *moments, e=E), data
 
@@ -148,7 +143,7 @@ def dsat_gradient(problem: Problem) -> Check:
     adapted = adapt_means(problem.gmm, current, TREE.classes)
     stats = jax.jit(mean_statistics)(adapted, moments.count, moments.first, TREE)
     return check_gradient(
-        lambda step: problem.mmi(problem.model(means=_then(current, step)), problem.x),
+        lambda step: problem.mmi(problem.model(means=current.then(step)), problem.x),
         UNCHANGED,
         _slope(stats),
     )
@@ -162,7 +157,7 @@ def dsat_transforms(problem: Problem) -> Check:
     return check_stationary(
         lambda transforms: plain.auxiliary(problem.model(means=transforms), *data),
         current,
-        _then(current, jax.device_get(step)),
+        current.then(step),
     )
 
 

@@ -8,16 +8,7 @@ from jaxtyping import Array, Float
 from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.full import FullGaussians, accumulate_full
 from jaxnorm.gradcheck import plain
-from jaxnorm.gradcheck.problem import (
-    CLASSES,
-    DIMS,
-    LABELS,
-    STATES,
-    SWEEPS,
-    TREE,
-    UNCHANGED,
-    Problem,
-)
+from jaxnorm.gradcheck.problem import DIMS, LABELS, STATES, SWEEPS, TREE, UNCHANGED, Problem
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
@@ -37,7 +28,7 @@ from jaxnorm.transforms.tree import RegressionTree
 def mixture_em(problem: Problem) -> Check:
     start, (gamma, _) = problem.model(), problem.gamma(problem.model(), problem.x)
     moments, _ = problem.moments(problem.x)
-    new = em_update(problem.gmm, moments._replace(second=np.einsum("...ii->...i", moments.second)))
+    new = em_update(problem.gmm, moments)
     return check_stationary(
         lambda mixture: plain.auxiliary(start.with_mixture(mixture), problem.x, gamma),
         start[:3],
@@ -58,24 +49,18 @@ def lda(problem: Problem) -> Check:
     return check_stationary(objective, np.eye(2, DIMS), theta)
 
 
-def _for_each_class(transform: Affine) -> Affine:
-    return jax.tree.map(lambda leaf: jnp.stack([leaf] * CLASSES), transform)
-
-
 def fmllr(problem: Problem) -> Check:
     gamma = problem.aligned(problem.x)
     estimate = estimate_fmllr(accumulate_fmllr(problem.gmm, problem.x, LABELS), sweeps=SWEEPS)
     return check_stationary(
-        lambda t: plain.auxiliary(problem.model(features=_for_each_class(t)), problem.x, gamma),
+        lambda t: plain.auxiliary(problem.model(features=t), problem.x, gamma),
         Affine.identity(DIMS),
         estimate.transform,
     )
 
 
-def _moving_means(
-    problem: Problem, matrices: plain.Matrices, gamma: np.ndarray
-) -> Float[Array, ""]:
-    both = (matrices, UNCHANGED.bias)
+def _moving_means(problem: Problem, matrices: plain.Matrices, gamma: np.ndarray) -> Array:
+    both = (matrices, np.zeros(matrices.shape[:-1]))
     return plain.auxiliary(problem.model(features=both, means=both), problem.x, gamma)
 
 
@@ -83,7 +68,7 @@ def mllt(problem: Problem) -> Check:
     gamma = problem.aligned(problem.x)
     estimate = estimate_mllt(accumulate_mllt(problem.gmm, problem.x, LABELS), sweeps=SWEEPS)
     return check_stationary(
-        lambda matrix: _moving_means(problem, jnp.stack([matrix] * CLASSES), gamma),
+        lambda matrix: _moving_means(problem, matrix, gamma),
         np.eye(DIMS),
         estimate.transform.matrix,
     )

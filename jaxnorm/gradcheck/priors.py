@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from jaxnorm.gmm.statistics import accumulate_moments
 from jaxnorm.gradcheck import plain
-from jaxnorm.gradcheck.problem import CLASSES, DIMS, FRAMES, LABELS, Problem
+from jaxnorm.gradcheck.problem import DIMS, FRAMES, LABELS, Problem
 from jaxnorm.normalize.moments import Standardizer
 from jaxnorm.normalize.prior import NormalizerPrior, likeliest
 from jaxnorm.numerics.checks import Check, check_stationary
@@ -34,8 +34,7 @@ def _auxiliary(problem: Problem, origin: np.ndarray, moved: str) -> Callable[[Ve
     def of_step(flat: Vector) -> Array:
         step = flat.reshape(DIMS, DIMS + 1)
         transform = np.eye(DIMS) + step[:, :DIMS], step[:, DIMS] - step[:, :DIMS] @ origin
-        matrices, biases = (jnp.stack([part] * CLASSES) for part in transform)
-        return plain.auxiliary(problem.model(**{moved: (matrices, biases)}), problem.x, gamma)
+        return plain.auxiliary(problem.model(**{moved: transform}), problem.x, gamma)
 
     return of_step
 

@@ -41,11 +41,14 @@ class Problem(NamedTuple):
     def model(
         self, features: plain.Transforms = UNCHANGED, means: plain.Transforms = UNCHANGED
     ) -> plain.Parameters:
-        """The plain model under a transform for each class of the features and of the means."""
-        per_state = ((a[TREE.classes], b[TREE.classes]) for a, b in (features, means))
-        return plain.Parameters(
-            np.log(self.gmm.weights), self.gmm.means, self.gmm.variances, *per_state
-        )
+        """The plain model under transforms of the features and the means: one, or one a class."""
+
+        def per_state(a: Array | np.ndarray, b: Array | np.ndarray) -> plain.Transforms:
+            classes = TREE.classes if a.ndim == 3 else np.zeros(STATES, int)
+            return a.reshape(-1, DIMS, DIMS)[classes], b.reshape(-1, DIMS)[classes]
+
+        mixture = np.log(self.gmm.weights), self.gmm.means, self.gmm.variances
+        return plain.Parameters(*mixture, per_state(*features), per_state(*means))
 
     def gamma(self, model: plain.Parameters, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain numerator and denominator occupancies."""

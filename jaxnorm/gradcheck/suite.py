@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.gradcheck import discriminative as mmi
 from jaxnorm.gradcheck import likelihood as ml
 from jaxnorm.gradcheck import priors, sequence
@@ -68,8 +68,7 @@ def run_checks(methods: Sequence[str] = (), *, mapper: Mapper = map) -> Iterator
     known = list(dict.fromkeys(derivation.method for derivation in DERIVATIONS))
     for method in methods:
         if method not in known:
-            remedy = suggest(method, known) or f"; choose from {', '.join(known)}"
-            raise InputError(f"there are no checks for {method!r}{remedy}")
+            raise InputError(f"there are no checks for {method!r}{suggest_or_list(method, known)}")
     problem = random_problem(seed=0)
 
     def run(derivation: Derivation) -> Checked:

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxtyping import Array
 
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.mixture import MixtureCdf, double_gaussianize, fit_double_gaussianize
 from jaxnorm.normalize.moments import Standardizer, cmn, fit_cmn, fit_mvn, mvn
@@ -66,6 +66,5 @@ def find_method(name: str) -> Method:
     if not isinstance(name, str):
         raise InputError(f"method is {name!r}; it must be one of {', '.join(METHODS)}")
     if name not in METHODS:
-        remedy = suggest(name, METHODS) or f"; choose from {', '.join(METHODS)}"
-        raise InputError(f"there is no normalizer {name!r}{remedy}")
+        raise InputError(f"there is no normalizer {name!r}{suggest_or_list(name, METHODS)}")
     return METHODS[name]

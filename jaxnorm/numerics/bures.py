@@ -141,7 +141,7 @@ def gaussian_map(cov_a: Matrices, cov_b: Matrices) -> Square:
         [[2. 1.]
          [1. 2.]]
     """
-    return covariance_map(*_covariances(cov_a, cov_b))
+    return _map(*_covariances(cov_a, cov_b))
 
 
 def _covariances(cov_a: ArrayLike, cov_b: ArrayLike) -> tuple[Square, Square]:
@@ -161,7 +161,7 @@ def _distance(cov_a: Square, cov_b: Square) -> Array:
 
 
 @jax.jit
-def covariance_map(cov_a: Square, cov_b: Square) -> Square:
+def _map(cov_a: Square, cov_b: Square) -> Square:
     """`gaussian_map` of matrices that are known to be covariances."""
     a, b = _aligned_factors(cov_a, cov_b)
     return matmul(b, lower_inverse(a))

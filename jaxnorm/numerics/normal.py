@@ -33,11 +33,6 @@ def log_tail(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return logarithm + jnp.where(far, log_density(t), 0)
 
 
-@log_tail.defjvp
-def _log_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log_tail(*primals), -jnp.exp(log_hazard(*primals)) * tangents[0]
-
-
 def log_hazard(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(phi(t) / Q(t)). Far out, the difference of the two logarithms would cancel."""
     near = jnp.minimum(t, 2 * _far(t))
@@ -59,10 +54,8 @@ def inverse_log_tail(log_q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.fori_loop(0, 5 if log_q.dtype == jnp.float64 else 3, refine, start)
 
 
-@inverse_log_tail.defjvp
-def _inverse_log_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    t = inverse_log_tail(*primals)
-    return t, -jnp.exp(-log_hazard(t)) * tangents[0]
+log_tail.defjvps(lambda change, _, t: -jnp.exp(log_hazard(t)) * change)
+inverse_log_tail.defjvps(lambda change, t, _: -jnp.exp(-log_hazard(t)) * change)
 
 
 def _far(t: Array) -> float:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxnorm.errors import InputError, suggest
+from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.numerics.factor import eye_like
 from jaxnorm.numerics.linalg import is_positive_definite, outer, rank_tolerance
 from jaxnorm.numerics.masking import divide
@@ -19,7 +19,7 @@ def requested_status(structure: str, blocks: int = 1) -> Status:
     """Several `blocks` make a full transform a block one. The poorer structures fit any blocks."""
     structure = _KALDI_NAMES.get(structure, structure)
     if structure not in STRUCTURES:
-        hint = suggest(structure, STRUCTURES) or f"; choose from {', '.join(STRUCTURES)}"
+        hint = suggest_or_list(structure, STRUCTURES)
         raise InputError(f"unknown transform structure {structure!r}{hint}")
     return max(Status[structure.upper()], Status.BLOCK if blocks > 1 else Status.FULL)
 
