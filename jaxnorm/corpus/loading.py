@@ -16,7 +16,7 @@ from jaxnorm.corpus.utterances import Utterance, common_rate, common_width, load
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.files.problems import lose, survivable
 from jaxnorm.io.files.streams import PathLike
-from jaxnorm.io.files.text import numbered_lines, read_lines, read_table, read_text
+from jaxnorm.io.files.text import read_lines, read_table
 from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.language.arpa import NgramModel, read_ngrams
 from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
@@ -235,7 +235,7 @@ def _load_an4_set(root: Path, name: str) -> tuple[Utterance, ...]:
     """Sphinx's layout: a list of GROUP/SPEAKER/KEY, and transcripts that end in (KEY)."""
     transcription = root / f"etc/an4_{name}.transcription"
     words = {}
-    for _, line in numbered_lines(read_text(transcription)):
+    for line in read_lines(transcription):
         *spoken, key = spoken_words(line) or ("",)
         words[key.strip("()")] = tuple(spoken)
     stems = {Path(line).name: line for line in read_lines(root / f"etc/an4_{name}.fileids")}

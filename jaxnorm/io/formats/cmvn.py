@@ -1,7 +1,6 @@
 """Kaldi's CMVN statistics: the doubles [[sum of x, count], [sum of x^2, 0]]."""
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.digital_silence import heard_frames
@@ -10,18 +9,13 @@ from jaxnorm.io.digital_silence import heard_frames
 _ROUNDING = 1e-13
 
 
-def cmvn_statistics(x: Float[np.ndarray, "frames dims"]) -> Float[np.ndarray, "2 dims+1"]:
-    statistics = np.zeros((2, x.shape[1] + 1))
-    statistics[0] = [*x.sum(axis=0, dtype=np.float64), len(x)]
-    statistics[1, :-1] = np.einsum("td,td->d", x, x, dtype=np.float64)
-    return statistics
-
-
 def add_frames(totals: dict[str, np.ndarray], name: str, x: np.ndarray) -> bool:
     """Frames of digital silence do not count. Returns whether there were any."""
     heard = heard_frames(x)
     if len(x):
-        totals[name] = totals.get(name, 0) + cmvn_statistics(heard)
+        sums = [*heard.sum(axis=0, dtype=np.float64), len(heard)]
+        squares = [*np.einsum("td,td->d", heard, heard, dtype=np.float64), 0]
+        totals[name] = totals.get(name, 0) + np.array([sums, squares])
     return len(heard) < len(x)
 
 
