@@ -112,17 +112,13 @@ def cases() -> dict[str, Case]:
 
 
 def compare_kernel(name: str, case: Case) -> Comparison:
-    """Float32 on the default device against float64 on the CPU."""
-    run = jax.jit(jax.vmap(case.function))
-    first, seconds, cpu_seconds, found, expected = _on_both(run, case.arguments)
-    error = np.abs(found - expected).max() / np.abs(expected).max()
-    return Comparison(name, float(error), _TOLERANCE, first, seconds, cpu_seconds)
+    return _compare(name, jax.jit(jax.vmap(case.function)), case.arguments)
 
 
-def _on_both(
-    run: Callable[..., jax.Array], arguments: Sequence[object]
-) -> tuple[float, float, float, np.ndarray, np.ndarray]:
-    """The times of a `Comparison`, the device's result, and that of float64 on the CPU."""
+def _compare(
+    name: str, run: Callable[..., jax.Array], arguments: Sequence[object], *, rates: bool = False
+) -> Comparison:
+    """Float32 on the default device against float64 on the CPU. Error `rates` are not scaled."""
     cpu = jax.devices("cpu")[0]
     first, seconds, found = _timed(run, jax.device_put(arguments))
     cpu_seconds = seconds
@@ -132,7 +128,9 @@ def _on_both(
         arrays = jax.tree.map(np.asarray, arguments)
         wide = jax.tree.map(lambda one: one.astype(float) if one.dtype.kind == "f" else one, arrays)
         expected = np.asarray(run(*jax.device_put(wide, cpu)))
-    return first, seconds, cpu_seconds, found, expected
+    scale, tolerance = (1, _RECIPE_TOLERANCE) if rates else (np.abs(expected).max(), _TOLERANCE)
+    error = float(np.abs(found - expected).max() / scale)
+    return Comparison(name, error, tolerance, first, seconds, cpu_seconds)
 
 
 def compare_recipe() -> Iterator[Comparison]:
@@ -155,15 +153,9 @@ def compare_recipe() -> Iterator[Comparison]:
         yield Comparison(
             name, abs(error), _RECIPE_TOLERANCE, ours["seconds"], None, theirs["seconds"]
         )
-    yield compare_experiment(build_trial(system, Workspace(Speech(synthetic_corpus().test))))
-
-
-def compare_experiment(trial: Trial) -> Comparison:
-    """The word error rates of one vmapped ablation, against those of float64 on the CPU."""
-    run = jax.jit(jax.vmap(_error_rate, (None, 0)))
-    first, seconds, cpu_seconds, found, expected = _on_both(run, (trial, _PRIORS))
-    error = float(np.abs(found - expected).max())
-    return Comparison("ablation: WER", error, _RECIPE_TOLERANCE, first, seconds, cpu_seconds)
+    trial = build_trial(system, Workspace(Speech(synthetic_corpus().test)))
+    ablation = jax.jit(jax.vmap(_error_rate, (None, 0)))
+    yield _compare("ablation: WER", ablation, (trial, _PRIORS), rates=True)
 
 
 def _error_rate(trial: Trial, prior: jax.Array) -> jax.Array:
