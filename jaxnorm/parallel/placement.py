@@ -2,9 +2,10 @@
 
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +77,32 @@ def filled(shapes: T, value: int, shard: int) -> T:
 
 def _filled(value: Array, *, forms: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> list[Array]:
     return [jnp.full(shape, value, dtype) for shape, dtype in forms]
+
+
+class Spares:
+    """The working arrays of the latest calls. Fresh ones would cost a CPU a fault for each page."""
+
+    def __init__(self) -> None:
+        self._latest: deque[tuple[object, Any]] = deque(maxlen=shard_threads())
+        self._lock = threading.Lock()
+
+    def take(self, shapes: T, shard: int) -> T:
+        """Arrays on a shard's device, which hold zeros or what an earlier call left."""
+        with self._lock:
+            for place, (form, arrays) in enumerate(self._latest):
+                if form == self._form(shapes, shard):
+                    del self._latest[place]
+                    return arrays
+            self._latest.clear()  # first, to make room
+        return filled(shapes, 0, shard)
+
+    def put(self, arrays: object, shard: int) -> None:
+        with self._lock:
+            self._latest.append((self._form(arrays, shard), arrays))
+
+    @staticmethod
+    def _form(tree: object, shard: int) -> object:
+        return _device(shard), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
 
 _UPLOADS: dict[tuple[int, jax.Device | None], Array] = {}

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxnorm.parallel.compiling import compiled, compiled_in_place
-from jaxnorm.parallel.placement import filled, uploaded
+from jaxnorm.parallel.compiling import compiled_in_place
+from jaxnorm.parallel.placement import Spares, filled, uploaded
 from jaxnorm.parallel.shards import Indices
 from jaxnorm.progress import task
 from jaxnorm.search.graphs import Topology, WordGraph
 from jaxnorm.search.likelihoods import Likelihoods, digest_of
+from jaxnorm.search.memory import remembered
 from jaxnorm.search.pages import Packed, own_pages, shared_pages
 from jaxnorm.search.paths import Marks, Paths
-from jaxnorm.search.viterbi import mark_page, spell_page
+from jaxnorm.search.viterbi import Scratch, mark_page, spell_page
 
 # About how many bytes the graphs of transcripts take for each frame.
 _GRAPH_BYTES = 64
@@ -65,15 +66,21 @@ def _marked(
 ) -> Paths:
     shards, lengths = likelihoods.shards, likelihoods.lengths
     found, log_likelihood = np.zeros(len(lengths), bool), np.zeros(len(lengths))
+    settings, spares = np.array([setting], "f"), _spares()
 
     def of_shard(shard: int) -> Marks:
         column = jax.ShapeDtypeStruct((shards.rows,), jnp.int32)
         marks = filled(Marks._make([column, column]), -1, shard)
         inputs = likelihoods.inputs_by_group(shard)
         for group, places, frames, page in pages(shard):
-            shared = uploaded(topology.stay, shard), np.array([setting], np.float32)
+            # Only a shared graph's many lanes take enough memory to be worth keeping.
+            shapes = Scratch.shapes(page, settings, frames)
+            scratch = None if page.strips else spares.take(shapes, shard)
             search = compiled_in_place(mark_page, frames=frames)
-            marks, totals = search(marks, *inputs(group), page, *shared)
+            shared = page, uploaded(topology.stay, shard), settings
+            marks, totals, scratch = search((marks, scratch), *inputs(group), *shared)
+            if scratch:
+                spares.put(scratch, shard)
             real = places >= 0
             for whole, part in zip((found, log_likelihood), jax.device_get(totals), strict=True):
                 whole[places[real]] = part[real]
@@ -96,14 +103,17 @@ def best_spellings(
         paths = search_shared_graph(likelihoods, topology, graph, tuple(settings[0])).fetched()
         return [[path.spellings] for path in paths]
     lengths, found = likelihoods.lengths, dict[int, list[Indices]]()
+    spares = _spares()
 
     def of_shard(shard: int) -> None:
         shared = uploaded(topology.stay, shard), settings.astype(np.float32)
         inputs = likelihoods.inputs_by_group(shard)
         for packed in shared_pages(likelihoods, shard, graph, topology.tying, len(settings)):
             group, places, frames, page = packed
-            search = compiled(spell_page, frames=frames)
-            spelled = jax.device_get(search(*inputs(group), page, *shared))
+            scratch = spares.take(Scratch.shapes(page, shared[1], frames), shard)
+            spelled, scratch = compiled_in_place(spell_page)(scratch, *inputs(group), page, *shared)
+            spelled = jax.device_get(spelled)
+            spares.put(scratch, shard)
             for place, each in zip(places[places >= 0].tolist(), spelled[places >= 0], strict=True):
                 found[place] = [spellings[spellings >= 0] for spellings in each]
             advance(int(lengths[places[places >= 0]].sum()))
@@ -111,3 +121,9 @@ def best_spellings(
     with task("searching", int(lengths.sum())) as advance:
         list(likelihoods.shards.each(of_shard))
     return [found[place] for place in range(len(lengths))]
+
+
+def _spares() -> Spares:
+    """Within a run, one search leaves its memory to the next."""
+    searches = remembered()
+    return searches.spares if searches else Spares()

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from jaxnorm.parallel.placement import Spares
 from jaxnorm.search.lattice import Lattice
 
 # The first pass's, and those of the system that is being tested.
@@ -29,9 +30,10 @@ class KnownLattices:
 
 
 class Searches:
-    """The latest few."""
+    """The latest few, and the `spares` that exact ones have left."""
 
     def __init__(self) -> None:
+        self.spares = Spares()
         self._recent: OrderedDict[Hashable, KnownLattices] = OrderedDict()
 
     def lattices(self, search: Hashable) -> KnownLattices:

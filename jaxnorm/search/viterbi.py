@@ -1,5 +1,6 @@
 """Exact Viterbi search as pure functions: of one batch of utterances, and of a page of batches."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -49,12 +50,16 @@ class Scratch(NamedTuple):
     scores: Float[Array, "frames columns"]
 
     @staticmethod
-    def of(batch: Batch, settings: Settings, frames: int) -> "Scratch":
+    def shapes(batch: "Batch | Page", settings: Settings, frames: int) -> "Scratch":
         states, rows = batch.trellis.begins.shape[-1], batch.rows.start.shape[-1]
         lanes = 1 if batch.strips else rows * len(settings)
-        columns = batch.strips.states.size if batch.strips else 0
+        columns = math.prod(batch.strips.states.shape[-2:]) if batch.strips else 0
         shapes = (frames, states, lanes), (frames, columns)
-        return Scratch(*(jnp.zeros(shape, settings.dtype) for shape in shapes))
+        return Scratch._make(jax.ShapeDtypeStruct(shape, settings.dtype) for shape in shapes)
+
+    @staticmethod
+    def of(batch: "Batch | Page", settings: Settings, frames: int) -> "Scratch":
+        return jax.tree.map(jnp.zeros_like, Scratch.shapes(batch, settings, frames))
 
 
 def search_batch(
@@ -142,7 +147,7 @@ class Totals(NamedTuple):
 
 
 def mark_page(
-    marks: Marks,
+    written: tuple[Marks, Scratch | None],
     scorer: Scorer,
     x: Array,
     page: Page,
@@ -150,8 +155,9 @@ def mark_page(
     setting: Settings,
     *,
     frames: int,
-) -> tuple[Marks, Totals]:
-    """A shard's `marks`, with the best paths of a page under one setting."""
+) -> tuple[Marks, Totals, Scratch | None]:
+    """A shard's marks, with the best paths of a page under one setting; and any lent scratch."""
+    marks, lent = written
 
     def step(number: Array, carry: tuple[Marks, Totals, Scratch]) -> tuple[Marks, Totals, Scratch]:
         (marks, totals, scratch), (batch, units) = carry, page.batch(number, stay)
@@ -168,13 +174,14 @@ def mark_page(
         return marks, Totals(totals.found.at[number].set(real[:, 0]), sums), scratch
 
     nothing = Totals(*(jnp.zeros(page.rows.start.shape, kind) for kind in (bool, x.dtype)))
-    scratch = Scratch.of(page.batch(0, stay)[0], setting, frames)
-    return lax.fori_loop(0, page.count, step, (marks, nothing, scratch))[:2]
+    scratch = lent or Scratch.of(page, setting, frames)
+    marks, totals, scratch = lax.fori_loop(0, page.count, step, (marks, nothing, scratch))
+    return marks, totals, lent and scratch
 
 
 def spell_page(
-    scorer: Scorer, x: Array, page: Page, stay: Array, settings: Settings, *, frames: int
-) -> Int[Array, "batches rows settings words"]:
+    scratch: Scratch, scorer: Scorer, x: Array, page: Page, stay: Array, settings: Settings
+) -> tuple[Int[Array, "batches rows settings words"], Scratch]:
     """The best pronunciations of a page under each of the settings."""
 
     def step(number: Array, carry: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
@@ -183,6 +190,5 @@ def spell_page(
         of_paths = jax.vmap(jax.vmap(words_along, (None, 0)), (None, 0))
         return words.at[number].set(of_paths(batch.trellis, paths)), scratch
 
-    shape = *page.rows.start.shape, len(settings), frames // _LEAST_WORD_FRAMES
-    scratch = Scratch.of(page.batch(0, stay)[0], settings, frames)
-    return lax.fori_loop(0, page.count, step, (jnp.full(shape, -1, jnp.int32), scratch))[0]
+    shape = *page.rows.start.shape, len(settings), len(scratch.alphas) // _LEAST_WORD_FRAMES
+    return lax.fori_loop(0, page.count, step, (jnp.full(shape, -1, jnp.int32), scratch))
