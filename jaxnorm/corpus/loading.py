@@ -12,9 +12,10 @@ from jaxnorm.corpus.coverage import (
     warn_of_unknown,
     with_known_spaces,
 )
+from jaxnorm.corpus.subsets import SETS, chosen_subsets, find_subsets
 from jaxnorm.corpus.utterances import Utterance, common_rate, common_width, load_utterances
-from jaxnorm.errors import InputError, some, warn
-from jaxnorm.io.files.problems import lose, survivable
+from jaxnorm.errors import InputError, quoted, some, warn
+from jaxnorm.io.files.problems import lose, problem, survivable
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.files.text import read_lines, read_table
 from jaxnorm.io.formats.audio import FileAudio
@@ -23,14 +24,19 @@ from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
 from jaxnorm.io.language.tags import spoken_words
 from jaxnorm.io.tables.directories import ADD_LINES, is_data_directory, missing_keys
 from jaxnorm.io.tables.given_features import GivenFeatures, stated_frame_shift
+from jaxnorm.io.tables.librispeech import is_librispeech, lacking_transcripts
 
-SETS = ("train", "dev", "test")
 Sets = Mapping[str, tuple[Utterance, ...]]
 
 _USUAL_SHIFT_MS = 10.0
 _LEXICONS, _MODELS = ("lexicon.txt", "lexicon.txt.gz", "lexiconp.txt"), ("lm.arpa", "lm.arpa.gz")
+# As OpenSLR names LibriSpeech's. Of its pruned models, the smaller comes first.
+_OPENSLR_LEXICONS = ("librispeech-lexicon.txt",)
+_OPENSLR_MODELS = tuple(
+    f"3-gram.pruned.{threshold}.arpa{gz}" for threshold in ("3e-7", "1e-7") for gz in ("", ".gz")
+)
 _WORD_FILE = re.compile(
-    r"lexicon.*|dict(ionary)?(\.txt)?|lang|lm\..*|.*\.(dict?|lex|arpa|lm|fst)(\.\w+)?",
+    r"(librispeech-)?lexicon.*|dict(ionary)?(\.txt)?|lang|lm\..*|.*\.(dict?|lex|arpa|lm|fst)(\.\w+)?",
     re.IGNORECASE,
 )
 _SCORING_FILES = ("stm", "glm")
@@ -97,7 +103,7 @@ class Reading(NamedTuple):
 
 
 def is_corpus(path: Path) -> bool:
-    return _is_an4(path) or (path / "train").is_dir()
+    return _is_an4(path) or (path / "train").is_dir() or _has_both_sets(_set_folders(path))
 
 
 def load_corpus(
@@ -105,26 +111,35 @@ def load_corpus(
 ) -> Corpus:
     """An AN4 checkout, or data directories train/, test/ and optionally dev/.
 
-    lexicon.txt and lm.arpa may lie beside the directories. Each set is sorted by key.
+    LibriSpeech's subsets may stand for the directories, and lexicon.txt and lm.arpa may lie beside
+    them. Each set is sorted by key.
     """
     root, reading, shift = Path(path), reading or Reading(), None
     if _is_an4(root):
         reading.uses_features({str(root): (True, False)}, ("audio", "features"))
         sets = {name: _load_an4_set(root, name) for name in ("train", "test")}
-    elif (root / "train").is_dir() and (root / "test").is_dir():
-        folders = [root / name for name in SETS if (root / name).is_dir()]
+    elif _has_both_sets(of_set := _set_folders(root)):
+        folders = [folder for several in of_set.values() for folder in several]
         has = {str(folder): _inputs(folder) for folder in folders}
         features = reading.uses_features(has, ("wav.scp", "feats.scp"))
-        sets = {one.name: _load_transcribed(one, allow_commands, features) for one in folders}
+        if any(folder.name not in SETS for folder in folders):
+            _say_what_is_taken(root, of_set)
+        sets = {name: _load_set(of_set[name], allow_commands, features) for name in of_set}
         if features:
             stated = [stated_frame_shift(one, allow_commands=allow_commands) for one in folders]
             pairs = zip(folders, stated, strict=True)
             shift = reading.frame_shift({str(folder): ms for folder, ms in pairs if ms})
         _warn_of_unread(root, [*folders, *word_files(root)])
+    elif subsets := [path.name for name in SETS for path in find_subsets(root, name)]:
+        raise InputError(
+            f"{root}: not a corpus, as it has only {some(subsets)}; unpack or link LibriSpeech's "
+            "subsets there, with one named train-* and one named test-* or dev-*"
+        )
     else:
         raise InputError(
             f"{root}: {'not a corpus' if root.exists() else 'no such folder'}; expected an AN4 "
-            "checkout, or a folder with the Kaldi data directories train/ and test/"
+            "checkout, a folder with the Kaldi data directories train/ and test/, or one with "
+            "LibriSpeech's subsets, such as train-clean-100/ and test-clean/"
         )
     lexicon, model = word_files(root)
     return assemble(root.resolve().name, sets, lexicon=lexicon, model=model, frame_shift_ms=shift)
@@ -133,12 +148,16 @@ def load_corpus(
 def word_files(root: Path) -> tuple[Path | None, Path | None]:
     """A corpus's lexicon and language model, as far as it has them."""
 
-    def first(*names: str) -> Path | None:
-        return next((root / name for name in names if (root / name).exists()), None)
+    def first(names: Sequence[str], folders: Sequence[Path] = (root,)) -> Path | None:
+        paths = (folder / name for folder in folders for name in names)
+        return next((path for path in paths if path.exists()), None)
 
     if _is_an4(root):
-        return first("etc/an4.dic"), first("etc/an4.lm")
-    return first(*_LEXICONS), first(*_MODELS)
+        return first(["etc/an4.dic"]), first(["etc/an4.lm"])
+    # OpenSLR's archives unpack into LibriSpeech/, which leaves its other downloads beside that.
+    near = (root, root.absolute().parent) if root.absolute().name == "LibriSpeech" else (root,)
+    lexicon = first(_LEXICONS) or first(_OPENSLR_LEXICONS, near)
+    return lexicon, first(_MODELS) or first(_OPENSLR_MODELS, near)
 
 
 def assemble(
@@ -167,16 +186,58 @@ def assemble(
     return Corpus(name, train, dev, test, words, ngrams, rate, given=given)
 
 
+def _set_folders(root: Path) -> dict[str, list[Path]]:
+    """For each set that is there, the folder of its name, or else LibriSpeech's subsets."""
+    found = {
+        name: [root / name] if (root / name).is_dir() else chosen_subsets(root, name)
+        for name in SETS
+    }
+    if not found["test"] and not (root / "dev").is_dir():  # Mini LibriSpeech has no test-*
+        found["dev"], found["test"] = [], found["dev"]
+    return {name: folders for name, folders in found.items() if folders}
+
+
+def _has_both_sets(of_set: Collection[str]) -> bool:
+    return "train" in of_set and "test" in of_set
+
+
+def _say_what_is_taken(root: Path, of_set: Mapping[str, Sequence[Path]]) -> None:
+    taken = [f"{' + '.join(path.name for path in of_set[name])} as {name}" for name in of_set]
+    words = dict(zip(("lexicon", "language model"), word_files(root), strict=True))
+    taken += [f"{path} as the {what}" for what, path in words.items() if path]
+    warn(f"{root}: taking {', '.join(taken)}")
+    if lacking := [what for what, path in words.items() if not path]:
+        warn(
+            f"{root} has no {' and no '.join(lacking)}; put {_OPENSLR_LEXICONS[0]} and "
+            f"{_OPENSLR_MODELS[0]}.gz there, from https://www.openslr.org/11"
+        )
+
+
 def _inputs(folder: Path) -> tuple[bool, bool]:
     """Whether it has audio, and features. A folder with neither list may hold the recordings."""
     features = (folder / "feats.scp").exists()
     return (folder / "wav.scp").exists() or not features, features
 
 
+def _load_set(
+    folders: Sequence[Path], allow_commands: bool, features: bool
+) -> tuple[Utterance, ...]:
+    found: dict[str, tuple[Utterance, Path]] = {}
+    for folder in folders:
+        utterances = _load_transcribed(folder, allow_commands, features)
+        if twice := [one.key for one in utterances if one.key in found]:
+            keys, first = some(map(quoted, twice)), found[twice[0]][1]
+            problem(f"{folder}: duplicate key {keys}, first in {first}; move one away")
+        found |= {one.key: (one, folder) for one in utterances}
+    return tuple(found[key][0] for key in sorted(found))
+
+
 def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tuple[Utterance, ...]:
     utterances: tuple[Utterance, ...] = ()
     with survivable():
         utterances = load_utterances(folder, allow_commands=allow_commands, features=features)
+        if is_librispeech(folder):
+            return _with_transcripts(utterances)
         text = folder / "text"
         utterances = transcribed(utterances, read_table(text), f"{text}: no transcript for")
         if not any((folder / name).exists() for name in ("utt2spk", "spk2utt")):
@@ -184,6 +245,16 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
         if unread := [name for name in _SCORING_FILES if (folder / name).exists()]:
             warn(f"{folder}: {some(unread)} is not read; words are scored against its text")
     return utterances
+
+
+def _with_transcripts(utterances: Sequence[Utterance]) -> tuple[Utterance, ...]:
+    """`transcribed` for a LibriSpeech folder, in which each chapter has a text of its own."""
+    sources = {one.key: one.source for one in utterances if one.words is None}
+    files = {
+        key: Path(audio.name) for key, audio in sources.items() if isinstance(audio, FileAudio)
+    }
+    lose(lacking_transcripts(files), len(utterances))
+    return tuple(one for one in utterances if one.words is not None)
 
 
 def transcribed(
@@ -220,10 +291,16 @@ def _warn_of_unread(root: Path, read: Collection[Path | None]) -> None:
     entries = [path for path in sorted(root.iterdir()) if path not in read]
     if sets := [path.name for path in entries if is_data_directory(path)]:
         warn(f"{root}: {some(sets)} is not read; the sets are named {', '.join(SETS)}")
+    subsets = [path for name in SETS for path in find_subsets(root, name)]
+    if others := [path.name for path in subsets if path not in read]:
+        warn(
+            f"{root}: {some(others)} is not read; to choose a subset, link train, dev or test to it"
+        )
     if files := [path.name for path in entries if _WORD_FILE.fullmatch(path.name)]:
         warn(
             f"{root}: {some(files)} is not read; the lexicon is the first of "
-            f"{', '.join(_LEXICONS)}, and the language model the first of {', '.join(_MODELS)}"
+            f"{', '.join(_LEXICONS + _OPENSLR_LEXICONS)}, and the language model the first of "
+            f"{', '.join(_MODELS + _OPENSLR_MODELS)}"
         )
 
 

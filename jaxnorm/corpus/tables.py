@@ -57,7 +57,8 @@ def read_corpus(
     """Read a corpus of audio as the dict that `run_recipe` takes, to make your own from it.
 
     Args:
-        path: an AN4 checkout, or a folder with the data directories train/ and test/.
+        path: an AN4 checkout, or a folder with the data directories train/ and test/, or with
+            LibriSpeech's subsets.
         rate: resample to this; by default, the lowest rate in the corpus.
         allow_commands: run the commands in wav.scp files.
 

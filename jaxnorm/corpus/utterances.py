@@ -7,12 +7,13 @@ from pathlib import Path
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.files.problems import problem, survivable
 from jaxnorm.io.files.streams import PathLike, is_command
-from jaxnorm.io.files.text import read_table
+from jaxnorm.io.files.text import Row, read_table
 from jaxnorm.io.formats.audio import AudioSource, FileAudio
 from jaxnorm.io.language.tags import spoken_words
 from jaxnorm.io.tables.directories import find_speakers, read_warps, warn_of_unused
 from jaxnorm.io.tables.given_features import FeatureSource, FeatureTable
 from jaxnorm.io.tables.groups import grouped
+from jaxnorm.io.tables.librispeech import transcript_file
 from jaxnorm.io.tables.reading import open_collection
 
 Source = AudioSource | FeatureSource
@@ -57,21 +58,23 @@ def load_utterances(
     Without a table of speakers, each utterance is its own speaker.
     """
     sources: Mapping[str, Source]
+    text: dict[str, Row] = {}
     if features:
         table = FeatureTable(path, allow_commands=allow_commands)
         sources, folder = table.sources(), table.collection.folder
         expected = "features; expected a feats.scp or an archive"
     else:
         with open_collection(path, prefer_audio=True, allow_commands=allow_commands) as collection:
-            sources, folder = collection.audio, collection.folder
+            sources, folder, text = collection.audio, collection.folder, collection.text
         expected = "audio; expected a wav.scp, or WAV, FLAC or SPHERE"
     if not sources:
         raise NoSource(f"{path}: no usable {expected}")
     speakers = find_speakers(sources, folder, utt2spk, allow_commands=allow_commands, lenient=True)
-    speakers, words, warps = speakers or {}, {}, {}
+    speakers, warps = speakers or {}, {}
     if folder and (folder / "text").is_file():
-        words = {key: spoken_words(row.value) for key, row in read_table(folder / "text").items()}
-        warn_of_unused(words, sources, folder / "text")
+        text = read_table(folder / "text")
+        warn_of_unused(text, sources, folder / "text")
+    words = {key: spoken_words(row.value) for key, row in text.items()}
     if folder and not features:
         warps = read_warps(folder, sources, speakers)
     return tuple(
@@ -84,7 +87,7 @@ def source_files(utterances: Iterable[Utterance]) -> set[Path]:
     sources = [one.source for one in utterances]
     recordings = {Path(source.name) for source in sources if isinstance(source, FileAudio)}
     archives = {source.files for source in sources if isinstance(source, FeatureSource)}
-    return recordings.union(*archives)
+    return recordings.union(*archives, filter(None, map(transcript_file, recordings)))
 
 
 def has_both(folder: Path) -> bool:

@@ -18,6 +18,12 @@ def problem(message: str) -> None:
     found.append(message)
 
 
+def remark(message: str) -> None:
+    """Within `collect_problems`, note a fault that stops only some commands."""
+    if _found.get() is not None:
+        problem(message)
+
+
 @contextmanager
 def survivable() -> Iterator[None]:
     """Within `collect_problems`, an `InputError` ends this block alone."""

@@ -30,6 +30,7 @@ class Format(Enum):
     SCP = "scp list"
     FOLDER = "folder"
     DATA = "Kaldi data directory"
+    LIBRISPEECH = "LibriSpeech folder"
 
     @property
     def named(self) -> str:

@@ -9,6 +9,7 @@ from jaxnorm.io.files.problems import lose, problem
 from jaxnorm.io.files.streams import PathLike, display_name
 from jaxnorm.io.files.text import Row, quoted_row, read_table, read_text, split_fields
 from jaxnorm.io.formats.detection import parse_specifier
+from jaxnorm.io.tables.librispeech import is_librispeech, speakers_of
 
 ADD_LINES = "add a line for each"
 _SETTINGS = ("conf/mfcc.conf", "conf/fbank.conf", "conf/plp.conf", "conf/pitch.conf")
@@ -66,7 +67,7 @@ def find_speakers(
     allow_commands: bool = False,
     lenient: bool = False,
 ) -> dict[str, str] | None:
-    """Each key's speaker from `utt2spk`, or else from the tables in `folder`, if it has any.
+    """Each key's speaker from `utt2spk`, or else from the tables or the layout of `folder`.
 
     If `lenient`, the few keys that the table lacks are speakers of their own.
     """
@@ -82,7 +83,7 @@ def find_speakers(
     elif folder and (folder / "spk2utt").exists():
         speakers = read_spk2utt(table := folder / "spk2utt")
     else:
-        return None
+        return speakers_of(keys) if folder and is_librispeech(folder) else None
     faults = missing_keys(keys, speakers, f"{display_name(table)}: no speaker for")
     lose(faults, len(keys) if lenient else 0, "taken as speakers of their own")
     warn_of_unused(speakers, keys, display_name(table))

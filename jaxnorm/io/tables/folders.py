@@ -17,21 +17,25 @@ _UNREADABLE = (".m4a", ".mp4", ".aac", ".webm", ".wma", ".amr", ".shn", ".wv", "
 _AUDIO_SUFFIXES = (*_READABLE, *_UNREADABLE, *HEADERLESS)
 
 
-def list_audio(folder: Path) -> dict[str, FileAudio]:
+def list_audio(folder: Path, *, nest: bool = True) -> dict[str, FileAudio]:
     """By content, or by extension so that a file that cannot be read is named."""
-    files = list_files(
-        folder, lambda path: path.suffix.lower() in _AUDIO_SUFFIXES or is_audio(head_of(path))
-    )
+
+    def wanted(path: Path) -> bool:
+        return path.suffix.lower() in _AUDIO_SUFFIXES or is_audio(head_of(path))
+
+    files = list_files(folder, wanted, nest=nest)
     return {key: FileAudio(str(path)) for key, path in files.items()}
 
 
-def list_files(folder: Path, wanted: Callable[[Path], bool]) -> dict[str, Path]:
+def list_files(
+    folder: Path, wanted: Callable[[Path], bool], *, nest: bool = True
+) -> dict[str, Path]:
     """The wanted files at any depth, keyed by name less extension, with "_" for spaces.
 
-    If names repeat, every key starts with its subfolders, joined by "-".
+    If names repeat, every key starts with its subfolders, joined by "-". Without `nest` they clash.
     """
-    paths = [path for path in _walk(folder, set()) if wanted(path)]
-    nested = max(Counter(_stem(path) for path in paths).values(), default=1) > 1
+    paths = [path for path in walk(folder) if wanted(path)]
+    nested = nest and max(Counter(_stem(path) for path in paths).values(), default=1) > 1
     files: dict[str, Path] = {}
     for path in paths:
         parents = path.relative_to(folder).parts[:-1] if nested else ()
@@ -57,7 +61,9 @@ def _stem(path: Path) -> str:
     return unquote(Path(path.name.removesuffix(".gz")).stem)
 
 
-def _walk(folder: Path, visited: set[Path]) -> Iterable[Path]:
+def walk(folder: Path, visited: set[Path] | None = None) -> Iterable[Path]:
+    """The files at any depth, less hidden ones."""
+    visited = visited or set()
     visited.add(folder.resolve())  # links may form a loop
     for entry in sorted(folder.iterdir()):
         if entry.name.startswith("."):
@@ -65,4 +71,4 @@ def _walk(folder: Path, visited: set[Path]) -> Iterable[Path]:
         if entry.is_file():
             yield entry
         elif entry.is_dir() and entry.resolve() not in visited:
-            yield from _walk(entry, visited)
+            yield from walk(entry, visited)

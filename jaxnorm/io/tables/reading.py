@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.files.limits import MAX_DIMS
-from jaxnorm.io.files.problems import problem, survivable
+from jaxnorm.io.files.problems import problem, remark, survivable
 from jaxnorm.io.files.streams import PathLike, display_name, exists, head_of, is_command, open_input
 from jaxnorm.io.files.text import Row, parse_table, read_stream, read_table
 from jaxnorm.io.formats.audio import FileAudio
@@ -32,6 +32,12 @@ from jaxnorm.io.tables.archives import (
 )
 from jaxnorm.io.tables.directories import is_data_directory, warn_of_settings
 from jaxnorm.io.tables.folders import file_key, list_audio, list_files
+from jaxnorm.io.tables.librispeech import (
+    is_librispeech,
+    lacking_transcripts,
+    read_chapters,
+    transcript_file,
+)
 from jaxnorm.io.tables.recordings import Recordings, archived_waves, find_recording
 
 # The name of the group that all utterances form, and of a table's entry that serves them all.
@@ -47,7 +53,7 @@ class Collection:
     """The keys of an input in their stored order, each with either a loader or audio.
 
     `htk` gains a key's header when the key is read, and `plain_htk` stands in for other keys.
-    `paths` are the files that this reads.
+    `paths` are the files that this reads. `text` is that of a LibriSpeech folder.
     """
 
     name: str
@@ -58,6 +64,7 @@ class Collection:
     plain_htk: HtkHeader = field(default_factory=HtkHeader)
     loaders: dict[str, Loader] = field(default_factory=dict)
     audio: dict[str, FileAudio] = field(default_factory=dict)
+    text: dict[str, Row] = field(default_factory=dict)
 
     @property
     def keys(self) -> list[str]:
@@ -249,12 +256,15 @@ def _add_folder(
         else:
             collection.add(files.index(read_table(listing), listing))
         return
-    collection.audio, features = list_audio(folder), list_files(folder, _holds_features)
+    has_chapters = is_librispeech(folder)
+    collection.audio = list_audio(folder, nest=not has_chapters)
     if collection.audio:
-        if features and not prefer_audio:
+        if has_chapters:
+            _add_chapters(collection, folder)
+        if not prefer_audio and list_files(folder, _holds_features):
             warn(f"{folder} holds both audio and feature files; the audio is used")
         return
-    if not features:
+    if not (features := list_files(folder, _holds_features)):
         raise InputError(f"{folder}: no audio, feature files, wav.scp or feats.scp in this folder")
     collection.paths.update(features.values())
     for key, path in features.items():
@@ -262,6 +272,16 @@ def _add_folder(
             _add_file(collection, stack.enter_context(open_input(path)), path, files)
         else:
             collection.add([(key, partial(files.load, key, path))])
+
+
+def _add_chapters(collection: Collection, folder: Path) -> None:
+    collection.format = Format.LIBRISPEECH
+    collection.audio, collection.text = read_chapters(folder, collection.audio)
+    recordings = {key: Path(audio.name) for key, audio in collection.audio.items()}
+    collection.paths.update(filter(None, map(transcript_file, recordings.values())))
+    untranscribed = {key: path for key, path in recordings.items() if key not in collection.text}
+    for fault in dict.fromkeys(lacking_transcripts(untranscribed).values()):
+        remark(fault)
 
 
 def _holds_features(path: Path) -> bool:

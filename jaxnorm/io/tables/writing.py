@@ -60,6 +60,7 @@ def plan_output(
 ) -> Output:
     """The output that a specifier or an extension asks for, or else one in the default format."""
     options, name = parse_specifier(target)
+    default = Format.DATA if default is Format.LIBRISPEECH else default
     name, text = os.fspath(name), "t" in options
     if name.startswith("|"):
         check_command(name, allow_commands, "output")
@@ -298,6 +299,11 @@ def _write_data_directory(
         if empty:
             warn(f"no frames, so left out of every table in {target}: {some(empty)}")
         utt2spk = {key: speakers.get(key, key) for key in frames}
+        if source.format is Format.LIBRISPEECH:
+            recordings = {key: Path(source.audio[key].name).absolute() for key in frames}
+            text = {key: row.value for key, row in source.text.items() if key in frames}
+            write_table(folder / "wav.scp", recordings)
+            write_table(folder / "text", text)
         copy_tables(cast(Path, source.folder), folder, utt2spk)
         if source.audio:
             (folder / "frame_shift").write_text(f"{source.plain_htk.period / 1e7:g}\n")
