@@ -6,8 +6,8 @@ task is seen even while it is stuck in one long call.
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol, Self, TypeVar
 
@@ -20,13 +20,17 @@ class Advance(Protocol):
 
 @dataclass(eq=False)
 class Task:
-    """`started` and `advanced`, the time of the latest step, are on the monotonic clock."""
+    """`started` and `advanced`, the time of the latest step, are on the monotonic clock.
+
+    If its steps are unequal, `done` is in percent, and `forecast` gives the seconds left at a time.
+    """
 
     description: str
     total: int | None
     done: int = 0
     started: float = field(default_factory=time.monotonic)
     advanced: float = 0.0
+    forecast: Callable[[float], float | None] | None = None
     _step: int = 1
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
@@ -38,6 +42,8 @@ class Task:
 
     def seconds_left(self, now: float) -> float | None:
         """At the pace so far. None before the first step, or if the last takes unusually long."""
+        if self.forecast:
+            return self.forecast(now)
         done = self.done
         if not self.total or not done:
             return None
@@ -67,6 +73,9 @@ class Listener:
     def opened(self, task: Task) -> None:
         self.tasks.append(task)
 
+    def stepped(self, task: Task) -> None:
+        """Called in the thread that took the step."""
+
     def closed(self, task: Task) -> None:
         self.tasks.remove(task)
 
@@ -77,14 +86,25 @@ class Listener:
 _listeners: list[Listener] = []
 
 
-@contextmanager
-def task(description: str, total: int | None) -> Iterator[Advance]:
+def task(description: str, total: int | None) -> AbstractContextManager[Advance]:
     """Gives `advance(steps=1)`, which any thread may call. A task opened inside is a part of it."""
-    current, listeners = Task(description, total), list(_listeners)
+    return under_way(Task(description, total))
+
+
+@contextmanager
+def under_way(current: Task) -> Iterator[Advance]:
+    """As `task`, for one that the caller has made."""
+    listeners = list(_listeners)
+
+    def advance(steps: int = 1) -> None:
+        current.advance(steps)
+        for listener in listeners:
+            listener.stepped(current)
+
     for listener in listeners:
         listener.opened(current)
     try:
-        yield current.advance
+        yield advance
     finally:
         for listener in listeners:
             listener.closed(current)

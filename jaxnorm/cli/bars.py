@@ -62,6 +62,11 @@ class Bars(Listener):
         for depth, task in enumerate(tasks[:1] + lasting):
             name = Text("  " * depth + printable(task.description), no_wrap=True)
             bar = ProgressBar(task.total, task.done, _BAR_WIDTH) if task.total else ""
-            count = f"{task.done:,}/{task.total:,}" if task.total else f"{task.done or ''}"
-            table.add_row(name, bar, count, time_left(task, now))
+            table.add_row(name, bar, _count(task), time_left(task, now))
         return table
+
+
+def _count(task: Task) -> str:
+    if task.forecast:
+        return f"{task.done}%"
+    return f"{task.done:,}/{task.total:,}" if task.total else f"{task.done or ''}"

@@ -86,6 +86,11 @@ class Cache:
             del self.recent[old]
         return self.recent[key]
 
+    def holds(self, key: Key) -> bool:
+        """Whether it has a file, which may yet prove unreadable."""
+        path = self._path(key)
+        return path is not None and path.exists()
+
     def put(self, key: Key, value: object) -> None:
         self.recent[key] = value
         if path := self._path(key):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from jaxnorm.experiments import tuning
+from jaxnorm.experiments import costs, tuning
+from jaxnorm.experiments.agenda import Step
 from jaxnorm.experiments.cache import Key
 from jaxnorm.experiments.claims import weight_groups
 from jaxnorm.experiments.conditions import shares
@@ -16,7 +17,7 @@ from jaxnorm.experiments.lines import Absorber, Bench, Trainer
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.rows import Entry, Scored
 from jaxnorm.experiments.splits import Part, Split
-from jaxnorm.experiments.sweep import WEIGHTS, Point, Variant, grid, points
+from jaxnorm.experiments.sweep import PER_SPEAKER, WEIGHTS, Line, Point, Variant, grid, points
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.tuning import Choice
 from jaxnorm.recognizer.fit import AnyFit
@@ -37,6 +38,7 @@ class Experiment:
     def __init__(self, bench: Bench, variants: Sequence[Variant], split: Split) -> None:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
         self._groups, self._shared = weight_groups(bench.recipe), dict[frozenset[str], Weights]()
+        self._shares = shares(bench.recipe, split.test.utterances)
         planned = [variant.line(variant.system.iterations) for variant in variants]
         self.trial = Trainer(bench, split.trial, planned)
         self.final: Trainer | Absorber = self.trial
@@ -45,10 +47,29 @@ class Experiment:
         if split.final is not split.trial:
             self.final = Trainer(bench, split.final, planned)
 
+    def steps(self, variant: Variant, best: int) -> Iterator[Step]:
+        """What `run` takes, if the held-out speakers choose the iteration `best`."""
+        every, held_out = range(variant.system.iterations + 1), self.split.held_out
+        cost = costs.decoding_cost(variant, self.bench.corpus)
+
+        def decoding(trainer: Trainer | Absorber, iteration: int, part: Part) -> Iterator[Step]:
+            line, testing = variant.line(iteration), part is self.split.test
+            words = max(part.words, 1) * (self._copies(variant) if testing else 1)
+            yield from trainer.steps(line)
+            yield Step(_decoding(trainer, variant, line, testing), "decoding", words * cost)
+
+        if held_out:
+            for iteration in every:
+                yield from decoding(self.trial, iteration, held_out)
+        for iteration in every if self._tests_each(variant) else [best]:
+            yield from decoding(self.final, iteration, self.split.test)
+
     def run(self, variant: Variant) -> Outcome:
         """Test the best iteration on held-out speakers, or the last; with `each_iteration`, all."""
         settings, choices, series = variant.system, [], []
-        each_iteration = settings.each_iteration and self._affords(settings.iterations + 1)
+        each_iteration = self._tests_each(variant)
+        if settings.each_iteration and not each_iteration:
+            self.bench.tell("  testing each iteration would pass most_utterances, so one is tested")
         for iteration in range(settings.iterations + 1):
             choices.append(self._choose(variant, iteration))
             if each_iteration and self.final is self.trial:
@@ -59,6 +80,7 @@ class Experiment:
         best = settings.iterations
         if self.split.held_out and settings.stop_early:
             best = int(np.argmin([choice.smoothed for choice in choices]))
+            self.bench.agenda.revise(self.steps(variant, best))
         if group := self._groups.get(settings.name):
             self._shared.setdefault(group, choices[best].weights)
         details: Json = {"iteration": best} if settings.iterations else {}
@@ -69,12 +91,15 @@ class Experiment:
         system = replace(self._system(fit, variant), weights=choices[best].weights)
         return Outcome(series + entries, system, fit)
 
-    def _affords(self, iterations: int) -> bool:
-        most = self.recipe.most_utterances
-        if most and iterations * len(self.split.test.utterances) > most:
-            self.bench.tell("  testing each iteration would pass most_utterances, so one is tested")
-            return False
-        return True
+    def _tests_each(self, variant: Variant) -> bool:
+        settings, most = variant.system, self.recipe.most_utterances
+        utterances = (settings.iterations + 1) * len(self.split.test.utterances)
+        return settings.each_iteration and not (most and utterances > most)
+
+    def _copies(self, variant: Variant) -> float:
+        """How often a test utterance is decoded, over all conditions and points of the sweep."""
+        conditions = sum(map(len, self._shares.values())) / max(len(self.split.test.utterances), 1)
+        return max(conditions, 1) * len(grid(variant.sweep, PER_SPEAKER))
 
     def _system(self, fit: AnyFit, variant: Variant) -> System:
         decoding = self.recipe.decoding
@@ -103,7 +128,7 @@ class Experiment:
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
         rates = tuning.error_rates(held_out.utterances, heard, tags=self.recipe.score_tags)
-        return tuning.choose(decoding, rates, sum(len(u.words or ()) for u in held_out.utterances))
+        return tuning.choose(decoding, rates, held_out.words)
 
     def _test_iteration(self, variant: Variant, iteration: int, choice: Choice) -> list[Entry]:
         name, criterion = variant.system.name, variant.criterion
@@ -122,7 +147,7 @@ class Experiment:
         swept = grid(variant.sweep, WEIGHTS)
         weight, penalty = choice.weights
         weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
-        every = points(shares(self.recipe, test.utterances), variant.sweep)
+        every = points(self._shares, variant.sweep)
         evaluation = Evaluation(
             every, weights, self.recipe.seed, system.supervised, system.likelihood, system.adapt_to
         )
@@ -148,6 +173,7 @@ class Experiment:
         """The evaluation of one iteration's system, from the cache if it is there."""
         line, noises = variant.line(iteration), self.bench.noises
         testing = part is self.split.test
+        step = _decoding(trainer, variant, line, testing)
 
         def compute() -> np.ndarray:
             system = self._system(trainer.fit(line), variant)
@@ -155,11 +181,19 @@ class Experiment:
             # Held-out speakers are heard as the training speakers were.
             conditions = () if testing else line.training
             utterances = noises.mixed(part.own, conditions, evaluation.seed, self.recipe.deal)
-            return packed(evaluation.run(system, utterances, noises))
+            with self.bench.agenda.step(step):
+                return packed(evaluation.run(system, utterances, noises))
 
         sounds = noises.digest([point.condition for point in evaluation.points])
         search = self.recipe.decoding.search, self.recipe.decoding.lexical_weights
         key = Key.of(
             trainer.key(line), variant.adapt, search, part.digest, testing, sounds, evaluation
         )
-        return unpacked(self.bench.cache.get(key, compute).tobytes())
+        hearing = self.bench.cache.get(key, compute)
+        self.bench.agenda.skip(step)
+        return unpacked(hearing.tobytes())
+
+
+def _decoding(trainer: Trainer | Absorber, variant: Variant, line: Line, testing: bool) -> Key:
+    """Its name on the agenda. Its key in the cache is not known before the weights are chosen."""
+    return Key.of(trainer.key(line), variant.system.name, variant.values, testing)

@@ -1,6 +1,6 @@
 """Train lines of stages on one set of speakers, computing each shared prefix once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, cast
 
@@ -9,6 +9,8 @@ import jax
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.speeds import speed_copies
 from jaxnorm.errors import InputError
+from jaxnorm.experiments import costs
+from jaxnorm.experiments.agenda import Agenda, Step
 from jaxnorm.experiments.cache import Cache, Key, digest
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.recipe import Condition, Recipe
@@ -37,6 +39,7 @@ class Bench(NamedTuple):
     noises: Noises
     cache: Cache
     tell: Callable[[str], None]
+    agenda: Agenda = Agenda()  # with no plan, it keeps no record
 
     def workspace(
         self, part: Part, training: tuple[Condition, ...], speeds: Sequence[float] = ()
@@ -45,6 +48,9 @@ class Bench(NamedTuple):
         seed, utterances = self.recipe.seed, [*part.own, *speed_copies(part.own, speeds)]
         heard = self.noises.mixed(utterances, training, seed, self.recipe.deal)
         return Workspace(Speech(heard, seed=seed))
+
+    def step(self, key: Key, kind: str, cost: float) -> Step:
+        return Step(key, kind, cost, self.cache.holds(key))
 
     def speeds(self, part: Part) -> tuple[float, ...]:
         """Those at which the speakers of `part` are copied, when a model is trained on them."""
@@ -81,6 +87,14 @@ class Trainer:
         sounds = self.bench.noises.digest(line.training), line.training and self.bench.recipe.deal
         return Key.of(self._data, line.features, sounds, line.stages)
 
+    def steps(self, line: Line) -> Iterator[Step]:
+        """What `fit` takes, from the start."""
+        words = max(self.part.words, 1) * (1 + len(self.speeds))
+        yield self.bench.step(self.key(line.first(0)), "extracting", words * costs.EXTRACTING)
+        for count, stage in enumerate(line.stages, 1):
+            key = self.key(line.first(count))
+            yield self.bench.step(key, stage.name, words * costs.stage_cost(stage))
+
     def fit(self, line: Line) -> AnyFit:
         """The end of a line that `check_order` has found fit for testing."""
         return cast(AnyFit, self._draft(line))
@@ -97,18 +111,20 @@ class Trainer:
     def _train(self, line: Line) -> Draft:
         bench, work = self.bench, self.workspace(line.training)
         if not line.stages:
-            return first_draft(
-                bench.corpus,
-                line.features,
-                work,
-                whole_words=bench.recipe.whole_words,
-                cross_word=bench.recipe.cross_word,
-            )
+            with bench.agenda.step(self.key(line)):
+                return first_draft(
+                    bench.corpus,
+                    line.features,
+                    work,
+                    whole_words=bench.recipe.whole_words,
+                    cross_word=bench.recipe.cross_word,
+                )
         before, stage = line.first(len(line.stages) - 1), line.stages[-1]
         draft = self._draft(before)
         bench.tell(f"  {stage.name}")
         try:
-            return self._run(stage, before, draft, work)
+            with bench.agenda.step(self.key(line)):
+                return self._run(stage, before, draft, work)
         except InputError as error:
             raise InputError(
                 f"stage {len(line.stages)} ({stage.name}): {error}"
@@ -121,7 +137,9 @@ class Trainer:
         results = stage.run_beside(others, draft, work)
         wanted = results.pop(stage)
         for other, result in results.items():
-            self.bench.cache.put(self.key(before.then(other)), result)
+            key = self.key(before.then(other))
+            self.bench.cache.put(key, result)
+            self.bench.agenda.skip(key)
         return wanted
 
     def _following(self, before: Line) -> list[Stage]:
@@ -142,6 +160,11 @@ class Absorber:
     def key(self, line: Line) -> Key:
         return Key.of(self.trainer.key(line), self.others.digest)
 
+    def steps(self, line: Line) -> Iterator[Step]:
+        yield from self.trainer.steps(line)
+        cost = max(self.trainer.part.words, 1) * costs.ABSORBING
+        yield self.trainer.bench.step(self.key(line), "absorbing", cost)
+
     def fit(self, line: Line) -> AnyFit:
         trainer, bench = self.trainer, self.trainer.bench
 
@@ -149,6 +172,7 @@ class Absorber:
             # A split absorbs only if no stage is undone by EM, which leaves plain mixtures.
             fit = cast(Fit[Gmm], trainer.fit(line))
             bench.tell("  adding the held-out speakers")
-            return absorb(fit, trainer.workspace(line.training), self.workspace(line.training))
+            with bench.agenda.step(self.key(line)):
+                return absorb(fit, trainer.workspace(line.training), self.workspace(line.training))
 
         return bench.cache.get(self.key(line), compute)

@@ -12,6 +12,7 @@ import jax
 from jaxnorm.corpus.loading import Corpus
 from jaxnorm.corpus.utterances import by_speaker
 from jaxnorm.errors import InputError, warn
+from jaxnorm.experiments.agenda import Agenda
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.claims import check_points, judge
 from jaxnorm.experiments.conditions import Noises
@@ -23,13 +24,13 @@ from jaxnorm.experiments.log import run_log
 from jaxnorm.experiments.outputs import write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
-from jaxnorm.experiments.splits import splits
+from jaxnorm.experiments.splits import Split, splits
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.tables.folders import file_name
 from jaxnorm.parallel.threads import one_blas_thread
-from jaxnorm.progress import task
+from jaxnorm.progress import task, under_way
 from jaxnorm.recognizer.storage import save, why_unloadable
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.memory import remembering
@@ -142,15 +143,23 @@ def _run_systems(
     bench: Bench, planned: Sequence[Variant], folder: Path | None
 ) -> tuple[list[Entry], list[Json]]:
     """The entries of every system on every fold, and a description of each system."""
-    config = bench.recipe
+    config, agenda = bench.recipe, Agenda()
     folds = splits(bench.corpus, config)
     entries: list[Entry] = []
     systems: list[Json] = []
-    with task("run", len(folds) * len(planned)) as advance, remembering():
+
+    def experiment_on(split: Split) -> Experiment:
+        noises = Noises(bench.corpus, split.final.utterances) if config.folds else bench.noises
+        return Experiment(bench._replace(noises=noises, agenda=agenda), planned, split)
+
+    with under_way(agenda.task), agenda, remembering():
+        agenda.plan(
+            experiment.steps(variant, variant.system.iterations)
+            for experiment in map(experiment_on, folds)
+            for variant in planned
+        )
         for fold, split in enumerate(folds):
-            if config.folds:
-                bench = bench._replace(noises=Noises(bench.corpus, split.final.utterances))
-            experiment = Experiment(bench, planned, split)
+            experiment = experiment_on(split)
             of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
             for number, variant in enumerate(planned, 1):
                 name = " ".join(filter(None, (variant.system.name, point_label(variant.values))))
@@ -162,12 +171,12 @@ def _run_systems(
                     raise InputError(f"system {name!r}: {error}") from error.__cause__
                 entries += outcome.entries
                 if fold == 0:
-                    described = describe_system(outcome, split, config, bench.noises)
+                    described = describe_system(outcome, split, config, experiment.bench.noises)
                     systems.append({"name": name} | described)
                 if folder and not config.folds:
                     path = folder / "systems" / f"{file_name(name)}.safetensors"
                     _save_system(path, outcome.system)
-                advance()
+                agenda.end_system()
     return entries, systems
 
 

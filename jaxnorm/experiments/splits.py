@@ -29,6 +29,7 @@ class Part:
     def __init__(self, utterances: Sequence[Utterance]) -> None:
         self.utterances = tuple(utterances)
         self.speakers = sorted({one.speaker for one in utterances})
+        self.words = sum(len(one.words or ()) for one in utterances)
         share = set(own_share(self.speakers))
         self.own = [one for one in utterances if one.speaker in share]
 
