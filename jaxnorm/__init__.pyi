@@ -131,6 +131,7 @@ from .transforms.online import online_fmllr as online_fmllr
 from .transforms.prior import TransformPrior as TransformPrior
 from .transforms.prior import estimate_with_prior as estimate_with_prior
 from .transforms.prior import fit_transform_prior as fit_transform_prior
+from .transforms.prior import widened_frames as widened_frames
 from .transforms.rows import RowStatistics as RowStatistics
 from .transforms.sat import dsat_moments as dsat_moments
 from .transforms.sat import estimate_dsat as estimate_dsat

@@ -72,6 +72,10 @@ def ascend(stats: RowStatistics, problem: AscentProblem[Point], zero: Point, mov
     return problem.start + problem.step(point)
 
 
+def gradient_at(stats: RowStatistics, step: Step) -> Step:
+    return _gradient(stats, step, inverse(_matrix(step)))
+
+
 def _matrix(step: Step) -> Float[Array, "dims dims"]:
     return eye_like(step[:, :-1]) + step[:, :-1]
 

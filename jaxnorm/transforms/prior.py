@@ -27,10 +27,19 @@ from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE, POSITIVE, NonNegative
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
-from jaxnorm.transforms.ascent import AscentProblem, Step, ascend, estimate_of, rows_times
+from jaxnorm.transforms.ascent import (
+    AscentProblem,
+    Step,
+    ascend,
+    estimate_of,
+    gradient_at,
+    rows_times,
+)
 from jaxnorm.transforms.rows import RowStatistics, about, origin_of, require_full_rows, to_step
 
 RANK, SPREAD, FRAMES_PER_COLUMN = 24, 0.25, 50.0
+# Independent frames would give 1 for chance, but those of one sound say the same.
+_CHANCE, _USUAL_DISTANCE = 5.0, 0.012
 
 # The weights of the directions, and E.
 _Point = tuple[Float[Array, " rank"], Step]
@@ -157,6 +166,49 @@ def estimate_with_prior(
     problem = AscentProblem(prior.mean, step, pull, _newton(directions, curvature, precision))
     zero = jnp.zeros(len(directions), stats.k.dtype), jnp.zeros_like(stats.k)
     return estimate_of(stats, ascend(stats, problem, zero, moves), prior.origin)
+
+
+@checked
+@jax.jit
+def widened_frames(stats: RowStatistics, prior: TransformPrior) -> Float[Array, ""]:
+    """The `frames` of `estimate_with_prior` for fMLLR, which are fewer for speech unlike training.
+
+    With g_i the gradient of Q at the prior's mean, N frames lie at the squared distance
+
+        d = (mean_i g_i H_i^-1 g_i^T / (N columns) - 5) / N
+
+    from it, where chance alone gives the 5. New speakers in the training conditions stay below
+    d_0 = 0.012, and noise takes them further. The default F frames become
+
+        F / max(1, (1 + N / F) d / d_0),
+
+    so that a distance counts for more once it rests on many frames.
+
+    Args:
+        stats: one speaker's, from `accumulate_fmllr`.
+        prior: from `fit_transform_prior` with the same kind of statistics.
+
+    Returns:
+        The count at which the data and the prior should weigh the same.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import Affine, Gmm, accumulate_fmllr, fit_transform_prior, widened_frames
+        >>> gmm = Gmm(np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2)))
+        >>> x = np.random.default_rng(0).normal(size=(9000, 2))
+        >>> unmoved = Affine(np.eye(2)[None], np.zeros((1, 2)))
+        >>> prior = fit_transform_prior(accumulate_fmllr(gmm, x, None), unmoved)
+        >>> for y in x, x + 0.2:
+        ...     print(widened_frames(accumulate_fmllr(gmm, y, None), prior).round())
+        150.0
+        30.0
+    """
+    require_full_rows(stats)
+    stats, count = about(stats, prior.origin), jnp.maximum(stats.count, 1)
+    gradient = gradient_at(stats, prior.mean)
+    energy = jnp.mean(gradient * rows_times(gradient, positive_inverse(prior.curvature))) / count
+    distance, frames = (energy - _CHANCE) / count, FRAMES_PER_COLUMN * stats.k.shape[1]
+    return frames / jnp.maximum(distance / _USUAL_DISTANCE * (1 + count / frames), 1)
 
 
 def _newton(directions: Array, curvature: Array, precision: Array) -> Callable[[_Point], _Point]:

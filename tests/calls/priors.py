@@ -33,6 +33,7 @@ CALLS = {
         {"stats": STATS, "prior": PRIOR, "spread": 0.5, "frames": 90.0, "moves": 2},
         refused=(("spread", -1.0), ("frames", 0.0), ("moves", 0)),
     ),
+    "widened_frames": Call({"stats": STATS, "prior": PRIOR}),
     "fmllr_gradient": Call({"stats": STATS}),
     "fit_fmllr_basis": Call({"gmm": GMM, "gradients": STEPS}),
     "estimate_basis_fmllr": Call(

@@ -71,6 +71,20 @@ def test_the_estimate_goes_from_the_mean_to_the_frames_with_no_jump(speakers, pl
     assert np.abs(np.diff(path, axis=0)).max() < np.abs(path[-1] - path[0]).max() / 15
 
 
+@pytest.mark.slow
+def test_a_stranger_widens_the_prior_and_a_usual_speaker_does_not(speakers, planted):
+    transforms, statistics = speakers
+    prior, stranger = prior_of(transforms, statistics), Affine(*planted)
+    usual = Affine.from_matrix(transforms.to_matrix().mean(axis=0))
+    for frames in (0, 100, FRAMES):
+        assert jaxnorm.widened_frames(statistics(usual, frames), prior) == 50 * 5
+
+    stats = statistics(stranger, 200)
+    widened = estimate_with_prior(stats, prior, frames=jaxnorm.widened_frames(stats, prior))
+    free = estimate_fmllr(stats, min_count=0.0).transform
+    assert distance(widened, free) < distance(estimate_with_prior(stats, prior), free) / 4
+
+
 def test_statistics_under_a_transform_give_the_next_step_of_em(gmm, draw, planted):
     (x, states), current = draw(gmm, FRAMES), Affine(*planted)
     further = estimate_fmllr(accumulate_fmllr(gmm, current.apply(x), states)).transform

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike
 
 from jaxnorm.transforms.affine import Estimate
 from jaxnorm.transforms.basis import FmllrBasis, estimate_basis_fmllr
-from jaxnorm.transforms.prior import TransformPrior, estimate_with_prior
+from jaxnorm.transforms.prior import TransformPrior, estimate_with_prior, widened_frames
 from jaxnorm.transforms.rows import RowStatistics, estimate_rows, sharpened
 
 Learned = TransformPrior | FmllrBasis | None
@@ -31,6 +31,9 @@ class Estimator(NamedTuple):
         stats = sharpened(stats, prior)
         if isinstance(self.learned, FmllrBasis):
             return estimate_basis_fmllr(stats, self.learned)
+        frames = self.frames
+        if frames is None and stats.beta is not None:
+            frames = widened_frames(stats, self.learned)
         return estimate_with_prior(
-            stats, self.learned, spread=self.spread, frames=self.frames, moves=_MOVES
+            stats, self.learned, spread=self.spread, frames=frames, moves=_MOVES
         )

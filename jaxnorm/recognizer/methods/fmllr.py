@@ -169,6 +169,7 @@ class SatPass(Pass, frozen=True, tag="sat"):
     """Estimate the transforms of a system trained with a "sat" stage, in `steps` EM steps.
 
     `spread` and `frames` are those of `estimate_with_prior`, for a system that has learned one.
+    By default, `frames` are each speaker's `widened_frames`.
     """
 
     stored_name: ClassVar = "SatPass"
