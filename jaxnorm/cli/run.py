@@ -19,7 +19,11 @@ HELP = "train and test the systems of a recipe, and report their word error rate
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("recipe", metavar="RECIPE", help="a TOML file, or a shipped one: demo, quick, sat, best...")
-    add("--data", metavar="DIR", help="AN4, or a folder with train/ and test/ (default: synthetic)")
+    add(
+        "--data",
+        metavar="DIR",
+        help="AN4, LibriSpeech, or a folder with train/ and test/ (default: synthetic)",
+    )
     add("--out", metavar="DIR", help="for results, report and systems (default: runs/RECIPE)")
     add("--cache", metavar="DIR", help="for finished stages (default: cache/ in the output)")
     add("--seed", type=int, metavar="N", help="in place of the recipe's seed")

@@ -70,14 +70,15 @@ class Decoding(Settings, frozen=True):
     word_ends: Annotated[int, msgspec.Meta(ge=2, le=1024)] = _SEARCH.beams.word_ends
     beam: Beam = _SEARCH.beams.beam
     lattice_beam: Beam = _SEARCH.beams.lattice_beam
-    stride: Annotated[int, msgspec.Meta(ge=1, le=2)] = _SEARCH.beams.stride
+    stride: Annotated[int, msgspec.Meta(ge=1, le=3)] = _SEARCH.beams.stride
+    active: Annotated[int, msgspec.Meta(ge=16, le=2**17)] = _SEARCH.beams.active
     exact_arcs: Annotated[int, msgspec.Meta(ge=0, le=10_000_000)] = _SEARCH.exact_arcs
     reuse_lattices: bool = _SEARCH.reuse_lattices
     lexical_weights: bool | None = None
 
     @property
     def search(self) -> SearchSettings:
-        beams = Beams(self.word_ends, self.beam, self.lattice_beam, self.stride)
+        beams = Beams(self.word_ends, self.beam, self.lattice_beam, self.stride, self.active)
         return SearchSettings(beams, self.exact_arcs, self.reuse_lattices)
 
 

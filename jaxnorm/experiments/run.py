@@ -55,11 +55,11 @@ def run_recipe(
     Args:
         recipe: a TOML file, the name of a shipped recipe, or the same tables as a dict. A dict may
             hold your own functions, steps, stages and passes.
-        data: an AN4 checkout, a folder with train/ and test/, or arrays; by default, a synthetic
-            corpus. Arrays come as a dict of "train", "test" and optionally "dev", each a dict of
-            "audio" or "features", "text" and "speakers", all by utterance. Beside the sets stand
-            the audio's "rate" or the features' "frame_shift" in seconds, and optionally a
-            "lexicon" (a file, or each word's phones), an "lm" file and a "name".
+        data: an AN4 checkout, LibriSpeech's folder, a folder with train/ and test/, or arrays; by
+            default, a synthetic corpus. Arrays come as a dict of "train", "test" and optionally
+            "dev", each a dict of "audio" or "features", "text" and "speakers", all by utterance.
+            Beside the sets stand the audio's "rate" or the features' "frame_shift" in seconds, and
+            optionally a "lexicon" (a file, or each word's phones), an "lm" file and a "name".
         out: the folder for results, the report, the systems and run.log. Without it, none is saved.
         cache: the folder for finished stages; by default `cache/` in `out`.
         overrides: top-level keys to replace, such as `{"sweep": {"seconds": [2, 5, 10]}}`.

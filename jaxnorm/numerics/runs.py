@@ -24,3 +24,17 @@ def join(keys: Int[np.ndarray, " left"], others: Int[np.ndarray, " right"]) -> P
     order = others.argsort(kind="stable")
     left, right = join_sorted(keys, others[order])
     return left, order[right]
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+    """The distinct rows of a table of small whole numbers, and which of them each row is.
+
+    Packing them into single numbers is many times as fast as `np.unique` along an axis.
+    """
+    keys, base = np.zeros(len(rows), np.int64), int(rows.max(initial=0)) + 1
+    for column in rows.T:
+        if keys.max(initial=0) >= 2**62 // base:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[firsts], which

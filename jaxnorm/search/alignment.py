@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxnorm.search.banded import search_band
+from jaxnorm.search.banded import Guide, search_bands
 from jaxnorm.search.exact import search_own_graphs
 from jaxnorm.search.graphs import Topology, WordGraph
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.paths import Paths
+from jaxnorm.search.recordings import search_band
 
 # Frames, or frames times states, past which only a band of the states is searched: two minutes.
 _WHOLE_FRAMES, _WHOLE_CELLS = 12_288, 2**26
 # How much a transcript's own weights, for its silences, count against the log-likelihoods.
 _WEIGHT = 10.0
+# A band would save little in a graph of no more states than this.
+_FEW_STATES = 400
 
 
 def is_long(frames: int, graph: WordGraph) -> bool:
@@ -22,16 +25,23 @@ def is_long(frames: int, graph: WordGraph) -> bool:
 
 
 def align_transcripts(
-    likelihoods: Likelihoods, topology: Topology, graphs: Sequence[WordGraph]
+    likelihoods: Likelihoods,
+    topology: Topology,
+    graphs: Sequence[WordGraph],
+    guide: Guide | None = None,
 ) -> Paths:
-    """Each utterance's best path through the graph of its transcript."""
+    """Each utterance's best path through the graph of its transcript.
+
+    A large graph is first searched only near the `guide`, an earlier path through the same words.
+    """
     long = np.array(list(map(is_long, likelihoods.lengths.tolist(), graphs)), bool)
-    short, shards = np.flatnonzero(~long).tolist(), likelihoods.shards
-    whole = search_own_graphs(
-        likelihoods.subset(short), topology, [graphs[place] for place in short], _WEIGHT
-    )
-    paths = Paths(likelihoods, whole.marks, np.zeros(len(long), bool), np.zeros(len(long)))
-    paths.found[short], paths.log_likelihood[short] = whole.found, whole.log_likelihood
+    wide = np.array([one.states > _FEW_STATES for one in graphs], bool) & ~long
+    paths, shards = Paths.blank(likelihoods), likelihoods.shards
+    search_own_graphs(paths, topology, graphs, np.flatnonzero(~long & ~wide), _WEIGHT)
+    if guide and wide.any():
+        search_bands(paths, topology, graphs, np.flatnonzero(wide), _WEIGHT, guide)
+    left = np.flatnonzero(wide & ~paths.found)
+    search_own_graphs(paths, topology, graphs, left, _WEIGHT, keep=False)
     for place in np.flatnonzero(long).tolist():
         alone, member = likelihoods.subset([place]), likelihoods.members[place]
         marks, paths.log_likelihood[place] = search_band(alone, topology, graphs[place], _WEIGHT)

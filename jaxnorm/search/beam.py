@@ -6,12 +6,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.lanes import BLOCK
 from jaxnorm.parallel.accumulate import each
-from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.batching import bucket
+from jaxnorm.parallel.compiling import compiled, vectorized
 from jaxnorm.parallel.placement import beside, shard_threads, uploaded
 from jaxnorm.parallel.shards import Indices
 from jaxnorm.parallel.sizes import on_cpu, scaled
@@ -23,7 +24,7 @@ from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.layout import lay_out
 from jaxnorm.search.lexical import LexicalWeights, flat_weights
 from jaxnorm.search.likelihoods import Likelihoods, Scorer, score_window
-from jaxnorm.search.tokens import Ends, Lexicon, Tokens, first_tokens, pass_tokens
+from jaxnorm.search.tokens import Ends, PhoneNetwork, Tokens, first_tokens, pass_tokens
 from jaxnorm.search.traceback import Tracer
 from jaxnorm.search.vocabulary import Vocabulary
 
@@ -31,23 +32,30 @@ T = TypeVar("T")
 
 # One utterance's tokens stay in a CPU's cache; an accelerator wants many at once.
 _ACCELERATOR_ROWS = 8
+# The frames of one call, which every stride divides.
+_WINDOW = 3 * BLOCK
+# A word ends in about this many ways: before several sets of phones, and after a pause.
+_ENDS_PER_WORD = 4
+# Each pair of words in the network takes some 500 bytes while it is built.
+_MOST_PAIRS = 2**20
 
 
 class Beams(NamedTuple):
-    """At every `stride`th frame, up to `word_ends` words within `beam` of the best may end.
+    """At every `stride`th frame, about `word_ends` words within `beam` of the best may end.
 
-    The lattice holds the paths within `lattice_beam` of the best one. Both are in the language
-    model's nats.
+    Up to `active` phones within twice that beam hold tokens. The lattice holds the paths within
+    `lattice_beam` of the best one. Beams are in the language model's nats.
     """
 
     word_ends: int = 24
     beam: float = 12.0
     lattice_beam: float = 8.0
     stride: int = 2
+    active: int = 2048
 
 
 class _Shared(NamedTuple):
-    lexicon: Lexicon
+    network: PhoneNetwork
     log_stay: Float[Tensor, " states"]
     weight: float
     beam: float
@@ -65,12 +73,18 @@ def search_lattices(
     beams: Beams,
 ) -> list[T]:
     """`finish` of each utterance's lattice, searched with the bigram counting `weight` times."""
-    lexical = lexical or flat_weights(vocabulary)
-    lexicon = lay_out(vocabulary, topology, bigram, lexical, weight)
-    tracer = Tracer.of(vocabulary, lexicon, bigram, lexical, weight, beams.stride)
-    shared = _Shared(lexicon, np.log(topology.stay), weight, beams.beam)
-    ends, lengths = min(beams.word_ends, 2 * len(lexicon.head)), likelihoods.lengths
-    advance = compiled(advance_rows, ends=ends, stride=beams.stride)
+    lexical, lengths, stride = (
+        lexical or flat_weights(vocabulary),
+        likelihoods.lengths,
+        beams.stride,
+    )
+    bigram = bigram.pruned(_MOST_PAIRS)
+    layout = lay_out(vocabulary, topology, bigram, lexical, weight)
+    tracer = Tracer.of(vocabulary, layout, bigram, lexical, weight, stride)
+    shared = _Shared(layout.network, np.log(topology.stay), weight, beams.beam)
+    # Whole words share no beginnings, so all of them must be able to begin at once.
+    active = max(beams.active, bucket(layout.openings) if vocabulary.has_whole_words else 0)
+    advance = compiled(advance_rows, ends=_ENDS_PER_WORD * beams.word_ends, stride=stride)
     size = 1 if on_cpu() else scaled(_ACCELERATOR_ROWS)
 
     def batches() -> Iterator[tuple[_Shared, tuple[Scorer, Tensor], Indices]]:
@@ -82,17 +96,19 @@ def search_lattices(
     def run(batch: tuple[_Shared, tuple[Scorer, Tensor], Indices]) -> dict[int, T]:
         shared, inputs, places = batch
         rows = beside(inputs, likelihoods.rows(places, size))
-        tokens, blocks = compiled(_first_rows, rows=size)(shared.lexicon), []
-        # Ends are recorded before each frame, so the last ones may need a frame more.
-        for first in range(0, lengths[places].max() + 1, BLOCK):
-            scores = compiled(score_window, frames=BLOCK)(*inputs, rows, np.int32(first))
-            tokens, ended = advance(shared, tokens, scores)
-            blocks.append(jax.device_get(ended))
-            tell(int((lengths[places] - first).clip(0, BLOCK).sum()))
-        recorded = [np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)]
+        tokens, windows = compiled(_first_rows, rows=size, active=active)(shared.network), []
+        # Ends are recorded before each step, so the last ones need a step more.
+        steps = lengths[places] // stride + 1
+        for first in range(0, steps.max() * stride, _WINDOW):
+            scores = compiled(score_window, frames=_WINDOW)(*inputs, rows, np.int32(first))
+            span = np.array([first // stride, min((first + _WINDOW) // stride, steps.max())], "i")
+            tokens, ended = advance(shared, tokens, scores, span)
+            windows.append(jax.device_get(ended))
+            tell(int((lengths[places] - first).clip(0, _WINDOW).sum()))
+        recorded = [np.concatenate(parts, axis=1) for parts in zip(*windows, strict=True)]
         finished = {}
         for row, place in enumerate(places.tolist()):
-            heard = Ends(*(part[row, : lengths[place] // beams.stride + 1] for part in recorded))
+            heard = Ends(*(part[row, : steps[row]] for part in recorded))
             finished[place] = finish(tracer.trace(heard, beams.lattice_beam))
         return finished
 
@@ -104,22 +120,25 @@ def search_lattices(
     return [found[place] for place in range(len(lengths))]
 
 
-def _first_rows(lexicon: Lexicon, *, rows: int) -> Tokens:
-    return jax.tree.map(lambda leaf: lax.broadcast(leaf, [rows]), first_tokens(lexicon))
+def _first_rows(network: PhoneNetwork, *, rows: int, active: int) -> Tokens:
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, [rows]), first_tokens(network, active))
 
 
+@vectorized
 def advance_rows(
     shared: _Shared,
     tokens: Tokens,
     log_likelihoods: Float[Array, "rows frames states"],
+    steps: Int[Array, "2"],
     *,
     ends: int,
     stride: int,
 ) -> tuple[Tokens, Ends]:
     def of_row(row: tuple[Tokens, Array]) -> tuple[Tokens, Ends]:
         scores = (row[1] + shared.log_stay[None]) / shared.weight
+        span = steps[0], steps[1]
         return pass_tokens(
-            shared.lexicon, row[0], scores, beam=shared.beam, ends=ends, stride=stride
+            shared.network, row[0], scores, span, beam=shared.beam, ends=ends, stride=stride
         )
 
     return each(of_row, (tokens, log_likelihoods))

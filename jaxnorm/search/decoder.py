@@ -23,7 +23,7 @@ from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.likelihoods import Likelihoods, digest_of
 from jaxnorm.search.memory import remembered
 from jaxnorm.search.networks import history_network, pair_network
-from jaxnorm.search.paths import Path
+from jaxnorm.search.paths import Path, Paths
 from jaxnorm.search.vocabulary import Vocabulary
 
 T = TypeVar("T")
@@ -47,6 +47,11 @@ class SearchSettings(NamedTuple):
     beams: Beams = Beams()
     exact_arcs: int = EXACT_ARCS
     reuse_lattices: bool = True
+
+    @property
+    def for_adapting(self) -> "SearchSettings":
+        """A few more errors in the words that adaptation learns from hardly change a transform."""
+        return self._replace(beams=self.beams._replace(active=self.beams.active // 3))
 
 
 def is_small(vocabulary: Vocabulary) -> bool:
@@ -109,7 +114,17 @@ class Decoder:
         graphs = list(map(self.lattice_graph, lattices, lengths))
         if any(map(is_long, lengths, graphs)):
             return self.paths(likelihoods, PASS_WEIGHTS)
-        paths = search_own_graphs(likelihoods, self.topology, graphs, PASS_WEIGHTS[0], _PAIR_STATES)
+        paths, every = Paths.blank(likelihoods), np.arange(len(graphs))
+        search_own_graphs(
+            paths,
+            self.topology,
+            graphs,
+            every,
+            PASS_WEIGHTS[0],
+            _PAIR_STATES,
+            keep=False,
+            summing=False,
+        )
         return list(map(Decoded, paths.fetched(), lattices))
 
     def lattice_graph(self, lattice: Lattice, frames: int, whole_model: bool = False) -> WordGraph:

@@ -4,19 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxnorm.parallel.compiling import compiled_in_place
-from jaxnorm.parallel.placement import Spares, filled, uploaded
+from jaxnorm.parallel.placement import Spares, placed, uploaded
 from jaxnorm.parallel.shards import Indices
 from jaxnorm.progress import task
 from jaxnorm.search.graphs import Topology, WordGraph
 from jaxnorm.search.likelihoods import Likelihoods, digest_of
 from jaxnorm.search.memory import remembered
 from jaxnorm.search.pages import Packed, own_pages, shared_pages
-from jaxnorm.search.paths import Marks, Paths
+from jaxnorm.search.paths import Paths
 from jaxnorm.search.viterbi import Scratch, mark_page, spell_page
 
 # About how many bytes the graphs of transcripts take for each frame.
@@ -24,26 +23,37 @@ _GRAPH_BYTES = 64
 
 
 def search_own_graphs(
-    likelihoods: Likelihoods,
+    paths: Paths,
     topology: Topology,
     graphs: Sequence[WordGraph],
+    chosen: Indices,
     weight: float,
     usual_states: int = 64,
-) -> Paths:
-    """Each utterance's best path through its own graph, whose weights count `weight` times.
+    *,
+    keep: bool = True,
+    summing: bool = True,
+) -> None:
+    """Fill in the `chosen` members' paths through their own graphs, which count `weight` times.
 
-    The graphs stay on the devices, for the next model that has the same tying.
+    With `keep`, the graphs stay on the devices for the next model that has the same tying. Unless
+    `summing`, the paths get no log-likelihood.
     """
+    if not len(chosen):
+        return
+    likelihoods, graphs = paths.likelihoods.subset(chosen), [graphs[at] for at in chosen.tolist()]
     shards, tying = likelihoods.shards, topology.tying
 
     def of_shard(shard: int) -> list[Packed]:
-        pages = own_pages(likelihoods, shard, graphs, tying, usual_states) if graphs else ()
-        keep = partial(shards.keep, shard=shard, frame_bytes=_GRAPH_BYTES)
-        return [one._replace(page=keep(one.page)) for one in pages]
+        pages = own_pages(likelihoods, shard, graphs, tying, usual_states)
+        kept = partial(shards.keep, shard=shard, frame_bytes=_GRAPH_BYTES)
+        return [one._replace(page=kept(one.page)) for one in pages]
 
-    key = digest_of([likelihoods.members, tying]), likelihoods.group_size, tuple(graphs)
-    packed = shards.remembered("pages", key, lambda: list(map(of_shard, range(len(shards)))))
-    return _marked(likelihoods, topology, packed.__getitem__, (weight, 0.0), "aligning")
+    pages: Callable[[int], list[Packed]] = of_shard
+    if keep:
+        key = digest_of([likelihoods.members, tying]), likelihoods.group_size, tuple(graphs)
+        packed = shards.remembered("pages", key, lambda: list(map(of_shard, range(len(shards)))))
+        pages = packed.__getitem__
+    _mark(paths, chosen, topology, pages, (weight, 0.0), "aligning", summing=summing)
 
 
 def search_shared_graph(
@@ -54,42 +64,44 @@ def search_shared_graph(
     def pack(shard: int) -> Iterable[Packed]:
         return shared_pages(likelihoods, shard, graph, topology.tying, 1)
 
-    return _marked(likelihoods, topology, pack, setting, "searching")
+    paths = Paths.blank(likelihoods)
+    _mark(paths, np.arange(len(paths.found)), topology, pack, setting, "searching", summing=False)
+    return paths
 
 
-def _marked(
-    likelihoods: Likelihoods,
+def _mark(
+    paths: Paths,
+    chosen: Indices,
     topology: Topology,
     pages: Callable[[int], Iterable[Packed]],
     setting: tuple[float, float],
     description: str,
-) -> Paths:
-    shards, lengths = likelihoods.shards, likelihoods.lengths
-    found, log_likelihood = np.zeros(len(lengths), bool), np.zeros(len(lengths))
+    *,
+    summing: bool,
+) -> None:
+    """The places in the `pages` are among the `chosen` members."""
+    shards, lengths = paths.likelihoods.shards, paths.likelihoods.lengths
     settings, spares = np.array([setting], "f"), _spares()
 
-    def of_shard(shard: int) -> Marks:
-        column = jax.ShapeDtypeStruct((shards.rows,), jnp.int32)
-        marks = filled(Marks._make([column, column]), -1, shard)
-        inputs = likelihoods.inputs_by_group(shard)
+    def of_shard(shard: int) -> None:
+        marks, inputs = paths.marks[shard], paths.likelihoods.inputs_by_group(shard)
         for group, places, frames, page in pages(shard):
             # Only a shared graph's many lanes take enough memory to be worth keeping.
             shapes = Scratch.shapes(page, settings, frames)
             scratch = None if page.strips else spares.take(shapes, shard)
-            search = compiled_in_place(mark_page, frames=frames)
-            shared = page, uploaded(topology.stay, shard), settings
-            marks, totals, scratch = search((marks, scratch), *inputs(group), *shared)
+            search = compiled_in_place(mark_page, frames=frames, summing=summing)
+            written, stay = (placed(marks, shard), scratch), uploaded(topology.stay, shard)
+            marks, totals, scratch = search(written, *inputs(group), page, stay, settings)
             if scratch:
                 spares.put(scratch, shard)
-            real = places >= 0
-            for whole, part in zip((found, log_likelihood), jax.device_get(totals), strict=True):
-                whole[places[real]] = part[real]
-            advance(int(lengths[places[real]].sum()))
-        return marks
+            members = chosen[places[places >= 0]]
+            found, log_likelihood = (part[places >= 0] for part in jax.device_get(totals))
+            paths.found[members], paths.log_likelihood[members] = found, log_likelihood
+            advance(int(lengths[members].sum()))
+        paths.marks[shard] = shards.keep(marks, shard, frame_bytes=8)
 
-    with task(description, int(lengths.sum())) as advance:
-        marks = shards.kept(shards.each(of_shard), frame_bytes=8)
-    return Paths(likelihoods, marks, found, log_likelihood)
+    with task(description, int(lengths[chosen].sum())) as advance:
+        list(shards.each(of_shard))
 
 
 def best_spellings(

@@ -50,6 +50,15 @@ class Bigram(_BigramArrays):
         rows = self._candidates(wanted.ravel()).reshape(wanted.shape)
         return np.where(self._pair_keys[rows] == wanted, self.log_probability[rows], backed_off)
 
+    def pruned(self, most: int) -> "Bigram":
+        """The model with only that many pairs: those that backing off would serve worst."""
+        if len(self.word) <= most:
+            return self
+        gain = self.log_probability - self.backoffs[self.history] - self.unigrams[self.word]
+        worth = np.exp(self.unigrams[self.history] + self.log_probability) * gain
+        kept = np.sort(np.argpartition(-worth, most)[:most])
+        return Bigram(self.unigrams, self.backoffs, *(column[kept] for column in self[2:]))
+
     def _candidates(self, wanted: Int64[np.ndarray, " n"]) -> Int32[np.ndarray, " n"]:
         """The only row at which each key can be. Hashing spares most of them a binary search."""
         rows = self._slots[wanted % len(self._slots)]

@@ -1,7 +1,7 @@
 """A network of words as an HMM graph of units, with its pronunciations, pauses and contexts."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -34,11 +34,15 @@ class Topology(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WordGraph:
-    """`begins` is the pronunciation that a state is the first of, and otherwise -1."""
+    """`begins` is the pronunciation that a state is the first of, and otherwise -1.
+
+    `pause_ends` is the state after each node's pause. In a transcript, the next word begins there.
+    """
 
     arcs: ArcList
     begins: Int[np.ndarray, " states"]
     fan: int = _NARROW
+    pause_ends: Int[np.ndarray, " nodes"] = field(default_factory=lambda: np.zeros(0, np.int32))
 
     @cached_property
     def graph(self) -> Graph:
@@ -178,6 +182,40 @@ def _edges(instances: int, owner: np.ndarray, context: np.ndarray, contexts: int
     return _Edges(keys // contexts, keys % contexts, places[:instances], places[instances:])
 
 
+class _Pieces(NamedTuple):
+    """Runs of an instance's states. `head` and `tail` are the edges that one is, or -1."""
+
+    instance: Int[np.ndarray, " pieces"]
+    offset: Int[np.ndarray, " pieces"]
+    size: Int[np.ndarray, " pieces"]
+    head: Int[np.ndarray, " pieces"]
+    tail: Int[np.ndarray, " pieces"]
+
+
+def _pieces(
+    sizes: Int[np.ndarray, " instances"], reach: int, heads: _Edges, tails: _Edges
+) -> _Pieces:
+    """Heads, bodies and tails. A word too short for both has one piece for each pair of them."""
+    is_short = sizes < 2 * reach
+    head, tail = (np.flatnonzero(~is_short[edges.instance]) for edges in (heads, tails))
+    body, short = np.flatnonzero(sizes > 2 * reach), np.flatnonzero(is_short[heads.instance])
+    paired, short_tail = join_sorted(heads.instance[short], tails.instance)
+    of_tail, of_short = tails.instance[tail], tails.instance[short_tail]
+    kinds = (
+        (heads.instance[head], 0, reach, head, -1),
+        (body, reach, sizes[body] - 2 * reach, -1, -1),
+        (of_tail, sizes[of_tail] - reach, reach, -1, tail),
+        (of_short, 0, sizes[of_short], short[paired], short_tail),
+    )
+    table, first = np.empty((5, sum(len(kind[0]) for kind in kinds)), int), 0
+    for kind in kinds:
+        for row, values in zip(
+            table[:, first : (first := first + len(kind[0]))], kind, strict=True
+        ):
+            row[:] = values
+    return _Pieces(*table)
+
+
 def word_graph(
     vocabulary: Vocabulary, network: Network, lexical: LexicalWeights | None = None
 ) -> WordGraph:
@@ -187,55 +225,63 @@ def word_graph(
     """
     lexical, spellings = lexical or flat_weights(vocabulary), vocabulary.spellings
     spelling, exits, entry, link_node, link_instance, link_weight = _spelled(vocabulary, network)
-    first, inner = spellings.first[spelling], spellings.size[spelling] - 2
-    instances, nodes = len(spelling), len(network.final)
+    instances, nodes, sizes = len(spelling), len(network.final), spellings.size[spelling]
 
     before, link = join(exits, link_node)
     after = link_instance[link]
     heads = _edges(instances, after, spellings.closes[spelling[before]], vocabulary.contexts)
     tails = _edges(instances, before, spellings.opens[spelling[after]], vocabulary.contexts)
+    pieces = _pieces(sizes, vocabulary.reach, heads, tails)
 
     # States are numbered along the network, so that a band of them is a stretch of a transcript.
-    body_instance = np.repeat(np.arange(instances), inner)
+    piece = np.arange(len(pieces.size)).repeat(pieces.size)
     node_instance = np.full(nodes, -1)
     np.maximum.at(node_instance, exits, np.arange(instances))
-    owners = heads.instance, body_instance, tails.instance, node_instance.repeat(len(SILENCE_UNITS))
-    head, body, tail, silence = _numbered(owners)
-    silence = silence.reshape(nodes, -1)
-    body_last = np.cumsum(inner) - 1
-    body_first = body_last - inner + 1
+    spoken, silence = _numbered([pieces.instance[piece], node_instance.repeat(len(SILENCE_UNITS))])
+    silence, states = silence.reshape(nodes, -1), len(spoken) + len(silence)
+    first = spoken[np.cumsum(pieces.size) - pieces.size]
+    last = first + pieces.size - 1
 
-    states = sum(map(len, owners))
     label, begins = np.zeros(states, np.int32), np.full(states, -1, np.int32)
-    label[head] = vocabulary.beside(spellings.units[first][heads.instance], heads.context)
-    label[body] = spellings.units[first[body_instance] + 1 + ranks_in_runs(inner)]
-    last_units = spellings.units[first + inner + 1]
-    label[tail] = vocabulary.beside(last_units[tails.instance], tails.context)
+    cells = (spellings.first[spelling[pieces.instance]] + pieces.offset)[piece]
+    left = np.append(heads.context, SILENCE)[pieces.head]
+    right = np.append(tails.context, SILENCE)[pieces.tail]
+    plain = spellings.units[cells + ranks_in_runs(pieces.size)]
+    label[spoken] = vocabulary.beside(plain, left[piece], right[piece])
     label[silence] = SILENCE_UNITS
-    begins[head] = spelling[heads.instance]
+    is_head = pieces.head >= 0
+    head, of_head = first[is_head], pieces.instance[is_head]
+    begins[head] = spelling[of_head]
 
-    paused_head, paused_tail = head[heads.at_pause], tail[tails.at_pause]
-    pause, no_pause = lexical.pause[spelling], lexical.no_pause[spelling]
-    going_on = np.flatnonzero(body_instance[1:] == body_instance[:-1])
+    going_on = spoken[:-1][piece[1:] == piece[:-1]]
+    begin = pieces.instance * (sizes.max(initial=0) + 1) + pieces.offset
+    earlier, later = join(begin + pieces.size, begin)
+    # A junction joins each piece that has its tail edge to each that has its head edge.
+    leaving, ending = join(tails.at_junction, pieces.tail)
+    pair, beginning = join(heads.at_junction[leaving], pieces.head)
+    junction = (lexical.no_pause[spelling[before]] + link_weight[link])[leaving[pair]]
+    pausing, paused_tail = join(tails.at_pause, pieces.tail)
+    resuming, paused_head = join(heads.at_pause[link_instance], pieces.head)
     source, target, weight = _arcs(
-        (head, body[body_first[heads.instance]], 0),
-        (body[going_on], body[going_on + 1], 0),
-        (body[body_last[tails.instance]], tail, 0),
-        (tail[tails.at_junction], head[heads.at_junction], no_pause[before] + link_weight[link]),
-        (paused_tail, silence[exits, 0], pause),
+        (going_on, going_on + 1, 0),
+        (last[earlier], first[later], 0),
+        (last[ending[pair]], first[beginning], junction),
+        (last[paused_tail], silence[exits[pausing], 0], lexical.pause[spelling[pausing]]),
         (silence[:, :-1].ravel(), silence[:, 1:].ravel(), 0),
         (silence[:, -1], silence[:, 0], PAUSE),
-        (silence[link_node, -1], paused_head[link_instance], link_weight),
+        (silence[link_node[resuming], -1], first[paused_head], link_weight[resuming]),
     )
 
     visit = np.zeros(states, np.float32)
     initial, final = np.full((2, states), -np.inf, np.float32)
-    visit[head] = (entry + lexical.pronunciation[spelling])[heads.instance]
-    opening = link_node == 0
-    initial[paused_head[link_instance[opening]]] = lexical.no_pause[-1] + link_weight[opening]
+    visit[head] = (entry + lexical.pronunciation[spelling])[of_head]
+    opening = link_node[resuming] == 0
+    initial[first[paused_head[opening]]] = lexical.no_pause[-1] + link_weight[resuming[opening]]
     initial[silence[0, 0]] = lexical.pause[-1]
-    final[paused_tail], final[silence[:, -1]] = no_pause + network.final[exits], network.final
-    return WordGraph(ArcList(label, visit, initial, final, source, target, weight), begins)
+    final[last[paused_tail]] = (lexical.no_pause[spelling] + network.final[exits])[pausing]
+    final[silence[:, -1]] = network.final
+    arcs = ArcList(label, visit, initial, final, source, target, weight)
+    return WordGraph(arcs, begins, pause_ends=silence[:, -1] + 1)
 
 
 def _numbered(owners: Sequence[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, " _"]]:

@@ -52,15 +52,20 @@ class Rows(NamedTuple):
 
 
 def score_blocks(
-    scorer: Scorer, x: Array, blocks: Rows, states: Int[Array, "blocks chosen"] | None = None
+    scorer: Scorer,
+    x: Array,
+    blocks: Rows,
+    states: Int[Array, "blocks chosen"] | None = None,
+    *,
+    frames: int = BLOCK,
 ) -> Float[Array, "blocks block labels"]:
     """Past an utterance's end, a block holds finite values that mean nothing."""
 
     def score(item: tuple[Rows, Array | None]) -> Array:
         block, chosen = item
-        frames = lax.dynamic_slice_in_dim(x, block.start, BLOCK)
+        window = lax.dynamic_slice_in_dim(x, block.start, frames)
         # Models work with frames innermost, and run faster if their result is not transposed.
-        return scorer.scores(frames, block.speaker, chosen).T
+        return scorer.scores(window, block.speaker, chosen).T
 
     return map_where(score, (blocks, states), jnp.asarray(blocks.length) > 0).mT
 

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnorm.hmm.graph import Tensor
+from jaxnorm.parallel.placement import filled
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.vocabulary import SILENCE_UNITS
 
@@ -48,6 +50,14 @@ class Paths(NamedTuple):
     marks: list[Marks]
     found: Bool[np.ndarray, " members"]
     log_likelihood: Float[np.ndarray, " members"]
+
+    @staticmethod
+    def blank(likelihoods: Likelihoods) -> "Paths":
+        """No path yet, for searches to fill in."""
+        shards, members = likelihoods.shards, len(likelihoods.members)
+        columns = Marks._make([jax.ShapeDtypeStruct((shards.rows,), np.int32)] * 2)
+        marks = shards.kept((filled(columns, -1, at) for at in range(len(shards))), frame_bytes=8)
+        return Paths(likelihoods, marks, np.zeros(members, bool), np.zeros(members))
 
     def fetched(self) -> list[Path]:
         units, begins = map(self.likelihoods.shards.parts, zip(*self.marks, strict=True))

@@ -1,328 +1,305 @@
-"""Token passing over a whole lexicon: the pure core of the search for large vocabularies.
+"""Token passing with a fixed number of active phones: the pure core of the large search.
 
-Every state of every pronunciation is advanced at every frame, which is a shift and a maximum.
-The beam is on word ends: only the best few lead on to other words, through a sparse bigram. They
-are also all that is recorded, and make the lattice.
+The network is a graph of phones, each a few states in a row. Only the best `active` of them hold
+tokens, so a frame costs the same whatever the size of the lexicon. A step takes `stride` frames:
 
-A token is one integer, with its score in the high bits and the frame at which its word began in
-the low ones. One maximum then advances both, in half the memory traffic of two arrays.
+1. Record the best words that have just ended. They are all that is kept, and make the lattice.
+2. Advance the active phones, and note what leaves them before each frame.
+3. Follow the best arcs out of those phones and words, and advance what enters.
+4. Merge the two sets, and keep the best.
+
+No token passes through a whole phone within one step, so this is Viterbi's recursion. The stride
+only limits the frames at which a word may begin.
 """
 
-from functools import reduce
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.hmm.inference import take
+from jaxnorm.numerics.masking import LOG_ZERO
+from jaxnorm.numerics.selection import least_bar, owners_of, places_of_best
 
-# The low bits. A word may last this many frames; the pause after it, any number.
-SPAN = 2**10
-# One nat of the language model. Scores are whole multiples of SPAN.
-NAT = 2**9 * SPAN
-# The score of a state that no path has reached. Two of these still add without overflow.
-DEAD = -(2**30)
-# The least that one frame or arc may add, so that TAIL_FRAMES of them stay above DEAD.
-WORST = -120 * NAT
-# The most frames of a word's last state, if it is one that differs before the next word.
-TAIL_FRAMES = 16
-# Listed bigrams come in rows of this many, and so many rows are followed at a time.
-ARC_ROW, _ROWS_AT_ONCE = 16, 64
-_GROUP = 16
+T = TypeVar("T")
+
+# A fan's arcs are counted in this many levels below its best one, each so many nats deep.
+LEVELS, LEVEL_NATS, LEVEL_BITS = 7, 1.5, 4
+# The arcs that a step follows, and the cells of its hash table, for each active phone.
+_ARCS_PER_PHONE, _CELLS_PER_PHONE = 2, 8
+_HASH = 40_503
 
 
-class Successors(NamedTuple):
-    """The bigram. A word's listed successors are `count` rows of `word` and `score` from `row`."""
+class Fans(NamedTuple):
+    """Lists of arcs. Each fan's begin at `first`, and are in order of `weight`, the best first.
 
-    unigram: Int[Tensor, " words"]
-    backoff: Int[Tensor, " words"]
-    row: Int[Tensor, " words"]
-    count: Int[Tensor, " words"]  # type: ignore[assignment]
-    word: Int[Tensor, "rows arcs"]
-    score: Int[Tensor, "rows arcs"]
-
-
-class Lexicon(NamedTuple):
-    """Pronunciations, here called words, as columns of log-likelihoods.
-
-    A word is a head, a body and a tail, and may be followed by its own copy of the silence. The
-    head's state depends on the context to the left, and the tail's on that to the right. Context 0
-    is a pause. Words that are alike in this have one `head` or `tail` kind. The last word stands
-    for the start of the utterance: it has ended before the first frame, and has only its silence.
+    An arc leads to a node, and names the `hmm` that the node has after that arc. `within` has
+    `LEVEL_BITS` for each of the `LEVELS`: the power of two that covers its arcs down to there.
     """
 
-    body_states: Int[Tensor, " cells"]
-    first_cell: Int[Tensor, " words"]
-    last_cell: Int[Tensor, " words"]
-    head: Int[Tensor, " words"]
-    head_states: Int[Tensor, "heads contexts"]
-    tail: Int[Tensor, " words"]
-    tail_states: Int[Tensor, "tails variants"]
-    tail_variant: Int[Tensor, "tails contexts"]
-    silence_states: Int[Tensor, " silence"]
-    # The context that a word is to the one before it, and to the one after it.
-    opens: Int[Tensor, " words"]
-    closes: Int[Tensor, " words"]
-    # What a visit to a state adds, besides the self-loop that each of its frames pays.
-    visit: Int[Tensor, " states"]
-    # What a word adds on entry (its pronunciation and the visits of its body), and on leaving.
-    entry: Int[Tensor, " words"]
-    pause: Int[Tensor, " words"]
-    no_pause: Int[Tensor, " words"]
-    pause_again: Int[Tensor, ""]
-    successors: Successors
+    first: Int[Tensor, " fans"]
+    count: Int[Tensor, " fans"]  # type: ignore[assignment]
+    best: Float[Tensor, " fans"]
+    within: Int[Tensor, " fans"]
+    node: Int[Tensor, " arcs"]
+    hmm: Int[Tensor, " arcs"]
+    weight: Float[Tensor, " arcs"]
+
+
+class PhoneNetwork(NamedTuple):
+    """The nodes at which a word ends come first, and node 0 is the start of the utterance.
+
+    The `fans` are, in order: each node's arcs within its word; each end's arcs to the words that
+    the bigram lists after it; and the arcs to all words, by left context and first phone.
+    """
+
+    states: Int[Tensor, "hmms width"]  # HMM 0 has a state past the model's, which nothing survives
+    fans: Fans
+    ends: Int[Tensor, ""]
+    # For each end: the weights of leaving it and of backing off, and the context that it leaves.
+    leave: Float[Tensor, " ends"]
+    backoff: Float[Tensor, " ends"]
+    closes: Int[Tensor, " ends"]
+    # The row of `follows` that has 0 for the first phones that may come next, and else LOG_ZERO.
+    before: Int[Tensor, " ends"]
+    follows: Float[Tensor, "sets contexts"]
 
 
 class Tokens(NamedTuple):
-    """The best path into each state. A head keeps the state of its best path's left context."""
+    """The best path into each state of some phones. Its word began at the end `origin`.
 
-    frame: Int[Array, ""]
-    head: Int[Array, " words"]
-    head_state: Int[Array, " words"]
-    body: Int[Array, " cells"]
-    # The tail before a pause; and one that takes the best variant at each frame, to rank words by.
-    tail: Int[Array, " words"]
-    tail_bound: Int[Array, " words"]
-    # The other variants are worked out only for the best words, from the tokens that left each
-    # body in the last frames and each state's running total of emissions then. Both are rings.
-    left_body: Int[Array, "recent words"]
-    total_then: Int[Array, "recent states"]
-    total: Int[Array, " states"]
-    # A pause can outlast SPAN, so its tokens have their word's whole start frame beside them.
-    silence: Int[Array, "silence words"]
-    silence_start: Int[Array, "silence words"]
+    Ends are numbered as they are recorded, step after step.
+    """
+
+    node: Int[Array, " phones"]
+    hmm: Int[Array, " phones"]
+    score: tuple[Float[Array, " phones"], ...]
+    origin: tuple[Int[Array, " phones"], ...]
 
 
 class Ends(NamedTuple):
-    """The best words that end just before a frame, for each variant of their tails."""
+    """The best words that end just before a step. Unused places have the score LOG_ZERO."""
 
-    word: Int[Tensor, "*frames ends"]
-    paused: Int[Tensor, "*frames ends"]
-    score: Int[Tensor, "*frames ends variants"]
-    start: Int[Tensor, "*frames ends variants"]
-
-
-_Values = TypeVar("_Values", Array, np.ndarray)
+    node: Int[Tensor, "*steps ends"]
+    score: Float[Tensor, "*steps ends"]
+    origin: Int[Tensor, "*steps ends"]
 
 
-def quantized(log_probability: _Values) -> _Values:
-    """In the integer steps of a token's score. A NumPy array stays on the host."""
-    steps = (log_probability.clip(WORST / NAT) * (NAT // SPAN)).round()
-    return steps.astype("int32") * SPAN
+class _Passing(NamedTuple):
+    """Tokens between two states, before one frame."""
+
+    score: Float[Array, " tokens"]
+    origin: Int[Array, " tokens"]
 
 
-def first_tokens(lexicon: Lexicon) -> Tokens:
+def first_tokens(network: PhoneNetwork, active: int) -> Tokens:
     """Before the first frame, only the start of the utterance has ended."""
-    words, silence = len(lexicon.head), len(lexicon.silence_states)
-    recent = TAIL_FRAMES if lexicon.tail_states.shape[1] > 1 else 1
-
-    def dead(*shape: int) -> Array:
-        return jnp.full(shape, DEAD, jnp.int32)
-
-    return Tokens(
-        frame=jnp.int32(0),
-        head=dead(words),
-        head_state=jnp.zeros(words, jnp.int32),
-        body=dead(len(lexicon.body_states)),
-        tail=dead(words).at[-1].set(0),
-        tail_bound=dead(words).at[-1].set(0),
-        left_body=dead(recent, words),
-        total_then=jnp.zeros((recent, len(lexicon.visit)), jnp.int32),
-        total=jnp.zeros(len(lexicon.visit), jnp.int32),
-        silence=dead(silence, words),
-        silence_start=jnp.zeros((silence, words), jnp.int32),
-    )
+    width, zeros = network.states.shape[1], jnp.zeros(active, jnp.int32)
+    dead = jnp.full(active, LOG_ZERO, jnp.float32)
+    return Tokens(zeros, zeros, (*[dead] * (width - 1), dead.at[0].set(0)), (zeros - 1,) * width)
 
 
 def pass_tokens(
-    lexicon: Lexicon,
+    network: PhoneNetwork,
     tokens: Tokens,
     scores: Float[Array, "frames states"],
+    steps: tuple[Int[ArrayLike, ""], Int[ArrayLike, ""]],
     *,
     beam: Float[ArrayLike, ""],
     ends: int,
     stride: int,
 ) -> tuple[Tokens, Ends]:
-    """Advance over some frames, whose `scores` are scaled and include the self-loops.
+    """Take the first and following `steps`, up to but not including the second.
 
-    Words begin at every `stride`th frame, which must divide the number of frames. Returns the
-    `ends` best word ends before each such frame; those more than `beam` below the best are
-    dead. Scores are relative: every path has had the same amounts added at the same frames.
+    `scores` begin with the first step's, are scaled and include the self-loops. Returns up to
+    `ends` word ends before each step, within `beam` of the best one. Their scores are relative:
+    every path has had the same amounts added at the same frames.
     """
-    emissions = quantized(scores - scores.max(axis=1, keepdims=True))
-    # Lifting the best token back to zero keeps an utterance of any length in range.
-    best = jnp.maximum(tokens.body.max(), jnp.maximum(tokens.tail.max(), tokens.silence.max()))
-    emissions = emissions.at[0].add(jnp.minimum(-_score(best), -8 * WORST))
-    best_tails = take(emissions.T, lexicon.tail_states).max(axis=1).T
-    pause_tails = take(emissions.T, lexicon.tail_states[:, 0]).T
-    least = quantized(-jnp.asarray(beam))
+    emissions = (scores - scores.max(axis=1, keepdims=True)).astype(jnp.float32)
+    emissions = jnp.pad(emissions, ((0, 0), (0, 1)), constant_values=LOG_ZERO)
+    emissions = emissions.reshape(-1, stride, emissions.shape[1])
+    # Lifting the best token back to zero keeps float32 accurate in an utterance of any length.
+    emissions = emissions.at[0, 0].add(-_best(tokens).max())
+    first, stop = steps
 
-    def step(tokens: Tokens, frames: _Emissions) -> tuple[Tokens, Ends]:
-        ended = _best_ends(lexicon, tokens, ends, least)
-        tokens = _entered(lexicon, tokens, _entries(lexicon, ended))
-        for frame in zip(*frames, strict=True):
-            tokens = _advanced(lexicon, tokens, _Emissions(*frame))
-        return tokens, ended
+    def step(number: Array, carry: tuple[Tokens, Ends]) -> tuple[Tokens, Ends]:
+        (tokens, record), frames = carry, emissions[number - first]
+        ended = _best_ends(network, tokens, ends, beam)
+        stayed, leaving = _advanced(network, tokens, frames)
+        fans, sources = _sources(network, tokens.node, leaving, ended, number * ends)
+        entered = _entered(network, fans, sources, frames, len(tokens.node), 2 * beam)
+        tokens = _kept(*_merged(stayed, entered), 2 * beam)
+        return tokens, jax.tree.map(lambda all, row: all.at[number - first].set(row), record, ended)
 
-    # The start of the utterance has the last kind of tail, and ends only once.
-    tails = (scores.at[:, -1].set(DEAD) for scores in (pause_tails, best_tails))
-    strides = (scores.reshape(-1, stride, scores.shape[1]) for scores in (emissions, *tails))
-    return lax.scan(step, tokens, _Emissions(*strides))
-
-
-class _Emissions(NamedTuple):
-    states: Int[Array, "*frames states"]
-    pause_tails: Int[Array, "*frames tails"]
-    best_tails: Int[Array, "*frames tails"]
+    blank = jnp.zeros((len(emissions), ends), jnp.int32)
+    record = Ends(blank, jnp.full(blank.shape, LOG_ZERO, jnp.float32), blank)
+    return lax.fori_loop(first, stop, step, (tokens, record))
 
 
-def _score(token: Array) -> Array:
-    return token & -SPAN
+def _best(tokens: Tokens) -> Float[Array, " phones"]:
+    return jax.tree.reduce(jnp.maximum, tokens.score)
 
 
-def _start(token: Array, frame: Array) -> Array:
-    """The latest frame up to `frame` that has the token's low bits."""
-    return frame - ((frame - token) & (SPAN - 1))
+def _rows(arrays: T, places: Int[Array, " places"]) -> T:
+    return jax.tree.map(lambda array: take(array, places), arrays)
 
 
-def _largest(values: Int[Array, " values"], count: int) -> Int[Array, " count"]:
-    """The places of the largest values, which lie in the groups with the largest maxima."""
-    # XLA's quick selection on a CPU is for floats.
-    values = values.astype(jnp.float32)
-    groups = -(-len(values) // _GROUP)
-    if groups <= 2 * count:
-        return lax.top_k(values, count)[1]
-    padded = jnp.pad(values, (0, _GROUP * groups - len(values)), constant_values=-jnp.inf)
-    _, best_groups = lax.top_k(reduce(jnp.maximum, jnp.split(padded, _GROUP)), count)
-    places = (best_groups[None] + groups * jnp.arange(_GROUP)[:, None]).ravel()
-    return take(places, lax.top_k(take(padded, places), count)[1])
+def _better(one: _Passing, other: _Passing) -> _Passing:
+    wins = other.score > one.score
+    return _Passing(*(jnp.where(wins, new, old) for old, new in zip(one, other, strict=True)))
 
 
-def _best_ends(lexicon: Lexicon, tokens: Tokens, count: int, least: Array) -> Ends:
-    words = len(lexicon.head)
-    candidates = jnp.concatenate([tokens.tail_bound + lexicon.no_pause, tokens.silence[-1]])
-    chosen = _largest(candidates, count)
-    paused, word = chosen >= words, chosen % words
-
-    states = take(lexicon.tail_states, take(lexicon.tail, word))
-    tails = _tails(tokens, word, states)
-    direct = _score(tails) + take(lexicon.visit, states) + take(lexicon.no_pause, word)[:, None]
-    after_pause = take(tokens.silence[-1], word)[:, None]
-    pause_start = take(tokens.silence_start[-1], word)[:, None]
-    score = jnp.where(paused[:, None], after_pause, direct)
-    start = jnp.where(paused[:, None], pause_start, _start(tails, tokens.frame))
-    # The best end before a pause always stays, as the utterance may stop here.
-    kept = (score >= score.max() + least) | (score == score[:, 0].max())
-    return Ends(word, paused, jnp.where(kept, score, DEAD), start)
+def _best_ends(network: PhoneNetwork, tokens: Tokens, count: int, beam: ArrayLike) -> Ends:
+    is_end = tokens.node < network.ends
+    places, real = places_of_best(jnp.where(is_end, tokens.score[-1], LOG_ZERO), count, beam)
+    node, score, origin = _rows((tokens.node, tokens.score[-1], tokens.origin[-1]), places)
+    node = jnp.where(real, node, 0)
+    return Ends(node, jnp.where(real, score + take(network.leave, node), LOG_ZERO), origin)
 
 
-def _tails(
-    tokens: Tokens, word: Int[Array, " ends"], states: Int[Array, "ends variants"]
-) -> Int[Array, "ends variants"]:
-    """The best token in each variant of some words' tails."""
-    before_pause = take(tokens.tail, word)[:, None]
-    if states.shape[1] == 1:
-        return before_pause
-    entered = take(tokens.left_body.T, word)[:, None]
-    # The totals wrap around, but their differences are right.
-    since = take(tokens.total, states[:, 1:, None]) - take(tokens.total_then.T, states[:, 1:])
-    recent = (entered + since).max(axis=2)
-    return jnp.concatenate([before_pause, jnp.maximum(recent, DEAD)], axis=1)
+def _advanced(
+    network: PhoneNetwork, tokens: Tokens, frames: Float[Array, "stride states"]
+) -> tuple[Tokens, list[_Passing]]:
+    """The tokens after the frames if none enters, and those that leave before each frame."""
+    states = [take(column, tokens.hmm) for column in network.states.T]
+    held, leaving = list(map(_Passing, tokens.score, tokens.origin)), []
+    for emission in frames:
+        leaving.append(held[-1])
+        held = _emitted([held[0], *map(_better, held[1:], held)], states, emission)
+    return Tokens(tokens.node, tokens.hmm, *zip(*held, strict=True)), leaving
 
 
-def _entries(lexicon: Lexicon, ends: Ends) -> Int[Array, " words"]:
-    """The best score with which each word can begin, with its left context in the low bits."""
-    bigram = lexicon.successors
-    variants = take(lexicon.tail_variant, take(lexicon.tail, ends.word))
-    left = jnp.where(ends.paused, 0, take(lexicon.closes, ends.word))
-    by_context = jnp.take_along_axis(ends.score, variants, axis=1) + left[:, None]
-
-    backed_off = (by_context + take(bigram.backoff, ends.word)[:, None]).max(axis=0)
-    # Unless a scatter stands between, XLA works that maximum out again for every word.
-    backed_off = _raised(jnp.full_like(backed_off, DEAD), jnp.arange(len(backed_off)), backed_off)
-    entries = take(backed_off, lexicon.opens) + bigram.unigram
-
-    # The ends' rows of listed successors, counted through as one list.
-    counts = jnp.where(ends.score.max(axis=1) > DEAD, take(bigram.count, ends.word), 0)
-    reached = jnp.cumsum(counts)
-    offsets = take(bigram.row, ends.word) - (reached - counts)
-
-    def follow(turn: Array, entries: Array) -> Array:
-        place = jnp.minimum(turn * _ROWS_AT_ONCE + jnp.arange(_ROWS_AT_ONCE), reached[-1] - 1)
-        end = jnp.sum(place[:, None] >= reached[None], axis=1)
-        row = take(offsets, end) + place
-        word = take(bigram.word, row)
-        score = by_context[end[:, None], take(lexicon.opens, word)] + take(bigram.score, row)
-        return _raised(entries, word, score)
-
-    return lax.fori_loop(0, -(-reached[-1] // _ROWS_AT_ONCE), follow, entries)
+def _emitted(held: list[_Passing], states: list[Array], emission: Array) -> list[_Passing]:
+    pairs = zip(held, states, strict=False)
+    return [one._replace(score=one.score + take(emission, state)) for one, state in pairs]
 
 
-def _entered(lexicon: Lexicon, tokens: Tokens, entries: Int[Array, " words"]) -> Tokens:
-    """The tokens with those of the words that begin now in their heads, where they are better."""
-    contexts = lexicon.head_states.shape[1]
-    state = take(lexicon.head_states.ravel(), lexicon.head * contexts + (entries & (SPAN - 1)))
-    score = _score(entries) + lexicon.entry + take(lexicon.visit, state)
-    entering = score + (tokens.frame & (SPAN - 1))
-    return tokens._replace(
-        head=jnp.maximum(tokens.head, entering),
-        head_state=jnp.where(entering > tokens.head, state, tokens.head_state),
-    )
+def _sources(
+    network: PhoneNetwork, nodes: Array, leaving: list[_Passing], ended: Ends, first_end: Array
+) -> tuple[Int[Array, " sources"], list[_Passing]]:
+    """The fans that tokens may leave by, and the token at each before every frame."""
+    contexts, fans = network.follows.shape[1], len(network.fans.first)
+    first_backoff = fans - contexts**2
+    listed = first_backoff - len(network.leave) + ended.node
+
+    # Of the ends that back off to the words with one first phone, only the best goes on.
+    backed_off = (ended.score + take(network.backoff, ended.node))[:, None]
+    by_phone = backed_off + take(network.follows, take(network.before, ended.node))
+    winner = by_phone.argmax(axis=0).astype(jnp.int32)
+    left = take(network.closes, take(ended.node, winner))
+    unlisted = first_backoff + left * contexts + jnp.arange(contexts, dtype=jnp.int32)
+
+    score = jnp.concatenate([ended.score, by_phone.max(axis=0)])
+    origin = first_end + jnp.concatenate([jnp.arange(len(listed), dtype=jnp.int32), winner])
+    # Words begin only at a step's first frame.
+    scores = [score, *[jnp.full_like(score, LOG_ZERO)] * (len(leaving) - 1)]
+    sources = [
+        _Passing(jnp.concatenate([inner.score, outer]), jnp.concatenate([inner.origin, origin]))
+        for inner, outer in zip(leaving, scores, strict=True)
+    ]
+    return jnp.concatenate([nodes, listed, unlisted]), sources
 
 
-def _advanced(lexicon: Lexicon, tokens: Tokens, frame: _Emissions) -> Tokens:
-    """One Viterbi step: each state keeps its token, or takes a better one from the state before."""
-    emission, head_state = frame.states, tokens.head_state
-    head = _emit(tokens.head, take(emission, head_state))
+def _entered(
+    network: PhoneNetwork,
+    fans: Int[Array, " sources"],
+    sources: list[_Passing],
+    frames: Float[Array, "stride states"],
+    active: int,
+    beam: ArrayLike,
+) -> Tokens:
+    """The best `active` of the phones that the sources lead to, after the frames."""
+    source, arc, real = _best_arcs(network.fans, fans, sources, _ARCS_PER_PHONE * active, beam)
+    hmm, weight = _rows((network.fans.hmm, network.fans.weight), arc)
+    weight = jnp.where(real, weight, LOG_ZERO)
+    states = [take(column, hmm) for column in network.states.T]
+    # Until the best are chosen, a token's origin is only the frame at which it entered.
+    held: list[_Passing] = []
+    for frame, (one, emission) in enumerate(zip(sources, frames, strict=True)):
+        entering = _Passing(take(one.score, source) + weight, jnp.full_like(arc, frame))
+        arriving = [entering, *held]
+        held = _emitted([*map(_better, held, arriving), arriving[-1]], states, emission)
 
-    # A word's first cell holds a copy of its head, for the next shift to take in.
-    shifted = jnp.pad(tokens.body[:-1], (1, 0))
-    body = _emit(jnp.maximum(tokens.body, shifted), take(emission, lexicon.body_states))
-    body = body.at[lexicon.first_cell].set(
-        head, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
-    )
-
-    leaving = take(tokens.body, lexicon.last_cell)
-    tail = _emit(jnp.maximum(tokens.tail, leaving), take(frame.pause_tails, lexicon.tail))
-    bound = _emit(jnp.maximum(tokens.tail_bound, leaving), take(frame.best_tails, lexicon.tail))
-    slot = tokens.frame % len(tokens.left_body)
-    silence, silence_start = _silence(lexicon, tokens, emission)
+    best = jax.tree.reduce(jnp.maximum, [one.score for one in held])
+    places, real = places_of_best(best, active, beam)
+    source, arc, hmm, held = _rows((source, arc, hmm, held), places)
+    origins = jnp.stack([one.origin for one in sources])
     return Tokens(
-        frame=tokens.frame + 1,
-        head=head,
-        head_state=head_state,
-        body=body,
-        tail=tail,
-        tail_bound=bound,
-        left_body=lax.dynamic_update_index_in_dim(tokens.left_body, leaving, slot, 0),
-        total_then=lax.dynamic_update_index_in_dim(tokens.total_then, tokens.total, slot, 0),
-        total=tokens.total + emission,
-        silence=silence,
-        silence_start=silence_start,
+        take(network.fans.node, arc),
+        jnp.where(real, hmm, 0),
+        tuple(jnp.where(real, one.score, LOG_ZERO) for one in held),
+        tuple(take(origins, (one.origin, source)) for one in held),
     )
 
 
-def _silence(lexicon: Lexicon, tokens: Tokens, emission: Array) -> tuple[Array, Array]:
-    """Each word's silence, entered from the tail's first variant or again from its own end."""
-    tail, held, held_start = tokens.tail, tokens.silence, tokens.silence_start
-    fresh = _score(tail) + lexicon.pause
-    again = held[-1] + lexicon.pause_again
-    first = jnp.maximum(fresh, again)
-    first_start = jnp.where(fresh > again, _start(tail, tokens.frame), held_start[-1])
+def _best_arcs(
+    table: Fans, fans: Int[Array, " sources"], sources: list[_Passing], count: int, beam: ArrayLike
+) -> tuple[Int[Array, " count"], Int[Array, " count"], Array]:
+    """The source of each of the best arcs, the arc, and whether there is one."""
+    reach = jax.tree.reduce(jnp.maximum, [one.score for one in sources]) + take(table.best, fans)
+    arcs, within = _rows((table.count, table.within), fans)
 
-    arriving = jnp.concatenate([first[None], held[:-1]])
-    arriving += take(lexicon.visit, lexicon.silence_states)[:, None]
-    arriving_start = jnp.concatenate([first_start[None], held_start[:-1]])
-    silence = _emit(jnp.maximum(held, arriving), take(emission, lexicon.silence_states)[:, None])
-    return silence, jnp.where(arriving > held, arriving_start, held_start)
+    def arcs_above(bar: Array) -> Int[Array, " sources"]:
+        level = jnp.clip((reach - bar) / LEVEL_NATS, 0, LEVELS).astype(jnp.int32)
+        power = (within >> (LEVEL_BITS * level)) & (2**LEVEL_BITS - 1)
+        above = jnp.where(level < LEVELS, jnp.minimum(1 << power, arcs), arcs)
+        return jnp.where(reach >= bar, above, 0)
+
+    counts = arcs_above(least_bar(arcs_above, reach.max(), count, beam))
+    source, rank, real = owners_of(counts, count)
+    return source, jnp.where(real, take(take(table.first, fans), source) + rank, 0), real
 
 
-def _raised(values: Array, places: Array, others: Array) -> Array:
-    return values.at[places].max(others, mode="promise_in_bounds", wrap_negative_indices=False)
+def _merged(stayed: Tokens, entered: Tokens) -> tuple[Tokens, Tokens]:
+    """Both sets, with each entry into an active phone moved there, and one entry for any other.
+
+    A hash table finds the pairs. One that it misses is searched twice, which loses no path.
+    """
+    active, rank = len(entered.node), _best(entered)
+    cells, numbers = _CELLS_PER_PHONE * active, jnp.arange(active, dtype=jnp.int32)
+
+    def cell(tokens: Tokens) -> Int[Array, " phones"]:
+        return ((tokens.node + _HASH * tokens.hmm).astype(jnp.uint32) % cells).astype(jnp.int32)
+
+    def holder(tokens: Tokens) -> tuple[Int[Array, " phones"], Array]:
+        """The best entry in each token's cell, and whether it is into the same phone."""
+        entry = take(table, cell(tokens)) % active
+        same = (take(entered.node, entry) == tokens.node) & (take(entered.hmm, entry) == tokens.hmm)
+        return entry, same
+
+    # One integer holds an entry's score above its number, so that a maximum finds the best.
+    steps = 2**30 // active
+    worth = jnp.clip(steps - 1 + (rank - rank.max()) * (steps / 256), 0, steps - 1)
+    table = (
+        jnp.zeros(cells, jnp.int32)
+        .at[cell(entered)]
+        .max(worth.astype(jnp.int32) * active + numbers, mode="promise_in_bounds")
+    )
+    entry, same = holder(entered)
+    spare = same & (entry != numbers)
+    entry, same = holder(stayed)
+    spare = spare.at[jnp.where(same, entry, active)].set(True, mode="drop")
+
+    held = list(map(_Passing, stayed.score, stayed.origin))
+    for state, (score, origin) in enumerate(zip(entered.score, entered.origin, strict=True)):
+        joining = _Passing(jnp.where(same, take(score, entry), LOG_ZERO), take(origin, entry))
+        held[state] = _better(held[state], joining)
+    scores = tuple(jnp.where(spare, LOG_ZERO, score) for score in entered.score)
+    return Tokens(*stayed[:2], *zip(*held, strict=True)), entered._replace(score=scores)
 
 
-def _emit(tokens: Array, emission: Array) -> Array:
-    return jnp.maximum(tokens + emission, DEAD)
+def _kept(stayed: Tokens, entered: Tokens, beam: ArrayLike) -> Tokens:
+    unreached = len(stayed.score) - len(entered.score)
+    entered = entered._replace(
+        score=entered.score + (jnp.full_like(entered.score[0], LOG_ZERO),) * unreached,
+        origin=entered.origin + entered.origin[:1] * unreached,
+    )
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), stayed, entered)
+    places, real = places_of_best(_best(both), len(stayed.node), beam)
+    node, hmm, scores, origins = _rows(both, places)
+    scores = tuple(jnp.where(real, score, LOG_ZERO) for score in scores)
+    # An empty place has a node that no arc leads to, so that it takes no entry.
+    return Tokens(jnp.where(real, node, 0), jnp.where(real, hmm, 0), scores, origins)

@@ -83,7 +83,8 @@ def search_batch(
             of_strips = Rows(*(jnp.append(leaf, 0)[strips.row] for leaf in blocks))
             scores = score_blocks(scorer, x, of_strips, jnp.asarray(strips.states))
             scores = jnp.moveaxis(scores, 0, 1).reshape(BLOCK, -1, 1)
-            kept = lax.dynamic_update_slice_in_dim(kept, scores[..., 0], block * BLOCK, 0)
+            if kept.size:
+                kept = lax.dynamic_update_slice_in_dim(kept, scores[..., 0], block * BLOCK, 0)
         else:
             scores = jnp.moveaxis(score_blocks(scorer, x, blocks), 0, 2)
             scores = jnp.repeat(scores, len(settings), axis=2)
@@ -155,8 +156,12 @@ def mark_page(
     setting: Settings,
     *,
     frames: int,
+    summing: bool,
 ) -> tuple[Marks, Totals, Scratch | None]:
-    """A shard's marks, with the best paths of a page under one setting; and any lent scratch."""
+    """A shard's marks, with the best paths of a page under one setting; and any lent scratch.
+
+    `summing` the log-likelihoods along the paths takes twice the memory.
+    """
     marks, lent = written
 
     def step(number: Array, carry: tuple[Marks, Totals, Scratch]) -> tuple[Marks, Totals, Scratch]:
@@ -167,7 +172,7 @@ def mark_page(
         begins = beginnings(batch.trellis, paths[:, 0])
         marks = batch.rows.added_to(marks, Marks(real * (take(units, states) + 1), begins + 1))
         sums = totals.log_likelihood
-        if batch.strips:
+        if summing and batch.strips:
             columns = take(batch.strips.column, states)
             along = take(scratch.scores, (jnp.arange(frames)[None], columns))
             sums = sums.at[number].set(along.sum(axis=1, where=real))
@@ -175,6 +180,8 @@ def mark_page(
 
     nothing = Totals(*(jnp.zeros(page.rows.start.shape, kind) for kind in (bool, x.dtype)))
     scratch = lent or Scratch.of(page, setting, frames)
+    if not summing:
+        scratch = scratch._replace(scores=scratch.scores[:, :0])
     marks, totals, scratch = lax.fori_loop(0, page.count, step, (marks, nothing, scratch))
     return marks, totals, lent and scratch
 

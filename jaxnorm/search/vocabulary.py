@@ -4,8 +4,8 @@ A unit is one HMM state of a phone between two neighbours in one word. Graphs an
 written in units, and each model ties the units to its own states. So a graph is built once, and
 any model can learn from any other's alignment.
 
-With context across words, a word's first state has one more unit for each phone that may end the
-word before, and its last state one for each that may begin the next. Its plain units then stand
+With context across words, a word's first states have one more unit for each phone that may end the
+word before, and its last states one for each that may begin the next. Its plain units then stand
 beside a pause. Last come the further kinds of each silence state, which no graph holds.
 """
 
@@ -21,9 +21,11 @@ from jaxtyping import Bool, Int
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.language.arpa import NgramModel
 from jaxnorm.io.language.tags import MARKERS, UNKNOWN, is_noise
+from jaxnorm.numerics.runs import ranks_in_runs
 from jaxnorm.search.grammar import Grammar
 
 Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]
+_Indices = Int[np.ndarray, "*#shape"] | int
 
 # Phone 0 is silence, and as a neighbour it is the edge of the word.
 SILENCE = 0
@@ -34,7 +36,10 @@ _MARKS = set(MARKERS)
 
 
 class Units(NamedTuple):
-    """What each unit is. One that is `across` has a phone of another word as a neighbour."""
+    """What each unit is. Its `word` is -1 if words share it.
+
+    `across` has 1 if its left neighbour is a phone of another word, plus 2 if its right one is.
+    """
 
     phone: Int[np.ndarray, " units"]
     state: Int[np.ndarray, " units"]
@@ -65,7 +70,9 @@ class Spellings(NamedTuple):
 class Vocabulary:
     """The words that can be recognized. Without a language model, all are equally likely.
 
-    `fillers` are noises that the language model lacks, with their log-probabilities.
+    `fillers` are noises that the language model lacks, with their log-probabilities. Context
+    across words goes `reach` states into a word. If some words are `told_apart`, only they have
+    units of their own.
     """
 
     lexicon: dict[str, tuple[tuple[str, ...], ...]]
@@ -74,6 +81,8 @@ class Vocabulary:
     cross_word: bool = False
     fillers: dict[str, float] = field(default_factory=dict)
     silence_kinds: int = 1
+    reach: int = 1
+    told_apart: tuple[str, ...] | None = None
 
     # Equal by content, so that a vocabulary read from a file finds the graphs already built.
     def __eq__(self, other: object) -> bool:
@@ -85,8 +94,8 @@ class Vocabulary:
     @cached_property
     def _content(self) -> str:
         model = self.language_model and self.language_model.digest
-        sizes = self.states_per_phone, self.cross_word, self.silence_kinds
-        return repr((self.lexicon, model, self.fillers, sizes))
+        sizes = self.states_per_phone, self.cross_word, self.silence_kinds, self.reach
+        return repr((self.lexicon, model, self.fillers, sizes, self.told_apart))
 
     @cached_property
     def words(self) -> tuple[str, ...]:
@@ -126,6 +135,10 @@ class Vocabulary:
         return ("", *sorted(_phones(self.lexicon)))
 
     @property
+    def has_whole_words(self) -> bool:
+        return self.states_per_phone != PHONE_STATES
+
+    @property
     def contexts(self) -> int:
         """How many neighbours a word tells apart. The first is a pause."""
         return len(self.phones) if self.cross_word else 1
@@ -136,12 +149,13 @@ class Vocabulary:
         phones = {name: index for index, name in enumerate(self.phones)}
         units = {(SILENCE, state, SILENCE, SILENCE, -1): state for state in SILENCE_UNITS}
         cells: list[int] = []
-        rows = []
-        for word, prons in enumerate(self.lexicon.values()):
+        rows, told_apart = [], set(self.words if self.told_apart is None else self.told_apart)
+        for word, (name, prons) in enumerate(self.lexicon.items()):
+            owner = word if name in told_apart else -1
             for names in prons:
                 run, first = [SILENCE, *(phones[name] for name in names), SILENCE], len(cells)
                 cells += [
-                    units.setdefault((phone, state, left, right, word), len(units))
+                    units.setdefault((phone, state, left, right, owner), len(units))
                     for left, phone, right in zip(run, run[1:], run[2:], strict=False)
                     for state in range(self.states_per_phone)
                 ]
@@ -155,28 +169,41 @@ class Vocabulary:
         return self._plain[1]
 
     @cached_property
-    def _edges(self) -> Int[np.ndarray, " edges"]:
-        """The units at which words begin or end."""
-        _, first, size, _, _, units = self.spellings
-        return np.union1d(units[first], units[first + size - 1])
+    def _variants(self) -> Int[np.ndarray, "3 plain"]:
+        """The left and right contexts that each plain unit tells apart, and its first variant."""
+        phone, state, left, right, _ = self._plain[0].T
+        sees_left = (left == SILENCE) & (state < self.reach)
+        sees_right = (right == SILENCE) & (state >= self.states_per_phone - self.reach)
+        lefts, rights = np.where([sees_left, sees_right] & (phone != SILENCE), self.contexts, 1)
+        more = lefts * rights - 1
+        return np.array([lefts, rights, len(phone) + np.cumsum(more) - more], np.int32)
 
-    def beside(self, edges: Int[np.ndarray, "*#n"], contexts: Int[np.ndarray, "*#n"]) -> np.ndarray:
-        """The first or last units of words, as they are beside these contexts."""
-        variants = np.searchsorted(self._edges, edges) * (self.contexts - 1) + contexts - 1
-        return np.where(contexts == SILENCE, edges, len(self._plain[0]) + variants)
+    def beside(self, units: _Indices, left: _Indices, right: _Indices) -> np.ndarray:
+        """Plain units as they are in a word between these contexts."""
+        lefts, rights, first = self._variants[:, units]
+        variant = left % lefts * rights + right % rights
+        return np.where(variant == 0, units, first + variant - 1)
 
     @cached_property
     def units(self) -> Units:
-        plain = np.pad(self._plain[0], ((0, 0), (0, 1)))
-        variants = Units(*np.repeat(plain[self._edges], self.contexts - 1, axis=0).T)
-        context = np.tile(np.arange(1, self.contexts, dtype=np.int32), len(self._edges))
+        plain, (lefts, rights, _) = np.pad(self._plain[0], ((0, 0), (0, 1))), self._variants
+        more = lefts * rights - 1
+        variants = Units(*np.repeat(plain, more, axis=0).T)
+        left, right = np.divmod(ranks_in_runs(more).astype(np.int32) + 1, rights.repeat(more))
+        # A unit that sees across an edge has SILENCE, which is 0, for its neighbour there.
         variants = variants._replace(
-            left=np.where(variants.state == 0, context, variants.left),
-            right=np.where(variants.state == 0, variants.right, context),
-            across=np.ones_like(context),
+            left=variants.left + left,
+            right=variants.right + right,
+            across=np.sign(left) + 2 * np.sign(right),
         )
         kinds = np.tile(plain[: len(SILENCE_UNITS)], (self.silence_kinds - 1, 1))
         return Units(*map(np.concatenate, zip(plain.T, variants, kinds.T, strict=True)))
+
+    @cached_property
+    def opening(self) -> Bool[np.ndarray, " units"]:
+        """Which units a word can begin with."""
+        phone, state, left, _, _, across = self.units
+        return (phone != SILENCE) & (state == 0) & ((left == SILENCE) | (across % 2 == 1))
 
     @cached_property
     def silence_units(self) -> Int[np.ndarray, "silence kinds"]:

@@ -93,7 +93,7 @@ def test_silence_outgrows_a_state_and_words_have_context(pruned):
     middle = np.unique(tying[system.vocabulary.silence_units[1]])
     assert np.count_nonzero(weights[middle]) > weights.shape[1]
     first = system.vocabulary.spellings.units[system.vocabulary.spellings.first]
-    beside = tying[system.vocabulary.beside(first[:, None], np.arange(units.phone.max() + 1))]
+    beside = tying[system.vocabulary.beside(first[:, None], np.arange(units.phone.max() + 1), 0)]
     assert (beside != beside[:, :1]).any()
 
 

@@ -11,6 +11,7 @@ import pytest
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
 from jaxnorm.gmm.full import merge_components
+from jaxnorm.hmm.bands import Bands, Chains, advance_bands, retrace_bands
 from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
@@ -63,16 +64,26 @@ def sequences(gmm, x):
 def token_passing(gmm, x):
     toy = Toy(cross_word=True)
     bigram = toy.vocabulary.grammar().bigram
-    lexicon = lay_out(toy.vocabulary, toy.topology, bigram, toy.lexical, 16.0)
+    network = lay_out(toy.vocabulary, toy.topology, bigram, toy.lexical, 16.0).network
 
     def one(scores):
         every_state = jnp.tile(scores, (1, STATES // 3))
-        return pass_tokens(lexicon, first_tokens(lexicon), every_state, beam=9.0, ends=4, stride=2)
+        tokens = first_tokens(network, 64)
+        return pass_tokens(network, tokens, every_state, (0, 4), beam=9.0, ends=4, stride=2)
 
     return jax.vmap(one)(jax.vmap(gmm.log_likelihoods)(x))
 
 
-@pytest.mark.parametrize("function", [training, scoring, sequences, token_passing])
+def bands(gmm, x):
+    weights, places = x.ravel(), np.arange(64, dtype=np.int32)
+    chains = Chains(*[weights] * 5, *[places] * 3, weights)
+    where = Bands(jnp.zeros((1, 2), int), jnp.array([8, 5]))
+    scores = jnp.tile(jax.vmap(gmm.log_likelihoods)(x).swapaxes(0, 1), (4, 1, 1))
+    alphas, _ = advance_bands(chains, where, lambda _: scores, jnp.zeros_like(scores))
+    return retrace_bands(chains, where, alphas, fan=2)
+
+
+@pytest.mark.parametrize("function", [training, scoring, sequences, token_passing, bands])
 @pytest.mark.slow
 def test_lowers(function, monkeypatch):
     monkeypatch.setattr(accumulate, "on_cpu", lambda: False)

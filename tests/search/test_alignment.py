@@ -5,9 +5,10 @@ from jaxnorm.hmm.inference import viterbi
 from jaxnorm.hmm.trellis import with_transitions
 from jaxnorm.search import alignment
 from jaxnorm.search.alignment import align_transcripts
-from jaxnorm.search.banded import search_band
+from jaxnorm.search.banded import Guide, search_bands
 from jaxnorm.search.graphs import transcript_graph, trellis_of
-from jaxnorm.search.paths import Path
+from jaxnorm.search.paths import Path, Paths
+from jaxnorm.search.recordings import search_band
 from tests.search.toy import Toy, given
 
 
@@ -34,7 +35,7 @@ def test_alignment_spells_the_transcript_or_says_that_it_cannot():
 @pytest.mark.parametrize("cross_word", [False, True])
 @pytest.mark.slow
 def test_a_moving_band_finds_the_path_of_the_whole_search(cross_word):
-    toy = Toy(cross_word=cross_word)
+    toy = Toy(cross_word=cross_word, reach=1)
     scores, graph = utterance(toy, 200)
     assert graph.states > 8 * 256
     (whole,) = align_transcripts(given([scores]), toy.topology, [graph]).fetched()
@@ -75,3 +76,27 @@ def test_many_utterances_in_several_batches_and_pages_get_the_paths_that_viterbi
             np.testing.assert_array_equal(
                 toy.topology.tying[path.units], trellis.graph.label[states]
             )
+
+
+@pytest.mark.slow
+def test_a_band_around_an_earlier_path_finds_the_best_one_or_leaves_it_to_the_whole_search():
+    toy = Toy(cross_word=True)
+    scores, graphs = zip(*(utterance(toy, words) for words in (30, 45, 3, 40, 35)), strict=True)
+    likelihoods = given(scores)
+    whole = align_transcripts(likelihoods, toy.topology, graphs).fetched()
+    # The earlier paths: right, 9 frames late, of a small graph, 120 frames late, and none.
+    earlier = [
+        np.append(np.zeros(late, int), path.units)[: len(path.units)]
+        for path, late in zip(whole, (0, 9, 0, 120, 0), strict=True)
+    ]
+    earlier[4][:] = -1
+    guide = Guide(likelihoods.shards.placed_column(np.concatenate(earlier)), toy.vocabulary.opening)
+
+    banded = Paths.blank(likelihoods)
+    search_bands(banded, toy.topology, graphs, np.array([0, 1, 3, 4]), 10.0, guide)
+    assert banded.found.tolist() == [True, True, False, False, False]
+    again = align_transcripts(likelihoods, toy.topology, graphs, guide).fetched()
+    for one, other in zip(again, whole, strict=True):
+        np.testing.assert_array_equal(*toy.topology.tying[[one.units, other.units]])
+        np.testing.assert_array_equal(one.spellings, other.spellings)
+        assert one.log_likelihood == pytest.approx(other.log_likelihood, rel=1e-5)

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from jaxnorm.search import tokens
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import PASS_WEIGHTS, Decoder, SearchSettings
+from jaxnorm.search.graphs import Topology
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.memory import remembering
-from tests.search.toy import Toy, given
+from jaxnorm.search.vocabulary import build_vocabulary
+from tests.search.toy import STATES, Toy, given
 
 WIDE = SearchSettings(Beams(word_ends=10, beam=100.0, lattice_beam=100.0, stride=1), exact_arcs=0)
 DEFAULT = SearchSettings(exact_arcs=0)
@@ -39,9 +40,9 @@ def test_with_no_pruning_tokens_find_the_best_sentence_of_a_bigram():
     assert [toy.named(own[0]) for own in found] == [toy.ranked(s, 16)[0][0] for s in scores]
 
 
-def lattice_scores(toy, scores):
+def lattice_scores(toy, scores, settings=WIDE):
     """The five best sentences of a short utterance's lattice, with scores as `Toy` gives them."""
-    (lattice,) = decoder(toy, WIDE).lattices(given([scores]), lambda own: own)
+    (lattice,) = decoder(toy, settings).lattices(given([scores]), lambda own: own)
     left_out = (scores + np.log(toy.topology.stay)).max(axis=1).sum() / 16
     best = lattice._forward(lattice.scores(PASS), np.maximum)[-1, 0] + left_out
     return {toy.named(words): best - loss for words, loss in lattice.n_best(PASS_WEIGHTS, 5)}
@@ -53,13 +54,26 @@ def test_a_lattice_holds_true_paths_and_the_best_one(cross_word):
     toy = Toy(order=2, cross_word=cross_word, without=[("a", "a")])
     # Contexts on the left are approximate, so only those on the right differ here.
     vocabulary, tying = toy.vocabulary, toy.topology.tying
-    heads = vocabulary.spellings.units[vocabulary.spellings.first, None]
-    tying[vocabulary.beside(heads, np.arange(vocabulary.contexts))] = tying[heads]
+    plain, contexts = vocabulary.spellings.units[:, None, None], np.arange(vocabulary.contexts)
+    after_pause = tying[vocabulary.beside(plain, 0, contexts)]
+    tying[vocabulary.beside(plain, contexts[:, None], contexts)] = after_pause
     for scores in (toy.scores(17, 30) for _ in range(8)):
         truth, found = dict(toy.ranked(scores, 16)), lattice_scores(toy, scores)
         assert len(found) > 2
-        assert max(found.values()) == pytest.approx(max(truth.values()), abs=0.02)
-        assert all(score < truth[words] + 0.02 for words, score in found.items())
+        assert max(found.values()) == pytest.approx(max(truth.values()), abs=1e-3)
+        assert all(score < truth[words] + 1e-3 for words, score in found.items())
+
+
+@pytest.mark.slow
+def test_a_stride_only_limits_the_frames_at_which_words_begin():
+    toy = Toy(order=2, without=[("a", "a")])
+    # Each state has one frame or two, and every word a multiple of three.
+    states = toy.topology.tying[toy.units([2, 3], [0, 0, 0])].repeat([2, 1, 1, 2, 2, 1] * 2)
+    scores = toy.scores(len(states))
+    scores[np.arange(len(states)), states] += 60
+    words, score = toy.ranked(scores, 16)[0]
+    settings = WIDE._replace(beams=WIDE.beams._replace(stride=3))
+    assert lattice_scores(toy, scores, settings)[words] == pytest.approx(score, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -70,18 +84,18 @@ def test_a_spoken_sentence_is_scored_with_both_contexts_and_the_trigram(way):
     toy = Toy(cross_word=True)
     scores = toy.spoken(*way, frames_each=1)
     words, score = toy.ranked(scores, 16)[0]
-    assert lattice_scores(toy, scores)[words] == pytest.approx(score, abs=0.02)
+    assert lattice_scores(toy, scores)[words] == pytest.approx(score, abs=1e-3)
 
 
-@pytest.mark.parametrize("cross_word", [False, True])
+@pytest.mark.parametrize("reach", [0, 1, 3])
 @pytest.mark.slow
-def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(cross_word):
-    toy = Toy(cross_word=cross_word)
+def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(reach):
+    toy = Toy(cross_word=reach > 0, reach=reach)
     ways = [
         (toy.random.integers(4, size=n), toy.random.integers(2, size=n + 1)) for n in (1, 9, 150)
     ]
     likelihoods = given([toy.spoken(*way) for way in ways])
-    assert likelihoods.lengths.max() > 2 * tokens.SPAN
+    assert likelihoods.lengths.max() > 2048
     exact = decoder(toy).paths(likelihoods, PASS_WEIGHTS)
     pruned = decoder(toy, DEFAULT).paths(likelihoods, PASS_WEIGHTS)
     again = decoder(toy, DEFAULT).paths_again(likelihoods, pruned)
@@ -94,10 +108,10 @@ def test_the_default_beams_agree_with_the_exact_search_on_long_utterances(cross_
 
 
 @pytest.mark.slow
-def test_a_pause_may_outlast_the_frames_that_a_token_can_count():
+def test_a_pause_may_last_half_a_minute():
     toy = Toy(cross_word=True)
     scores = toy.spoken([2, 3], [1, 1, 0])
-    pause = np.tile(scores[20], (3 * tokens.SPAN, 1))
+    pause = np.tile(scores[20], (3072, 1))
     long = np.concatenate([scores[:20], pause, scores[20:]])
     (found,) = decoder(toy, DEFAULT).paths(given([long]), PASS_WEIGHTS)
     assert found.path.starts.tolist() == [6, 24 + len(pause)]
@@ -129,18 +143,37 @@ def test_an_utterance_has_the_same_lattice_in_any_company_with_no_new_compilatio
     np.testing.assert_equal(tuple(together[20]), tuple(alone))
 
 
-def test_the_largest_values_are_found_through_their_groups():
-    values = np.random.default_rng(0).permutation(5000).astype(np.int32)
-    np.testing.assert_array_equal(tokens._largest(values, 32), np.argsort(-values)[:32])
+def test_a_word_may_last_ten_seconds_and_the_audio_may_stop_inside_one():
+    toy = Toy(cross_word=True)
+    scores = toy.spoken([2, 3, 2], [1, 0, 0, 0])
+    long = np.concatenate([scores[:12], np.tile(scores[12], (1024, 1)), scores[12:]])
+    for (words,) in decoder(toy, DEFAULT).sentences(given([long, long[:-7]]), PASS):
+        assert toy.named(words)[:2] == ("b", "c")
 
 
-def test_a_word_that_outlasts_the_frames_a_token_can_count_still_gives_a_sentence():
-    toy = Toy()
-    scores = toy.spoken([2, 3], [1, 0, 1])
-    for extra in range(tokens.SPAN - 16, tokens.SPAN - 8):
-        long = np.concatenate([scores[:12], np.tile(scores[12], (extra, 1)), scores[12:]])
-        ((words,),) = decoder(toy, DEFAULT).sentences(given([long]), PASS)
-        assert toy.named(words)[-1] == "c"
+def many_words(count, *, whole_words=False):
+    """A decoder of random words with a random tying, and the log-likelihoods of a sentence."""
+    random = np.random.default_rng(0)
+    spelled = {tuple(random.choice(list("abcdefgh"), 5)) for _ in range(count)}
+    lexicon = {"".join(phones): (phones,) for phones in sorted(spelled)}
+    vocabulary = build_vocabulary(list(lexicon), None if whole_words else lexicon, None, 32)
+    tying = vocabulary.monophones
+    if whole_words:
+        tying = np.append(tying[:3], random.integers(3, STATES + 3, len(tying) - 3))
+    words = random.integers(len(lexicon), size=6)
+    units = np.concatenate([*map(vocabulary.spellings.units_of, words), [0, 1, 2]]).repeat(3)
+    scores = random.normal(0, 8, (len(units), STATES + 3)).astype(np.float32)
+    scores[np.arange(len(units)), tying[units]] += 60
+    topology = Topology(tying, np.full(STATES + 3, 0.6, np.float32))
+    settings = SearchSettings(Beams(active=64), exact_arcs=0)
+    return Decoder(vocabulary, topology, None, settings), scores, tuple(words)
+
+
+@pytest.mark.parametrize(("count", "whole_words"), [(5000, False), (500, True)])
+@pytest.mark.slow
+def test_a_few_active_phones_find_a_sentence_among_many_words(count, whole_words):
+    searcher, scores, words = many_words(count, whole_words=whole_words)
+    assert searcher.sentences(given([scores]), PASS) == [[words]]
 
 
 def test_a_run_searches_the_same_frames_with_the_same_model_once(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 from jaxnorm.errors import InputError
 from jaxnorm.io.language.arpa import NgramModel, Ngrams, read_ngrams
 from jaxnorm.search.grammar import Grammar
+from tests.search.toy import Toy
 
 WORDS = ("c", "noise", "a", "lacking", "b")
 FILLERS = {"noise": -3.0}
@@ -164,3 +165,12 @@ def test_a_real_trigram_sums_to_one(test_data):
     scores, _ = grammar.step(states[:, None], np.arange(len(grammar.words)))
     totals = np.exp(scores).sum(axis=1) + np.exp(grammar.end(states))
     np.testing.assert_allclose(totals, 1, atol=1e-4)
+
+
+def test_a_pruned_bigram_keeps_the_pairs_that_gain_most_over_backing_off():
+    whole = Toy().vocabulary.grammar().bigram
+    pruned, (a, b) = whole.pruned(2), (0, 1)
+    assert whole.pruned(4) is whole and len(pruned.word) == 2
+    assert pruned.score(np.array([a]), np.array([b])) == pytest.approx(-0.1)
+    # "a a" is listed below its back-off, so it is the first to go.
+    assert whole.pruned(3).score(np.array([a]), np.array([a])) == pytest.approx(-0.5 - 0.9)

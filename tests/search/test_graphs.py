@@ -18,10 +18,10 @@ def only(units, vocabulary):
     return scores, np.arange(15) < len(units)
 
 
-@pytest.mark.parametrize(("order", "cross_word"), [(1, False), (2, True), (3, False), (3, True)])
+@pytest.mark.parametrize(("order", "reach"), [(1, 0), (2, 1), (2, 3), (3, 0), (3, 3)])
 @pytest.mark.slow
-def test_every_graph_gives_each_way_through_its_weight_once(order, cross_word):
-    toy = Toy(order=order, cross_word=cross_word)
+def test_every_graph_gives_each_way_through_its_weight_once(order, reach):
+    toy = Toy(order=order, cross_word=reach > 0, reach=reach)
     vocabulary, grammar = toy.vocabulary, toy.vocabulary.grammar()
     every_pair = np.argwhere(np.ones((4, 4)))
     graphs = [decoding_graph(vocabulary, toy.lexical)]

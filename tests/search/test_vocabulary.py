@@ -62,3 +62,17 @@ def test_planted_pronunciations_and_pauses_are_learned():
     # The last word is never followed by another, so it has the average.
     np.testing.assert_allclose(np.exp(weights.pause[:4]), [0, 1, 0.75, 0.5], atol=0.01)
     np.testing.assert_allclose(np.exp(weights.pause) + np.exp(weights.no_pause), 1)
+
+
+def test_rare_words_share_units_that_know_both_their_neighbours():
+    toy = Toy(cross_word=True)
+    lexicon = {"a": (("x",),), "b": (("x", "y"),), "c": (("x", "y", "z"),), "d": (("x", "y"),)}
+    vocabulary = replace(toy.vocabulary, lexicon=lexicon, told_apart=("d",))
+    a, b, c, d = map(vocabulary.spellings.units_of, range(4))
+    assert b[:3].tolist() == c[:3].tolist() != d[:3].tolist()
+    phone, state, left, right, word, across = np.transpose(vocabulary.units)[
+        vocabulary.beside(np.concatenate([a, d]), 3, 2)
+    ].T
+    assert (phone.tolist(), state.tolist()) == ([1] * 6 + [2] * 3, [0, 1, 2] * 3)
+    each = np.transpose([left, right, word, across])[::3].tolist()
+    assert each == [[3, 2, -1, 3], [3, 2, 3, 1], [1, 2, 3, 2]]

@@ -52,7 +52,7 @@ def given(matrices, model=None):
 class Toy:
     """Random tying, transitions and lexical weights over `LEXICON` and `NGRAMS`."""
 
-    def __init__(self, *, order=3, cross_word=False, seed=0, without=()):
+    def __init__(self, *, order=3, cross_word=False, reach=3, seed=0, without=()):
         self.order = order
         self.ngrams = {k: v for k, v in NGRAMS.items() if len(k) <= order and k not in without}
         words = [key[0] for key in self.ngrams if len(key) == 1]
@@ -62,7 +62,7 @@ class Toy:
             indices = np.array([[words.index(word) for word in key] for key in own], np.int32)
             orders.append(Ngrams(indices, *np.array(list(own.values())).T))
         plain = build_vocabulary("abc", LEXICON, NgramModel(tuple(words), tuple(orders)), 40)
-        self.vocabulary = replace(plain, cross_word=cross_word)
+        self.vocabulary = replace(plain, cross_word=cross_word, reach=reach if cross_word else 1)
 
         self.random = random = np.random.default_rng(seed)
         tying = random.integers(3, STATES, len(self.vocabulary.units.phone))
@@ -100,9 +100,11 @@ class Toy:
                 for state in range(3)
             ]
             if self.vocabulary.cross_word and at > 0 and not pauses[at]:
-                rows[0][2], rows[0][5] = runs[at - 1][-1], 1
+                for row in rows[: self.vocabulary.reach]:
+                    row[2], row[5] = runs[at - 1][-1], 1
             if self.vocabulary.cross_word and at + 1 < len(runs) and not pauses[at + 1]:
-                rows[-1][3], rows[-1][5] = runs[at + 1][0], 1
+                for row in rows[-self.vocabulary.reach :]:
+                    row[3], row[5] = runs[at + 1][0], row[5] + 2
             units += [self._units[tuple(row)] for row in rows] + [0, 1, 2] * pauses[at + 1]
         return units
 

@@ -33,6 +33,7 @@ from jaxnorm.search.vocabulary import SILENCE_KINDS
 
 _EM_STEPS = 3
 # The early passes of a flat start use about this many frames, of the shortest utterances.
+# Later ones use as many as a small corpus has, and only the last uses all.
 _EARLY_FRAMES = 60_000
 # Three quarters of an hour. Past it, a model that grew as fast would overfit its speakers.
 _SMALL_CORPUS = 2**18
@@ -105,23 +106,27 @@ class Monophones(_Mixtures, frozen=True, tag="monophones"):
     def run(self, fit: Draft, work: Workspace) -> Fit[Gmm]:
         flat = fit.becomes(Aligned, units=flat_alignment(fit, work, self.ends))
         trained, wanted = self.start(flat, work, fit.vocabulary.monophones)
-        short, early = _shortest(np.array(work.lengths(fit.front))), self.alignments // 2
+        lengths, early = np.array(work.lengths(fit.front)), self.alignments // 2
+        short, longer = _shortest(lengths, _EARLY_FRAMES), _shortest(lengths, _SMALL_CORPUS)
         for _ in tracked(range(early), "starting flat"):
-            trained = reestimate(realign(trained, work, short), work, 1)
+            trained = reestimate(realign(trained, work, short, again=False), work, 1)
         late = self.alignments - early
         sizes = np.geomspace(len(trained.counts), wanted, max(late, 2))
         for done in tracked(range(1, late + 1), "growing mixtures"):
             size = sizes[min(done, len(sizes) - 1)]
-            trained = reestimate(realign(trained, work), work, _EM_STEPS, [size])
+            chosen = longer if done < late and total(lengths[~longer].sum()) else None
+            trained = reestimate(
+                realign(trained, work, chosen, again=False), work, _EM_STEPS, [size]
+            )
         return trained
 
 
-def _shortest(lengths: Int[np.ndarray, " utterances"]) -> np.ndarray:
-    """Which utterances the early passes use."""
+def _shortest(lengths: Int[np.ndarray, " utterances"], wanted: int) -> np.ndarray:
+    """Which utterances are the shortest ones that have that many frames together."""
     # Lengths are compared in coarse steps, so that every process draws the same line.
     steps = np.ceil(8 * np.log2(lengths + 1)).astype(int)
     frames = np.cumsum(total(np.bincount(steps, lengths, 256)))
-    return steps <= np.searchsorted(frames, min(_EARLY_FRAMES, frames[-1]))
+    return steps <= np.searchsorted(frames, min(wanted, frames[-1]))
 
 
 @STAGES.add

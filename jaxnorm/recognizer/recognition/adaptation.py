@@ -74,6 +74,7 @@ class Evidence:
         return np.concatenate(units)
 
     def _recognized(self, fit: AnyFit, members: Sequence[int]) -> list[Path]:
+        fit = replace(fit, search=fit.search.for_adapting)
         if self._decoded:
             likelihoods = fit.likelihoods(self.work, members)
             self._decoded = decoder_of(fit).paths_again(likelihoods, self._decoded)

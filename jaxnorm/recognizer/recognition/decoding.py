@@ -9,6 +9,7 @@ import numpy as np
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.search.alignment import align_transcripts
+from jaxnorm.search.banded import Guide
 from jaxnorm.search.decoder import Decoded, Decoder, Weights
 from jaxnorm.search.graphs import WordGraph
 from jaxnorm.search.lattice import Lattice
@@ -44,10 +45,21 @@ def lattices_of(fit: AnyFit, work: Workspace, decoded: Sequence[Decoded]) -> lis
 
 
 def force_align(
-    fit: AnyFit, work: Workspace, members: Sequence[int], graphs: Sequence[WordGraph]
+    fit: AnyFit,
+    work: Workspace,
+    members: Sequence[int],
+    graphs: Sequence[WordGraph],
+    *,
+    again: bool = False,
 ) -> Paths:
-    """The members' best paths through their own graphs."""
-    return align_transcripts(fit.likelihoods(work, members), fit.model.topology, graphs)
+    """The members' best paths through their own graphs; if `again`, near the fit's alignment."""
+    likelihoods = fit.likelihoods(work, members)
+    guide = (
+        Guide(likelihoods.shards.placed_column(fit.units), fit.vocabulary.opening)
+        if again
+        else None
+    )
+    return align_transcripts(likelihoods, fit.model.topology, graphs, guide)
 
 
 def _once_each(

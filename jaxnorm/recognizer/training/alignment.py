@@ -21,11 +21,17 @@ from jaxnorm.search.lexical import count_spellings, estimate_weights
 from jaxnorm.search.vocabulary import SILENCE
 
 
-def realign(fit: F, work: Workspace, chosen: Bool[np.ndarray, " utterances"] | None = None) -> F:
-    """Align the transcripts, or only the `chosen` ones."""
+def realign(
+    fit: F,
+    work: Workspace,
+    chosen: Bool[np.ndarray, " utterances"] | None = None,
+    *,
+    again: bool = True,
+) -> F:
+    """Align the transcripts, or only the `chosen` ones; if `again`, near the present alignment."""
     graphs, shards = work.graphs(fit.vocabulary), work.shards(fit.front)
     members = range(len(graphs)) if chosen is None else np.flatnonzero(chosen).tolist()
-    paths = force_align(fit, work, members, [graphs[index] for index in members])
+    paths = force_align(fit, work, members, [graphs[index] for index in members], again=again)
     if chosen is None and not paths.found.all():
         failed = [work.speech.keys[index] for index in np.flatnonzero(~paths.found)]
         warn(f"too short for their transcripts, so not trained on: {some(failed)}")

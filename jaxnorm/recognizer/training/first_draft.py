@@ -1,5 +1,6 @@
 """What every line of stages starts from."""
 
+from collections import Counter
 from dataclasses import replace
 
 from jaxnorm.corpus.loading import Corpus
@@ -11,7 +12,10 @@ from jaxnorm.recognizer.front.chain import FrontEnd
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.search.decoder import is_small
 from jaxnorm.search.layout import check_limits
-from jaxnorm.search.vocabulary import build_vocabulary
+from jaxnorm.search.vocabulary import PHONE_STATES, build_vocabulary
+
+# A word that is spoken less often could hardly have states of its own, and shares its units.
+_FREQUENT = 10
 
 
 def first_draft(
@@ -40,6 +44,9 @@ def first_draft(
         check_limits(vocabulary)  # before a grammar is built to measure it
         cross_word = lexicon is not None and not is_small(vocabulary)
     if cross_word:
-        vocabulary = replace(vocabulary, cross_word=True)
+        frequent = sorted(word for word, count in Counter(spoken).items() if count >= _FREQUENT)
+        vocabulary = replace(
+            vocabulary, cross_word=True, reach=PHONE_STATES, told_apart=tuple(frequent)
+        )
     check_limits(vocabulary)
     return Draft(vocabulary=vocabulary, front=front)

@@ -58,8 +58,8 @@ def grow_trees(
     """Split the states of the tying `roots`, greatest gain first, into at most `states` tied ones.
 
     `sums` are of the standardized features of the `seen` units. The others follow the answers to
-    the questions, which ask about a neighbour, whether that is in another word, or whether the
-    word is a certain one.
+    the questions, which ask about a neighbour, whether that is in another word, whether the phone
+    is its word's first or last, or whether the word is a certain one.
     """
     tying, units = roots.copy(), vocabulary.units
     if not (units.left.any() or units.right.any()):
@@ -67,18 +67,20 @@ def grow_trees(
     questions = find_questions(units, seen, sums)
     row = np.full(len(tying), -1)
     row[seen] = np.arange(len(seen))
+    crosses = np.array([units.across & 1, units.across & 2], bool)
+    places = np.vstack([crosses, crosses | (np.array([units.left, units.right]) == SILENCE)])
     splits: list[tuple[float, int, np.ndarray, np.ndarray]] = []
 
     def answers(members: np.ndarray, words: np.ndarray) -> Bool[np.ndarray, "questions members"]:
         left, right = questions[:, units.left[members]], questions[:, units.right[members]]
-        return np.vstack(
-            [left, right, words[:, None] == units.word[members], units.across[members] > 0]
-        )
+        return np.vstack([left, right, words[:, None] == units.word[members], places[:, members]])
 
     def consider(state: int, members: Int[np.ndarray, " members"]) -> None:
         heard = members[row[members] >= 0]
         heard_sums = sums[row[heard]]
-        words = np.flatnonzero(np.bincount(units.word[heard], heard_sums[:, 0]) >= min_count)
+        words = np.flatnonzero(
+            np.bincount(units.word[heard] + 1, heard_sums[:, 0])[1:] >= min_count
+        )
         whole, yes = heard_sums.sum(0), answers(heard, words) @ heard_sums
         gain = _fit(yes) + _fit(whole - yes) - _fit(whole)
         gain[np.minimum(yes[:, 0], whole[0] - yes[:, 0]) < max(min_count, 1)] = 0
