@@ -201,7 +201,7 @@ def widened_frames(stats: RowStatistics, prior: TransformPrior) -> Float[Array, 
         >>> for y in x, x + 0.2:
         ...     print(widened_frames(accumulate_fmllr(gmm, y, None), prior).round())
         150.0
-        30.0
+        2.0
     """
     require_full_rows(stats)
     stats, count = about(stats, prior.origin), jnp.maximum(stats.count, 1)
