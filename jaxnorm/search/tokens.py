@@ -8,8 +8,8 @@ tokens, so a frame costs the same whatever the size of the lexicon. A step takes
 3. Follow the best arcs out of those phones and words, and advance what enters.
 4. Merge the two sets, and keep the best.
 
-No token passes through a whole phone within one step, so this is Viterbi's recursion. The stride
-only limits the frames at which a word may begin.
+No token passes through a whole phone within one step, so phones may still begin at any frame. Words
+begin only with a step.
 """
 
 from typing import NamedTuple, TypeVar

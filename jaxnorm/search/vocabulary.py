@@ -178,6 +178,12 @@ class Vocabulary:
         more = lefts * rights - 1
         return np.array([lefts, rights, len(phone) + np.cumsum(more) - more], np.int32)
 
+    @property
+    def unit_count(self) -> int:
+        """About how many `units` there are, without making them."""
+        lefts, rights, _ = self._variants
+        return int(np.sum(lefts * rights, dtype=int))
+
     def beside(self, units: _Indices, left: _Indices, right: _Indices) -> np.ndarray:
         """Plain units as they are in a word between these contexts."""
         lefts, rights, first = self._variants[:, units]

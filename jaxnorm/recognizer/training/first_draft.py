@@ -16,6 +16,8 @@ from jaxnorm.search.vocabulary import PHONE_STATES, build_vocabulary
 
 # A word that is spoken less often could hardly have states of its own, and shares its units.
 _FREQUENT = 10
+# Hundreds of phones would give more units than this, if whole phones saw across words.
+_MOST_UNITS = 2**23
 
 
 def first_draft(
@@ -49,4 +51,6 @@ def first_draft(
             vocabulary, cross_word=True, reach=PHONE_STATES, told_apart=tuple(frequent)
         )
     check_limits(vocabulary)
+    if vocabulary.reach > 1 and vocabulary.unit_count > _MOST_UNITS:
+        vocabulary = replace(vocabulary, reach=1)
     return Draft(vocabulary=vocabulary, front=front)
