@@ -93,12 +93,17 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
 class Monophones(_Mixtures, frozen=True, tag="monophones"):
     """Context-free phones, or whole words, from a flat start.
 
-    `ends` says whether all utterances have silence at both ends, or are tightly cut.
+    `ends` says whether all utterances have silence at both ends, or are tightly cut. A model that
+    only has to align needs no more than `most_gaussians`, however large the corpus.
     """
 
     size: Positive = 0.3
     alignments: Count = 12
     ends: Ends = "auto"
+    most_gaussians: Count | None = None
+
+    def gaussians_for(self, frames: float) -> float:
+        return min(_Mixtures.gaussians_for(self, frames), self.most_gaussians or np.inf)
 
     def plan(self, outline: Outline) -> Outline:
         return outline.with_new_model()
