@@ -1,7 +1,7 @@
 """Measure each hot path beside its peers, and check that their outputs agree.
 
 Cold is the first call, with compilation; warm is the median of later ones. A ratio is the peer's
-time over our warm time. The exit status is 1 if a case fails or a peer disagrees.
+wall time over our warm one. The exit status is 1 if a case fails or a peer disagrees.
 """
 
 import argparse
@@ -75,7 +75,8 @@ def describe(result: dict[str, Any]) -> str:
         return f"FAILED with status {result['failed']}"
     if "skipped" in result:
         return f"skipped, {result['skipped']}"
-    ours = "{warm_s:8.3f} s warm, {cold_s:.2f} s cold, peak {peak_mb:.0f} MB"
+    ours = "{warm_s:8.3f} s warm, {warm_cpu_s:.3f} s of CPU"
+    ours += ", {cold_s:.2f} s cold, peak {peak_mb:.0f} MB"
     if "tenfold_growth" in result:
         ours += "; at ten times the size {tenfold_growth:.1f}x the time, {tenfold_peak_mb:.0f} MB"
     lines = [result["work"], f"  {'jaxnorm':24}{ours.format(**result)}"]
@@ -83,7 +84,8 @@ def describe(result: dict[str, Any]) -> str:
         if "skipped" in peer:
             lines.append(f"  {name:24}skipped, {peer['skipped']}")
             continue
-        line = "{seconds:8.3f} s, ratio {ratio:.2f}, difference {difference:.2g}".format(**peer)
+        line = "{seconds:8.3f} s, {cpu_seconds:.3f} s of CPU, ratio {ratio:.2f}".format(**peer)
+        line += f", difference {peer['difference']:.2g}"
         line += f", scaled from {peer['share']:.0%} of the work" if peer["share"] < 1 else ""
         lines.append(f"  {name:24}{line}{'' if peer['agrees'] else ', DISAGREES'}")
     return "\n".join(lines)

@@ -1,6 +1,6 @@
-"""Train the `sat` system on a corpus repeated to several sizes, and print the memory that it takes.
+"""Train the `sat` system on a corpus repeated to several sizes, and print memory and time.
 
-python scripts/memory.py CORPUS HOURS HOURS... [--brief]
+python scripts/memory.py CORPUS HOURS HOURS... [--brief] [--most-gaussians N]
 """
 
 import argparse
@@ -10,9 +10,11 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import count, pairwise
+from math import inf
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 from jaxnorm.cli.process import tune_process
 
@@ -25,8 +27,22 @@ _BRIEF = {
 }
 
 
-def train(path: Path, hours: float, brief: bool) -> tuple[int, int, float]:
-    """The frames, the peak bytes and the seconds. Each repeat of a speaker is a new one."""
+class Cost(NamedTuple):
+    frames: int
+    gaussians: int
+    peak_bytes: int
+    seconds: float
+    cpu_seconds: float
+
+
+def adjusted(stage: dict[str, Any], brief: bool, most_gaussians: int | None) -> dict[str, Any]:
+    if most_gaussians and stage["do"] in ("triphones", "train"):
+        stage = stage | {"most_gaussians": min(stage.get("most_gaussians", inf), most_gaussians)}
+    return stage | _BRIEF.get(stage["do"], {}) if brief else stage
+
+
+def train(path: Path, hours: float, brief: bool, most_gaussians: int | None) -> Cost:
+    """Each repeat of a speaker is a new one."""
     tune_process()
     from jaxnorm.corpus.loading import load_corpus
     from jaxnorm.corpus.screening import seconds_of
@@ -39,8 +55,8 @@ def train(path: Path, hours: float, brief: bool) -> tuple[int, int, float]:
 
     warnings.simplefilter("ignore")
     tables = read_recipe("sat")
-    for system in tables["systems"] if brief else ():
-        system["stages"] = [stage | _BRIEF.get(stage["do"], {}) for stage in system["stages"]]
+    for system in tables["systems"]:
+        system["stages"] = [adjusted(stage, brief, most_gaussians) for stage in system["stages"]]
     corpus, recipe = load_corpus(path), parse_recipe(tables, "sat")
     repeats = (
         replace(one, key=f"{n}-{one.key}", speaker=f"{n}-{one.speaker}", source=replace(one.source))
@@ -55,7 +71,8 @@ def train(path: Path, hours: float, brief: bool) -> tuple[int, int, float]:
         bench = Bench(recipe, corpus, Noises(corpus), Cache(Path(folder)), lambda _: None)
         fit = Trainer(bench, Part(utterances)).fit(variants(recipe)[-1].line(0))
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return len(fit.units), peak, time.monotonic() - started
+    gaussians = int((fit.density.weights > 0).sum())
+    return Cost(len(fit.units), gaussians, peak, time.monotonic() - started, time.process_time())
 
 
 def main() -> None:
@@ -63,16 +80,23 @@ def main() -> None:
     parser.add_argument("corpus", type=Path)
     parser.add_argument("hours", type=float, nargs="+")
     parser.add_argument("--brief", action="store_true", help="with fewer passes in each stage")
-    args, sizes = parser.parse_args(), []
+    parser.add_argument("--most-gaussians", type=int, help="to give all sizes the same model size")
+    args, costs = parser.parse_args(), []
     for hours in args.hours:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            frames, peak, seconds = fresh.submit(train, args.corpus, hours, args.brief).result()
+            cost = fresh.submit(train, args.corpus, hours, args.brief, args.most_gaussians).result()
         print(
-            f"{hours:g} hours: {frames:,} frames, {peak / 1e9:.2f} GB, {seconds:.0f} s", flush=True
+            f"{hours:g} hours: {cost.frames:,} frames, {cost.gaussians:,} Gaussians, "
+            f"{cost.peak_bytes / 1e9:.2f} GB, {cost.seconds:.0f} s, {cost.cpu_seconds:.0f} CPU s",
+            flush=True,
         )
-        sizes.append((frames, peak))
-    for (fewer, less), (frames, peak) in pairwise(sizes):
-        print(f"{(peak - less) / (frames - fewer):.0f} bytes a frame")
+        costs.append(cost)
+    for small, large in pairwise(costs):
+        each = (large.peak_bytes - small.peak_bytes) / (large.frames - small.frames)
+        print(
+            f"{large.frames / small.frames:.1f} times the frames: {each:.0f} bytes a frame, "
+            f"{large.cpu_seconds / small.cpu_seconds:.1f} times the CPU seconds"
+        )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,13 @@ KALDI_JOBS = 2
 _REPEATS = 5
 # Work that has used this many seconds is not repeated again.
 _PATIENCE = 10.0
+
+
+class Seconds(NamedTuple):
+    """`cpu` is the time of all threads, and of the programs that were run."""
+
+    wall: float
+    cpu: float
 
 
 class Unavailable(Exception):
@@ -148,7 +155,8 @@ def measure(prepare: Case, setup: Setup, *, tenfold: bool = True) -> dict[str, A
     except Unavailable as reason:
         return {"skipped": str(reason)}
     warm = cold if work.once else _median_time(work.ours, setup)[0]
-    result = {"work": work.description, "cold_s": cold, "warm_s": warm, "peak_mb": _peak_mb()}
+    result = {"work": work.description, "cold_s": cold.wall, "warm_s": warm.wall}
+    result |= {"warm_cpu_s": warm.cpu, "peak_mb": _peak_mb()}
     peers = {name: _compare(peer, output, warm, setup) for name, peer in work.peers.items()}
     if tenfold and work.grows and not setup.quick:
         del work, output
@@ -156,39 +164,46 @@ def measure(prepare: Case, setup: Setup, *, tenfold: bool = True) -> dict[str, A
         larger = prepare(replace(setup, scale=10, folder=setup.folder / "tenfold")).ours
         first = _timed(larger)[0]
         # In a long run the time to compile is lost in the noise.
-        seconds = first if first > 3 * _PATIENCE else _median_time(larger, setup)[0]
-        result |= {"tenfold_growth": seconds / warm, "tenfold_peak_mb": _peak_mb()}
+        seconds = first if first.wall > 3 * _PATIENCE else _median_time(larger, setup)[0]
+        result |= {"tenfold_growth": seconds.wall / warm.wall, "tenfold_peak_mb": _peak_mb()}
     return result | {"peers": peers}
 
 
-def _compare(peer: Peer, ours: Any, warm: float, setup: Setup) -> dict[str, Any]:
+def _compare(peer: Peer, ours: Any, warm: Seconds, setup: Setup) -> dict[str, Any]:
     try:
         seconds, theirs = _median_time(peer.run, setup)
     except (Unavailable, ImportError) as reason:
         return {"skipped": str(reason)}
     difference = float(peer.difference(ours, theirs))
     return {
-        "seconds": seconds / peer.share,
-        "ratio": seconds / peer.share / warm,
+        "seconds": seconds.wall / peer.share,
+        "cpu_seconds": seconds.cpu / peer.share,
+        "ratio": seconds.wall / peer.share / warm.wall,
         "share": peer.share,
         "difference": difference,
         "agrees": difference <= peer.tolerance,
     }
 
 
-def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+def _clocks() -> Seconds:
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return Seconds(time.perf_counter(), time.process_time() + children.ru_utime + children.ru_stime)
+
+
+def _timed(run: Callable[[], Any]) -> tuple[Seconds, Any]:
+    start = _clocks()
     output = jax.block_until_ready(run())
-    return time.perf_counter() - start, output
+    end = _clocks()
+    return Seconds(end.wall - start.wall, end.cpu - start.cpu), output
 
 
-def _median_time(run: Callable[[], Any], setup: Setup) -> tuple[float, Any]:
-    times: list[float] = []
-    while len(times) < (1 if setup.quick else _REPEATS) and sum(times) < _PATIENCE:
+def _median_time(run: Callable[[], Any], setup: Setup) -> tuple[Seconds, Any]:
+    times: list[Seconds] = []
+    while len(times) < (1 if setup.quick else _REPEATS) and sum(t.wall for t in times) < _PATIENCE:
         output = None  # two outputs alive at once would count toward the peak memory
         seconds, output = _timed(run)
         times.append(seconds)
-    return statistics.median(times), output
+    return Seconds(*map(statistics.median, zip(*times, strict=True))), output
 
 
 def _peak_mb() -> float:
