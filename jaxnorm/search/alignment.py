@@ -10,7 +10,7 @@ from jaxnorm.search.exact import search_own_graphs
 from jaxnorm.search.graphs import Topology, WordGraph
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.paths import Paths
-from jaxnorm.search.recordings import search_band
+from jaxnorm.search.recordings import search_recording
 
 # Frames, or frames times states, past which only a band of the states is searched: two minutes.
 _WHOLE_FRAMES, _WHOLE_CELLS = 12_288, 2**26
@@ -44,7 +44,9 @@ def align_transcripts(
     search_own_graphs(paths, topology, graphs, left, _WEIGHT, keep=False)
     for place in np.flatnonzero(long).tolist():
         alone, member = likelihoods.subset([place]), likelihoods.members[place]
-        marks, paths.log_likelihood[place] = search_band(alone, topology, graphs[place], _WEIGHT)
+        marks, paths.log_likelihood[place] = search_recording(
+            alone, topology, graphs[place], _WEIGHT
+        )
         shard, start = shards.shard[member], shards.start[member]
         paths.marks[shard] = jax.tree.map(np.array, paths.marks[shard])
         for rows, values in zip(paths.marks[shard], marks, strict=True):

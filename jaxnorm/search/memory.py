@@ -1,6 +1,6 @@
 """Within a run, search the same frames with the same model only once.
 
-A system's first pass is usually an earlier system, which has been tested on the same speech.
+Systems that adapt, and the iterations of one, often have the same first pass.
 """
 
 from collections import OrderedDict

@@ -48,7 +48,7 @@ class _Block(NamedTuple):
     front: Front
 
 
-def search_band(
+def search_recording(
     likelihoods: Likelihoods, topology: Topology, graph: WordGraph, weight: float, band: int = BAND
 ) -> tuple[Marks, float]:
     """The best path of the one utterance that keeps within the band, and its log-likelihood."""

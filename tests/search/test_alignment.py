@@ -8,7 +8,7 @@ from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.banded import Guide, search_bands
 from jaxnorm.search.graphs import transcript_graph, trellis_of
 from jaxnorm.search.paths import Path, Paths
-from jaxnorm.search.recordings import search_band
+from jaxnorm.search.recordings import search_recording
 from tests.search.toy import Toy, given
 
 
@@ -39,13 +39,13 @@ def test_a_moving_band_finds_the_path_of_the_whole_search(cross_word):
     scores, graph = utterance(toy, 200)
     assert graph.states > 8 * 256
     (whole,) = align_transcripts(given([scores]), toy.topology, [graph]).fetched()
-    marks, total = search_band(given([scores]), toy.topology, graph, 10.0, band=256)
+    marks, total = search_recording(given([scores]), toy.topology, graph, 10.0, band=256)
     banded = Path.of(*marks, total)
     # Neighbouring units may share a state, and then either is as good.
     np.testing.assert_array_equal(*toy.topology.tying[[banded.units, whole.units]])
     np.testing.assert_array_equal(banded.spellings, whole.spellings)
     assert banded.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-5)
-    half, _ = search_band(given([scores[:900]]), toy.topology, graph, 10.0, band=256)
+    half, _ = search_recording(given([scores[:900]]), toy.topology, graph, 10.0, band=256)
     assert half.unit.tolist() == [-1] * 900
 
 
