@@ -27,12 +27,11 @@ def main() -> None:
 
     sat = read_recipe("sat")
     *stages, learning = (stage for system in sat["systems"] for stage in system["stages"])
-    adapt = sat["systems"][-1]["adapt"]
     noisy = {"noise": "recorded", "snr": args.snr, "groups": ["all noises"]}
     recipe = {
         "systems": [
-            {"name": "none", "stages": stages, "adapt": adapt},
-            {"name": "prior", "base": "none", "stages": [learning], "adapt": adapt},
+            {"name": "none", "stages": stages},
+            {"name": "prior", "base": "none", "stages": [learning]},
         ],
         "conditions": [
             {},

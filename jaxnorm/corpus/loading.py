@@ -40,6 +40,7 @@ _WORD_FILE = re.compile(
     re.IGNORECASE,
 )
 _SCORING_FILES = ("stm", "glm")
+_MANY_WORDS = 1000
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Corpus:
     @property
     def sets(self) -> Sets:
         return {"train": self.train, "dev": self.dev, "test": self.test}
+
+    @property
+    def has_many_words(self) -> bool:
+        """Whether its language model is far too large for an exact search."""
+        return self.language_model is not None and len(self.language_model.words) > _MANY_WORDS
 
 
 class Reading(NamedTuple):

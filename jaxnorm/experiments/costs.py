@@ -16,11 +16,12 @@ _STAGES = {
     **dict.fromkeys(("triphones", "train"), (1.5, 1.5)),
     "monophones": (1.0, 0.7),
     "mllt": (0.0, 0.7),
+    "network": (25.0, 0.0),
     "sat": (1.0, 1.0),
 }
 _OTHER_STAGE = (4.0, 2.0)
-_SEARCH, _LARGE_SEARCH, _PASS = 6.0, 20.0, 4.0
-_MANY_WORDS = 1000
+# The last search and each pass before it, with a small vocabulary and with a large one.
+_DECODING, _LARGE_DECODING = (6.0, 4.0), (55.0, 20.0)
 
 
 def stage_cost(stage: Stage) -> float:
@@ -31,10 +32,9 @@ def stage_cost(stage: Stage) -> float:
 
 
 def decoding_cost(variant: Variant, corpus: Corpus) -> float:
-    model = corpus.language_model
-    search = _LARGE_SEARCH if model and len(model.words) > _MANY_WORDS else _SEARCH
+    search, each_pass = _LARGE_DECODING if corpus.has_many_words else _DECODING
     if variant.adapt is not None:
         passes = len(variant.adapt)
     else:  # the default passes are known only after training
         passes = 2 * any(stage.name.endswith("sat") for stage in variant.line(1).stages)
-    return search + _PASS * passes * max(variant.system.supervised, 1)
+    return search + each_pass * passes * max(variant.system.supervised, 1)

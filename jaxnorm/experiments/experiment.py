@@ -115,6 +115,8 @@ class Experiment:
     def _choose(self, variant: Variant, iteration: int) -> Choice:
         """Systems that claims compare take the weights that the first of them has chosen."""
         decoding, held_out = self.recipe.decoding, self.split.held_out
+        if self.bench.corpus.has_many_words:
+            decoding = decoding.refined()
         if shared := self._shared.get(self._groups.get(variant.system.name, frozenset())):
             decoding = structs.replace(decoding, lm_weights=shared[:1], word_penalties=shared[1:])
         if not held_out:

@@ -60,11 +60,15 @@ class Condition(Settings, frozen=True):
         return self.name or ", ".join(filter(None, parts)) or CLEAN
 
 
+_LM_WEIGHTS, _PENALTIES = (7, 11, 16, 24), (0, 2)
+_FINE_LM_WEIGHTS, _FINE_PENALTIES = (7, 9, 11, 13, 16, 18, 20, 22, 24, 27), (0, 1, 2)
+
+
 class Decoding(Settings, frozen=True):
     """The grid that held-out speakers choose from, their share of all, and how to search."""
 
-    lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (7, 11, 16, 24)
-    word_penalties: Annotated[tuple[Real, ...], msgspec.Meta(min_length=1)] = (0, 2)
+    lm_weights: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = _LM_WEIGHTS
+    word_penalties: Annotated[tuple[Real, ...], msgspec.Meta(min_length=1)] = _PENALTIES
     held_out: Share = 0.12
     refit: Literal["auto", "none", "all"] = "auto"
     word_ends: Annotated[int, msgspec.Meta(ge=2, le=1024)] = _SEARCH.beams.word_ends
@@ -80,6 +84,12 @@ class Decoding(Settings, frozen=True):
     def search(self) -> SearchSettings:
         beams = Beams(self.word_ends, self.beam, self.lattice_beam, self.stride, self.active)
         return SearchSettings(beams, self.exact_arcs, self.reuse_lattices)
+
+    def refined(self) -> "Decoding":
+        """With finer steps in the default lists, which cost little where lattices are searched."""
+        weights = _FINE_LM_WEIGHTS if self.lm_weights == _LM_WEIGHTS else self.lm_weights
+        penalties = _FINE_PENALTIES if self.word_penalties == _PENALTIES else self.word_penalties
+        return msgspec.structs.replace(self, lm_weights=weights, word_penalties=penalties)
 
 
 class SystemRecipe(Settings, frozen=True):

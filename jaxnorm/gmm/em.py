@@ -23,6 +23,7 @@ def em_update(
     variance_floor: VarianceSetting = 0.0,
     smoothing: VarianceSetting = 0.0,
     min_count: FrameCount = 0.0,
+    state_smoothing: FrameCount = 0.0,
 ) -> Gmm:
     """The M step. With n, f and s the count, first and second moments of a Gaussian,
 
@@ -34,6 +35,8 @@ def em_update(
         variance_floor: the least variance, as a share of the mean variance of all components.
         smoothing: frames of that mean variance which are added to each component's own.
         min_count: components with fewer frames are dropped, but never a state's largest.
+        state_smoothing: frames of the mean variance of its state's components which are added
+            too. That mean itself counts as many frames of the mean of all.
 
     Returns:
         The new model. A state that no frame visits keeps its parameters.
@@ -53,9 +56,13 @@ def em_update(
     step = divide(moments.first, count)
     scatter = jnp.maximum(moments.second - moments.first * step, 0)
     pooled = divide(scatter.sum((0, 1), keepdims=True), count.sum())
-    variances = jnp.maximum(
-        divide(scatter + smoothing * pooled, count + smoothing), variance_floor * pooled
+    of_state = divide(
+        scatter.sum(1, keepdims=True) + state_smoothing * pooled,
+        count.sum(1, keepdims=True) + state_smoothing,
     )
+    smoothed = scatter + smoothing * pooled + state_smoothing * of_state
+    variances = divide(smoothed, count + smoothing + state_smoothing)
+    variances = jnp.maximum(variances, variance_floor * pooled)
     # A dimension that never varies has no estimate.
     variances = jnp.where(variances > _rounding(gmm, moments), variances, gmm.variances)
     kept = (moments.count >= min_count) | (moments.count == moments.count.max(1, keepdims=True))

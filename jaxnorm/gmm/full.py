@@ -22,9 +22,8 @@ from jaxnorm.numerics.validation import checked
 
 
 def _has_variances(covariances: Values) -> Values:
-    off_diagonal = ~np.broadcast_to(np.eye(covariances.shape[-1], dtype=bool), covariances.shape)
-    finite = (covariances > -np.inf) & (covariances < np.inf)
-    return finite & ((covariances > 0) | off_diagonal)
+    lowest = np.where(np.eye(covariances.shape[-1], dtype=bool), 0, np.float32(-np.inf))
+    return (covariances > np.broadcast_to(lowest, covariances.shape)) & (covariances < np.inf)
 
 
 _COVARIANCES = Rule(_has_variances, "finite, and above 0 on the diagonal")

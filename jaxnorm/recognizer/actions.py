@@ -11,7 +11,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.recognizer.fit import AnyFit, Draft, Fit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.action import Action
-from jaxnorm.recognizer.planning.outline import ALIGNED, LEARNED, SHARED, TRAINED, Outline
+from jaxnorm.recognizer.planning.outline import ALIGNED, FINISHED, LEARNED, SHARED, TRAINED, Outline
 from jaxnorm.recognizer.planning.registry import Registry
 from jaxnorm.search.posteriors import Criterion
 
@@ -95,6 +95,8 @@ def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:
     try:
         for number, stage in enumerate(stages, 1):
             place = f"stage {number} ({stage.name})"
+            if FINISHED in outline.facts:
+                raise InputError('no stage can follow "network"; put it before that one')
             if LEARNED in outline.facts and not stage.keeps_priors:
                 raise InputError("it would outdate the learned prior; put it before that stage")
             outline = stage.plan(outline)

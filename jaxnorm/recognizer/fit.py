@@ -21,8 +21,10 @@ from jaxnorm.parallel.batching import row_of, rows_from
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.parallel.placement import uploaded
 from jaxnorm.recognizer.acoustics.model import D_co, Density, Model
-from jaxnorm.recognizer.acoustics.scoring import Densities, ModelScorer, Silences, scorer_of
+from jaxnorm.recognizer.acoustics.network import CONTEXT, SPACING
+from jaxnorm.recognizer.acoustics.scoring import Densities, Silences, scorer_of
 from jaxnorm.recognizer.front.chain import FrontEnd, Step
+from jaxnorm.recognizer.front.framewise import FrameMap, mapped
 from jaxnorm.recognizer.front.speaker_transforms import TransformStep
 from jaxnorm.recognizer.front.speech import Alignment, Features, OnDemand, SpeakerFrames
 from jaxnorm.recognizer.front.workspace import Workspace
@@ -30,7 +32,7 @@ from jaxnorm.recognizer.system import System
 from jaxnorm.search.competitors import WordPairs
 from jaxnorm.search.decoder import SearchSettings
 from jaxnorm.search.lexical import LexicalWeights
-from jaxnorm.search.likelihoods import Likelihoods, digest_of
+from jaxnorm.search.likelihoods import Likelihoods, Scorer, digest_of
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.tree import RegressionTree
@@ -231,18 +233,22 @@ class Fit(Aligned, Generic[D_co]):
     def likelihoods(self, work: Workspace, members: Sequence[int]) -> Likelihoods:
         """The log-likelihoods of some of the utterances, under their speakers' densities."""
         frames, silences = work.frames(self.front), self.silences
-        size = frames.shards.group_size()
+        size, network = frames.shards.group_size(), self.model.network
+        if network:
+            frames = mapped(FrameMap(splice=CONTEXT), frames, keep=False, spacing=SPACING)
 
         @lru_cache(maxsize=1)
-        def scorer(group: int) -> ModelScorer:
+        def scorer(group: int) -> Scorer:
             densities = uploaded(self.densities(group * size, size))
-            return compiled(scorer_of)(densities, silences, np.int32(group * size))
+            return compiled(scorer_of)(
+                densities, silences, uploaded(network), np.int32(group * size)
+            )
 
         inputs = frames.shards, frames, np.array(members, int), scorer
         if self.has_own_densities:
             return Likelihoods(*inputs, group_size=size)
         scorer(0)  # now, before each shard's thread asks for it
-        leaves = jax.tree.leaves((self.density, silences))
+        leaves = jax.tree.leaves((self.density, silences, network))
         return Likelihoods(*inputs, model_digest=partial(digest_of, leaves))
 
     def with_features(self, front: FrontEnd) -> AlignedDraft:
@@ -259,6 +265,10 @@ class Fit(Aligned, Generic[D_co]):
     def converted(self, density: D) -> "Fit[D]":
         """Another kind of density for the same states."""
         return self.becomes(Fit, model=replace(self.model, density=jax.device_get(density)))
+
+    def without_network(self) -> Self:
+        """The fit whose scores are its densities' log-likelihoods."""
+        return replace(self, model=replace(self.model, network=None))
 
     def unadapted(self) -> "Fit[D_co]":
         """The fit with one density for all speakers."""

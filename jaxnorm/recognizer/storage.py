@@ -13,6 +13,7 @@ from jaxnorm.normalize import methods
 from jaxnorm.normalize.online import NormalizerState, RunningMoments
 from jaxnorm.normalize.prior import NormalizerPrior
 from jaxnorm.recognizer.acoustics.model import Density, MeanPrior, Model
+from jaxnorm.recognizer.acoustics.network import StateNetwork
 from jaxnorm.recognizer.actions import PASSES
 from jaxnorm.recognizer.front.chain import STEPS, FrontEnd, Warping
 from jaxnorm.recognizer.system import System
@@ -38,7 +39,7 @@ def stored_types() -> tuple[type, ...]:
         *(System, Vocabulary, NgramModel, Ngrams, FrontEnd, FeatureConfig, Warping, Model),
         *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
         *(Affine, Estimate, Lda, RegressionTree, GsaTree),
-        *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior),
+        *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior, StateNetwork),
         *(NormalizerState, RunningMoments, FmllrState),
         *get_args(Density),
         *STEPS.values(),

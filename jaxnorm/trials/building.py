@@ -36,7 +36,9 @@ from jaxnorm.trials.trial import Names, Trial
 
 
 def build_trial(system: System, work: Workspace) -> Trial:
-    fit, speech, front = Fit.of(system, work), work.speech, system.front
+    if system.model.network:
+        warn("a trial scores with the system's mixtures alone, so its network is left out")
+    fit, speech, front = Fit.of(system, work).without_network(), work.speech, system.front
     first_pass = Fit.of(replace(system.first_pass or system, search=system.search), work)
     decoded = decode(first_pass, work, range(len(speech.keys)), PASS_WEIGHTS)
     fit = replace(fit, units=np.concatenate([one.path.units for one in decoded]))

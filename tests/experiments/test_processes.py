@@ -25,6 +25,11 @@ stages = [{ do = "normalize", method = "mvn" }, { do = "monophones", alignments 
 name = "sat"
 base = "monophones"
 stages = [{ do = "lda" }, { do = "train", alignments = 0 }, { do = "sat", iterations = 1 }]
+
+[[systems]]
+name = "network"
+base = "sat"
+stages = [{ do = "network", width = 32, share = 0.2 }]
 """
 PATIENCE = 600
 
@@ -77,7 +82,7 @@ def unbroken(start, tmp_path_factory):
 
 
 def test_a_run_compiles_few_programs(unbroken):
-    assert 20 < unbroken["programs"] <= 60
+    assert 20 < unbroken["programs"] <= 75
 
 
 def assert_agree(results, unbroken):

@@ -33,6 +33,19 @@ def test_em_agrees_with_scikit_learn(offset):
     np.testing.assert_allclose(gmm.log_likelihoods(x)[:, 0], peer.score_samples(x), atol=2e-3)
 
 
+def test_variances_are_smoothed_toward_their_state_and_toward_the_model():
+    # Two states of two components, so far apart that each frame belongs to one.
+    deviations, centres = np.array([[1.0, 2], [3, 5]]), np.array([[0.0, 200], [0, 200]])
+    x = np.random.default_rng(0).normal(centres[..., None], deviations[..., None], (2, 2, 40))
+    gmm = Gmm(np.full((2, 2), 0.5), centres[..., None], np.square(deviations)[..., None])
+    moments = accumulate_moments(gmm, x.reshape(-1, 1), np.repeat([0, 1], 80))
+    found = em_update(gmm, moments, smoothing=10.0, state_smoothing=30.0).variances[..., 0]
+    own = x.var(axis=2)
+    of_state = np.average([own.mean(axis=1), np.full(2, own.mean())], axis=0, weights=[80, 30])
+    expected = (40 * own + 10 * own.mean() + 30 * of_state[:, None]) / 80
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("full", [False, True])
 @pytest.mark.slow
 def test_two_matrix_products_give_the_same_moments_as_residuals(full, x64):

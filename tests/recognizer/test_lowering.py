@@ -16,6 +16,7 @@ from jaxnorm.hmm.criteria import mmi_contrast, mmi_objective, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import viterbi
 from jaxnorm.parallel import accumulate
+from jaxnorm.recognizer.acoustics.network import SPAN, StateNetwork, cross_entropy, random_layers
 from jaxnorm.recognizer.acoustics.scoring import Densities, Silences, scorer_of
 from jaxnorm.recognizer.statistics.moments import run_moments, sort_runs
 from jaxnorm.search.labels import FrameLabels
@@ -43,10 +44,18 @@ def scoring(gmm, x):
     classes = ClassGmm.start(gmm, RegressionTree.flat([0, 1, 1]))
     silences = Silences(np.array([[0, 1]]), np.zeros((1, 2), np.float32))
     for density in (gmm, classes, merge_components(gmm)):
-        scorer = scorer_of(Densities(density), silences, 0)
+        scorer = scorer_of(Densities(density), silences, None, 0)
         for states in (None, np.zeros((2, 2), np.int32)):
             found.append(score_blocks(scorer, jnp.tile(x[0], (8, 1)), blocks, states))
     return found
+
+
+def network(gmm, x):
+    layers = random_layers(jax.random.key(0), inputs=4 * SPAN, hidden=[8], states=3)
+    scorer = scorer_of(Densities(gmm), None, StateNetwork(layers, 0.3), 0)
+    spliced = jnp.tile(x[0], (8, SPAN))
+    scores = score_blocks(scorer, spliced, Rows(INDEX, INDEX + 1, INDEX))
+    return scores, jax.grad(cross_entropy)(layers, spliced[:2], INDEX)
 
 
 def sequences(gmm, x):
@@ -83,7 +92,7 @@ def bands(gmm, x):
     return retrace_bands(chains, where, alphas, fan=2)
 
 
-@pytest.mark.parametrize("function", [training, scoring, sequences, token_passing, bands])
+@pytest.mark.parametrize("function", [training, scoring, network, sequences, token_passing, bands])
 @pytest.mark.slow
 def test_lowers(function, monkeypatch):
     monkeypatch.setattr(accumulate, "on_cpu", lambda: False)

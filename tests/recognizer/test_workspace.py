@@ -164,7 +164,7 @@ def test_the_statistics_of_linear_transforms_are_those_of_the_pure_functions(lab
 def test_nothing_crosses_between_host_and_device_in_an_em_step(labelled):
     data, speakers = labelled
     runs, _ = moments.kept_runs(data, 4), data.frames[0]
-    placed, smoothing = jax.device_put((GMM, np.float32(0)))
+    placed, smoothing = jax.device_put((GMM, np.zeros(2, np.float32)))
     # The guard of a `with` block would not reach the threads.
     jax.config.update("jax_transfer_guard", "disallow_explicit")
     try:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxnorm.gmm.diagonal import Expanded, Gmm, expand
 from jaxnorm.gmm.full import ExpandedFull, FullGaussians, expand_full
+from jaxnorm.recognizer.acoustics.network import StateNetwork
 from jaxnorm.search.graphs import Topology
 from jaxnorm.transforms.class_gmm import ClassGmm, ExpandedClasses, expand_classes
 from jaxnorm.transforms.gsa import GsaTree
@@ -32,8 +33,9 @@ class MeanPrior(NamedTuple):
 class Model(Generic[D_co]):
     """`stay` is each state's self-loop probability and `counts` its training frames.
 
-    `smoothing` is that of `em_update`, kept so that later stages estimate variances as the first
-    did. `similarity` is the tree that adapts full covariances.
+    `smoothing` and `state_smoothing` are those of `em_update`, kept so that later stages estimate
+    variances as the first did. `similarity` is the tree that adapts full covariances. A `network`
+    scores the states together with the density.
     """
 
     density: D_co
@@ -43,6 +45,12 @@ class Model(Generic[D_co]):
     smoothing: float
     similarity: GsaTree | None = None
     mean_prior: MeanPrior | None = None
+    network: StateNetwork | None = None
+    state_smoothing: float = 0.0
+
+    @property
+    def smoothings(self) -> Float[np.ndarray, "2"]:
+        return np.array([self.smoothing, self.state_smoothing], np.float32)
 
     @property
     def topology(self) -> Topology:

@@ -11,6 +11,7 @@ from jaxnorm.gmm.full import FullGaussians
 from jaxnorm.hmm.graph import Tensor
 from jaxnorm.parallel.batching import row_of
 from jaxnorm.recognizer.acoustics.model import Density, Prepared, prepare
+from jaxnorm.recognizer.acoustics.network import StateNetwork, centre_frames
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.class_gmm import ClassGmm, ExpandedClasses
 from jaxnorm.transforms.mllr import adapt_means
@@ -106,5 +107,24 @@ class ModelScorer(NamedTuple):
         return type(table)(table.centre[row], table.coefficients[row, states]).log_likelihoods(x)
 
 
-def scorer_of(densities: Densities, silences: Silences | None, first: Array | int) -> ModelScorer:
-    return ModelScorer(jax.vmap(prepare)(densities.stacked()), silences, first)
+class HybridScorer(NamedTuple):
+    """A `Scorer` of frames that are spliced for the `network`."""
+
+    densities: ModelScorer
+    network: StateNetwork
+
+    def scores(
+        self, x: Float[Array, "block inputs"], speaker: Tensor, states: Int[Array, " chosen"] | None
+    ) -> Float[Array, "block labels"]:
+        log_likelihoods = self.densities.scores(centre_frames(x), speaker, states)
+        return self.network.scores(x, log_likelihoods, states)
+
+
+def scorer_of(
+    densities: Densities,
+    silences: Silences | None,
+    network: StateNetwork | None,
+    first: Array | int,
+) -> ModelScorer | HybridScorer:
+    scorer = ModelScorer(jax.vmap(prepare)(densities.stacked()), silences, first)
+    return HybridScorer(scorer, network) if network else scorer

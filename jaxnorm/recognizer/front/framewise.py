@@ -7,7 +7,8 @@ from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.features.context import add_deltas, delta_taps, splice
 from jaxnorm.hmm.inference import take
@@ -86,10 +87,15 @@ def folded(steps: Sequence[Step]) -> tuple[int, FrameMap]:
     return count, whole
 
 
-def mapped(frame_map: FrameMap, source: ShardedFrames, *, keep: bool) -> ShardedFrames:
-    """The frames under the map, each shard made when it is first asked for."""
+def mapped(
+    frame_map: FrameMap, source: ShardedFrames, *, keep: bool, spacing: int = 1
+) -> ShardedFrames:
+    """The frames under the map, each shard made when it is first asked for.
+
+    The neighbours of a frame are taken `spacing` frames apart.
+    """
     shards, transforms = source.shards, tuple(map(_padded, frame_map.transforms))
-    kernel = compiled(map_shard, deltas=frame_map.deltas, reach=frame_map.reach)
+    kernel = compiled(map_shard, deltas=frame_map.deltas, reach=frame_map.reach, spacing=spacing)
 
     def make(shard: int) -> Array:
         made = kernel(uploaded(transforms, shard), source[shard], shards.index[shard])
@@ -114,12 +120,11 @@ def map_shard(
     *,
     deltas: int,
     reach: int,
+    spacing: int,
 ) -> Float[Array, "rows mapped"]:
     def of_chunk(chunk: Chunks) -> Array:
-        # An utterance's first and last frames repeat past its ends.
-        before, after = (chunk.of(one).astype(jnp.int32)[:, None] for one in index[1:3])
-        offsets = jnp.clip(jnp.arange(-reach, reach + 1)[None], -before, after)
-        near = take(x, chunk.start + jnp.arange(CHUNK)[:, None] + offsets)
+        rows, offsets = chunk.start + jnp.arange(CHUNK), spacing * np.arange(-reach, reach + 1)
+        near = neighbours(x, index, rows, offsets)
         if deltas:
             near = einsum("on,tnd->tod", delta_taps(deltas, _DELTA_WINDOW).astype(x.dtype), near)
         y = near.reshape(CHUNK, -1)
@@ -129,3 +134,14 @@ def map_shard(
         return jnp.where(jnp.arange(CHUNK)[:, None] < chunk.size, y, 0)
 
     return accumulate(of_chunk, index.chunks, index.chunks.start, len(x), index.chunks.used)
+
+
+def neighbours(
+    x: Float[Array, "rows dims"],
+    index: Index,
+    rows: Int[Array, " chosen"],
+    offsets: Int[np.ndarray, " near"],
+) -> Float[Array, "chosen near dims"]:
+    """The frames around some rows. An utterance's first and last frames repeat past its ends."""
+    before, after = (take(one, rows).astype(jnp.int32)[:, None] for one in index[1:3])
+    return take(x, rows[:, None] + jnp.clip(offsets[None], -before, after))

@@ -69,7 +69,7 @@ class ClassMllt(_Classes, frozen=True, tag="class-mllt"):
         density = density._replace(gmm=gmm, transforms=density.transforms.then(step))
         if self.gaussians:
             moments = total_moments(density, data)
-            density = density._replace(gmm=compiled(m_step)(gmm, moments, fit.model.smoothing))
+            density = density._replace(gmm=compiled(m_step)(gmm, moments, fit.model.smoothings))
         return realign(classed.with_density(density), work)
 
 

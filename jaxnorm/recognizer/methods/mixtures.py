@@ -33,23 +33,27 @@ from jaxnorm.search.vocabulary import SILENCE_KINDS
 
 _EM_STEPS = 3
 # The early passes of a flat start use about this many frames, of the shortest utterances.
-# Later ones use as many as a small corpus has, and only the last uses all.
-_EARLY_FRAMES = 60_000
-# Three quarters of an hour. Past it, a model that grew as fast would overfit its speakers.
-_SMALL_CORPUS = 2**18
-_LEAST_SMOOTHING = 20.0
+# Later ones use three quarters of an hour, and only the last uses all.
+_EARLY_FRAMES, _LATER_FRAMES = 60_000, 2**18
+# From a few hours on, a Gaussian gets this many frames. Past six, it gets more and more.
+_USUAL_FRAMES, _LARGE_CORPUS = 96, 2**21
+_SMOOTHING = 20.0
 
 
 class _Mixtures(Stage, frozen=True, kw_only=True):
     """Unless given, `gaussians` follows the frames, by `frames_per_gaussian` or else by `size`.
 
-    So does `smoothing`.
+    A model that only has to align needs no more than `most_gaussians`, however large the corpus.
+    Each growth and each alignment is followed by `steps` EM steps.
     """
 
     gaussians: Count | None = None
     size: Positive = 1.0
     smoothing: NonNegative | None = None
     frames_per_gaussian: Count | None = None
+    most_gaussians: Count | None = None
+    steps: Count = _EM_STEPS
+    state_smoothing: NonNegative = 0.0
 
     def __post_init__(self) -> None:
         if self.gaussians and self.frames_per_gaussian:
@@ -60,21 +64,17 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
 
     def gaussians_for(self, frames: float) -> float:
         if self.frames_per_gaussian:
-            return frames / self.frames_per_gaussian
-        return self.size * min(frames ** (2 / 3), _SMALL_CORPUS ** (1 / 6) * frames ** (1 / 2))
-
-    def smoothing_for(self, frames: float) -> float:
-        """In a large corpus it grows as the frames of a Gaussian do, and so keeps its effect."""
-        if self.smoothing is not None:
-            return self.smoothing
-        return _LEAST_SMOOTHING * max(frames / _SMALL_CORPUS, 1) ** (1 / 2)
+            return min(frames / self.frames_per_gaussian, self.most_gaussians or np.inf)
+        each = min(frames ** (1 / 3), _USUAL_FRAMES) * max(frames / _LARGE_CORPUS, 1) ** (1 / 2)
+        return min(self.size * frames / max(each, 1), self.most_gaussians or np.inf)
 
     def start(self, draft: Aligned, work: Workspace, tying: np.ndarray) -> tuple[Fit[Gmm], float]:
         """One Gaussian a state, estimated from the alignment, and the number to grow to."""
         stay, counts = count_transitions(draft, work, tying)
         wanted = max(self.gaussians or self.gaussians_for(float(counts.sum())), len(counts))
         gmm = flat_mixtures(work.frames(draft.front), len(counts), room_for(wanted, len(counts)))
-        model = Model(gmm, tying, stay, counts, self.smoothing_for(float(counts.sum())))
+        smoothing = _SMOOTHING if self.smoothing is None else self.smoothing
+        model = Model(gmm, tying, stay, counts, smoothing, state_smoothing=self.state_smoothing)
         return reestimate(
             draft.becomes(Fit, model=model, means=None, competitors=None), work, 1
         ), wanted
@@ -83,9 +83,9 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
         fit, wanted = self.start(draft, work, tying)
         doublings = int(np.ceil(np.log2(fit.density.weights.shape[1])))
         sizes = [wanted / 2**left for left in reversed(range(doublings))]
-        fit = reestimate(fit, work, _EM_STEPS, sizes)
+        fit = reestimate(fit, work, self.steps, sizes)
         for _ in tracked(range(alignments), "aligning and training"):
-            fit = reestimate(realign(fit, work), work, _EM_STEPS, [wanted])
+            fit = reestimate(realign(fit, work), work, self.steps, [wanted])
         return fit
 
 
@@ -93,17 +93,12 @@ class _Mixtures(Stage, frozen=True, kw_only=True):
 class Monophones(_Mixtures, frozen=True, tag="monophones"):
     """Context-free phones, or whole words, from a flat start.
 
-    `ends` says whether all utterances have silence at both ends, or are tightly cut. A model that
-    only has to align needs no more than `most_gaussians`, however large the corpus.
+    `ends` says whether all utterances have silence at both ends, or are tightly cut.
     """
 
     size: Positive = 0.3
     alignments: Count = 12
     ends: Ends = "auto"
-    most_gaussians: Count | None = None
-
-    def gaussians_for(self, frames: float) -> float:
-        return min(_Mixtures.gaussians_for(self, frames), self.most_gaussians or np.inf)
 
     def plan(self, outline: Outline) -> Outline:
         return outline.with_new_model()
@@ -112,7 +107,7 @@ class Monophones(_Mixtures, frozen=True, tag="monophones"):
         flat = fit.becomes(Aligned, units=flat_alignment(fit, work, self.ends))
         trained, wanted = self.start(flat, work, fit.vocabulary.monophones)
         lengths, early = np.array(work.lengths(fit.front)), self.alignments // 2
-        short, longer = _shortest(lengths, _EARLY_FRAMES), _shortest(lengths, _SMALL_CORPUS)
+        short, longer = _shortest(lengths, _EARLY_FRAMES), _shortest(lengths, _LATER_FRAMES)
         for _ in tracked(range(early), "starting flat"):
             trained = reestimate(realign(trained, work, short, again=False), work, 1)
         late = self.alignments - early
@@ -121,7 +116,7 @@ class Monophones(_Mixtures, frozen=True, tag="monophones"):
             size = sizes[min(done, len(sizes) - 1)]
             chosen = longer if done < late and total(lengths[~longer].sum()) else None
             trained = reestimate(
-                realign(trained, work, chosen, again=False), work, _EM_STEPS, [size]
+                realign(trained, work, chosen, again=False), work, self.steps, [size]
             )
         return trained
 

@@ -144,7 +144,9 @@ class MeanSat(_MllrSettings, Stage, frozen=True, tag="mean-sat"):
         adapted = self.adapted(realign(fit.with_first_pass(), work), work, silence_weight=1.0)
         groups = mean_groups(adapted, work)
         moments = speaker_moments(adapted, observed(adapted, work, adapted.tying), groups)
-        return update_canonical(adapted, groups, moments, smoothing=fit.model.smoothing)
+        # Eq. 7 smooths toward the mean of all variances alone.
+        smoothing = float(fit.model.smoothings.sum())
+        return update_canonical(adapted, groups, moments, smoothing=smoothing)
 
 
 def update_canonical(

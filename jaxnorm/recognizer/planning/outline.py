@@ -24,6 +24,7 @@ UNTRANSFORMED = Fact("no transforms by class", 'it cannot follow "class-mllt" or
 PLAIN = Fact("a Gmm", 'it cannot follow "class-mllt", "dllt" or "full-covariance"')
 SHARED = Fact("one model for all", 'it cannot follow "mean-sat", "mllr" or "gsa"', of_model=False)
 LEARNED = Fact("learned priors", "", of_model=False)
+FINISHED = Fact("a network", "", of_model=False)
 
 # What a `Fit[Gmm]` with no speaker's own means has.
 SHARED_GMM = (ALIGNED, TRAINED, PLAIN, SHARED)

@@ -36,7 +36,7 @@ def hear(
     """
     fit = adapt(system, work, supervised=supervised)
     hypotheses = sentences(fit, work, members, weights)
-    likelihoods = _likelihoods(fit, work, references or {})
+    likelihoods = _likelihoods(fit.without_network(), work, references or {})
     return [
         Heard(texts, *likelihoods.get(member, ()))
         for member, texts in zip(members, hypotheses, strict=True)

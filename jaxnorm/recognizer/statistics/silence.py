@@ -87,7 +87,7 @@ def _moved(
     fit: AnyFit, work: Workspace, kinds: Int[np.ndarray, "silence kinds"], *each: Sequence[Tensor]
 ) -> list[list[Array]]:
     """Each list of shards, with the first of each row of `kinds` replaced by the frame's best."""
-    likelihoods = fit.likelihoods(work, range(len(work.speech.keys)))
+    likelihoods = fit.without_network().likelihoods(work, range(len(work.speech.keys)))
     shards, size = likelihoods.shards, likelihoods.group_size or likelihoods.shards.speakers
 
     def of_shard(shard: int) -> list[Array]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.em import em_update, split_components
@@ -52,9 +52,14 @@ def allocate(counts: Float[np.ndarray, " states"], gaussians: float) -> Int[np.n
     return np.maximum(wanted, 1).astype(np.int32)
 
 
-def m_step(gmm: Gmm, moments: Moments, smoothing: ArrayLike) -> Gmm:
+def m_step(gmm: Gmm, moments: Moments, smoothings: Float[Array, "2"]) -> Gmm:
     return unchecked(em_update)(
-        gmm, moments, variance_floor=VARIANCE_FLOOR, smoothing=smoothing, min_count=_LEAST_COUNT
+        gmm,
+        moments,
+        variance_floor=VARIANCE_FLOOR,
+        smoothing=smoothings[0],
+        state_smoothing=smoothings[1],
+        min_count=_LEAST_COUNT,
     )
 
 
@@ -79,12 +84,12 @@ def absorb(fit: Fit[Gmm], work: Workspace, others: Workspace) -> Fit[Gmm]:
 def _em(fit: Fit[Gmm], sets: Sequence[Observed], steps: int, sizes: Sequence[float]) -> Fit[Gmm]:
     """The frames are sorted once. Only the sizes go to the device between steps."""
     runs = [(data.frames, kept_runs(data, len(fit.counts))) for data in sets]
-    gmm, smoothing = uploaded(fit.density), np.float32(fit.model.smoothing)
+    gmm, smoothings = uploaded((fit.density, fit.model.smoothings))
     for size in tracked(sizes, "estimating mixtures"):
         if size:
             gmm = compiled(split_components)(gmm, allocate(fit.counts, size))
         for _ in range(steps):
             moments = sum_processes(added(sum_runs(gmm, *one) for one in runs))
-            gmm = compiled(m_step)(gmm, moments, smoothing)
+            gmm = compiled(m_step)(gmm, moments, smoothings)
     fit = fit.with_density(gmm)
     return replace(fit, front=fit.front.aimed_at(fit.model))
