@@ -1,6 +1,7 @@
 """Align utterances of any length with their transcripts."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -29,19 +30,22 @@ def align_transcripts(
     topology: Topology,
     graphs: Sequence[WordGraph],
     guide: Guide | None = None,
+    *,
+    summing: bool = True,
 ) -> Paths:
     """Each utterance's best path through the graph of its transcript.
 
     A large graph is first searched only near the `guide`, an earlier path through the same words.
+    Unless `summing`, the paths need no log-likelihood, which halves the memory.
     """
     long = np.array(list(map(is_long, likelihoods.lengths.tolist(), graphs)), bool)
     wide = np.array([one.states > _FEW_STATES for one in graphs], bool) & ~long
     paths, shards = Paths.blank(likelihoods), likelihoods.shards
-    search_own_graphs(paths, topology, graphs, np.flatnonzero(~long & ~wide), _WEIGHT)
+    search = partial(search_own_graphs, paths, topology, graphs, weight=_WEIGHT, summing=summing)
+    search(np.flatnonzero(~long & ~wide))
     if guide and wide.any():
         search_bands(paths, topology, graphs, np.flatnonzero(wide), _WEIGHT, guide)
-    left = np.flatnonzero(wide & ~paths.found)
-    search_own_graphs(paths, topology, graphs, left, _WEIGHT, keep=False)
+    search(np.flatnonzero(wide & ~paths.found), keep=False)
     for place in np.flatnonzero(long).tolist():
         alone, member = likelihoods.subset([place]), likelihoods.members[place]
         marks, paths.log_likelihood[place] = search_recording(

@@ -13,6 +13,7 @@ from jaxnorm.hmm.lanes import BLOCK
 from jaxnorm.parallel.accumulate import each
 from jaxnorm.parallel.batching import bucket
 from jaxnorm.parallel.compiling import compiled, vectorized
+from jaxnorm.parallel.heap import release_freed_memory
 from jaxnorm.parallel.placement import beside, shard_threads, uploaded
 from jaxnorm.parallel.shards import Indices
 from jaxnorm.parallel.sizes import on_cpu, scaled
@@ -80,6 +81,7 @@ def search_lattices(
     )
     bigram = bigram.pruned(_MOST_PAIRS)
     layout = lay_out(vocabulary, topology, bigram, lexical, weight)
+    release_freed_memory()
     tracer = Tracer.of(vocabulary, layout, bigram, lexical, weight, stride)
     shared = _Shared(layout.network, np.log(topology.stay), weight, beams.beam)
     # Whole words share no beginnings, so all of them must be able to begin at once.
@@ -117,6 +119,7 @@ def search_lattices(
         # The host traces the lattices, so every core helps, whatever the device.
         for finished in threaded(run, batches(), threads=max(workers(), shard_threads())):
             found |= finished
+    release_freed_memory()
     return [found[place] for place in range(len(lengths))]
 
 

@@ -100,9 +100,8 @@ class Decoder:
             return lattice, transcript_graph(self.vocabulary, words, self.lexical)
 
         found = self.lattices(likelihoods, with_graph)
-        paths = align_transcripts(
-            likelihoods, self.topology, [graph for _, graph in found]
-        ).fetched()
+        graphs = [graph for _, graph in found]
+        paths = align_transcripts(likelihoods, self.topology, graphs, summing=False).fetched()
         return [Decoded(path, lattice) for path, (lattice, _) in zip(paths, found, strict=True)]
 
     def paths_again(self, likelihoods: Likelihoods, earlier: Sequence[Decoded]) -> list[Decoded]:

@@ -1,6 +1,7 @@
 """VTLN: every candidate warp of a speaker goes through the front end side by side."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, ClassVar
 
 import msgspec
@@ -28,7 +29,8 @@ from jaxnorm.transforms.vtln import search_warp
 
 WARPED = Fact("warped", 'it needs a "vtln" stage', of_model=False)
 
-_SPEAKERS = 8
+# Speakers are warped together, up to so many of them and so many frames over all warps.
+_SPEAKERS, _WARPED_FRAMES = 8, 2**19
 
 
 @STAGES.add
@@ -98,8 +100,8 @@ def _with_best_warps(fit: F, work: Workspace, warping: Warping) -> F:
     units = work.speech.pooled(fit.alignment(work))
     shared = warping.gmm, np.array(warping.candidates, np.float32)
     best = []
-    for start in tracked(range(0, len(units), _SPEAKERS), "trying warps"):
-        speakers = range(start, min(start + _SPEAKERS, len(units)))
+    frames = np.bincount(work.speech.speaker, work.lengths(fit.front)) * len(warping.candidates)
+    for speakers in tracked(_groups(frames), "trying warps"):
         items = []
         for speaker, x in zip(speakers, _warped(fit.front, work, warping, speakers), strict=True):
             spoken = fit.vocabulary.frame_weights(units[speaker], 0.0) > 0
@@ -107,6 +109,15 @@ def _with_best_warps(fit: F, work: Workspace, warping: Warping) -> F:
         choices = map_padded(_choose, items, shared=shared, least=4096)
         best += [warping.candidates[choice] for choice in choices]
     return replace(fit, front=replace(fit.front, warps=tuple(best)))
+
+
+def _groups(frames: Float[np.ndarray, " speakers"]) -> list[range]:
+    starts = [0]
+    for speaker in range(1, len(frames)):
+        together = frames[starts[-1] : speaker + 1]
+        if len(together) > _SPEAKERS or together.sum() > _WARPED_FRAMES:
+            starts.append(speaker)
+    return [range(*ends) for ends in pairwise([*starts, len(frames)]) if len(frames)]
 
 
 def _warped(
