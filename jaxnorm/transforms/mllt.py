@@ -11,16 +11,18 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre, state_means
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
+from jaxnorm.gmm.statistics import Moments
 from jaxnorm.numerics.linalg import outer, symmetric
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import Frames
 from jaxnorm.numerics.scatter import BLOCK, packed_scatter, sum_blocks, unpack
 from jaxnorm.numerics.validation import checked
-from jaxnorm.transforms.affine import Estimate
+from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows
 
 _MOST_ENTRIES = 2**21  # of the first moments of the frames that are in hand at once
+_STATE_SWEEPS = 10
 
 
 class FrameSums(NamedTuple):
@@ -153,3 +155,28 @@ def estimate_mllt(
     if stats.origin is not None:
         raise InputError("stats are those of fMLLR, with a bias; give those of accumulate_mllt")
     return estimate_rows(stats, min_count=min_count, sweeps=sweeps)
+
+
+def state_mllt(moments: Moments, *, iterations: int) -> Affine:
+    """The MLLT of one Gaussian for each state, from the states' full moments.
+
+    A mixture models some of its state's correlations with its means, and an MLLT that is estimated
+    for it stays near the axes that it grew in. Single Gaussians leave all of them to the transform.
+    Their posteriors are fixed, so variances and transform are updated in turn without the frames.
+    """
+    counts, first, second = (leaf[:, 0] for leaf in moments[:3])
+    dims, total = first.shape[-1], counts.sum()
+    scatters = second - outer(first, first) / jnp.maximum(counts, 1)[:, None, None]
+    # With fewer frames than dimensions, a state would have a direction of infinite likelihood.
+    pooled = scatters.sum(axis=0) / jnp.maximum(total, 1)
+    covariances = (scatters + dims * pooled[None]) / (counts + dims)[:, None, None]
+
+    def update(_: Array, a: Float[Array, "dims dims"]) -> Float[Array, "dims dims"]:
+        moved = einsum("ij,sjk,lk->sil", a, covariances, a)
+        variances = jnp.diagonal(moved, axis1=1, axis2=2)
+        g = einsum("si,sjk->ijk", counts[:, None] / jnp.where(variances > 0, variances, 1), moved)
+        step = estimate_rows(scatter_statistics(total, g), sweeps=_STATE_SWEEPS).transform
+        return einsum("ij,jk->ik", step.matrix, a)
+
+    a = jax.lax.fori_loop(0, iterations, update, jnp.eye(dims, dtype=covariances.dtype))
+    return Affine(a, jnp.zeros(dims, a.dtype))

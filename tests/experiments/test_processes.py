@@ -24,7 +24,12 @@ stages = [{ do = "normalize", method = "mvn" }, { do = "monophones", alignments 
 [[systems]]
 name = "sat"
 base = "monophones"
-stages = [{ do = "lda" }, { do = "train", alignments = 0 }, { do = "sat", iterations = 1 }]
+stages = [
+    { do = "lda" },
+    { do = "state-mllt" },
+    { do = "train", alignments = 0 },
+    { do = "sat", iterations = 1 },
+]
 
 [[systems]]
 name = "network"

@@ -13,7 +13,7 @@ from jaxnorm.transforms.affine import Affine, Status
 from jaxnorm.transforms.fmllr import accumulate_fmllr, estimate_fmllr
 from jaxnorm.transforms.gradient import fmllr_objective, maximize, mllt_objective
 from jaxnorm.transforms.mllr import adapt_means, estimate_mllr
-from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt
+from jaxnorm.transforms.mllt import accumulate_mllt, estimate_mllt, state_mllt
 
 IDENTITY = Affine(np.eye(4, dtype=np.float32), np.zeros(4, np.float32))
 
@@ -109,6 +109,32 @@ def test_mllt_undoes_a_planted_mixing_as_does_the_gradient_route(gmm, draw, plan
         mllt_objective, IDENTITY, mixed, x, states, optimizer=optax.adam(0.02), steps=200
     )
     assert values.max() == pytest.approx(value, abs=1e-3)
+
+
+def mllt_of_states(x, states, count):
+    shape = count, 1, x.shape[1]
+    flat = Gmm(np.ones(shape[:2], "f"), np.zeros(shape, "f"), np.ones(shape, "f"))
+    moments = accumulate_moments(flat, x.astype("f"), states, full=True)
+    return np.asarray(jax.jit(state_mllt, static_argnames="iterations")(moments, iterations=40)[0])
+
+
+def test_state_mllt_finds_the_axes_along_which_every_state_is_diagonal(random):
+    # State 20 has no frames, and 21 has fewer than there are dimensions.
+    states = np.append(random.integers(20, size=40_000), [21, 21])
+    means, deviations = 3 * random.normal(size=(22, 4)), np.exp(0.6 * random.normal(size=(22, 4)))
+    mixing = np.linalg.qr(random.normal(size=(4, 4)))[0] @ np.diag([1, 2, 0.5, 1])
+    x = random.normal(means[states], deviations[states]) @ mixing.T
+    # The order and the scale of the axes are free.
+    unmixed = np.abs(mllt_of_states(x, states, 22) @ mixing)
+    unmixed /= unmixed.max(axis=1, keepdims=True)
+    assert sorted(unmixed.argmax(axis=1)) == [0, 1, 2, 3]
+    assert np.sort(unmixed, axis=1)[:, :-1].max() < 0.03
+
+
+def test_state_mllt_of_a_constant_dimension_can_be_inverted(random):
+    x = random.normal(size=(2000, 4)) * [1, 1, 0, 1]
+    matrix = mllt_of_states(x, random.integers(3, size=2000), 3)
+    assert np.linalg.cond(matrix) < 10
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ def likelihood(gmm, x, states):
     return (
         fmllr.estimate_fmllr(fmllr.accumulate_fmllr(gmm, x, states)),
         mllt.estimate_mllt(mllt.accumulate_mllt(gmm, x, states)),
+        mllt.state_mllt(accumulate_moments(gmm, x, states, full=True), iterations=2),
         lda.estimate_lda(lda.accumulate_lda(x, states, classes=24), 2),
         vtln.search_warp(gmm, x[None], np.ones(1, np.float32), states),
     )

@@ -19,11 +19,12 @@ from jaxnorm.recognizer.planning.outline import ALIGNED, SHARED_GMM, Outline
 from jaxnorm.recognizer.planning.settings import Count, Share
 from jaxnorm.recognizer.statistics.labels import observed
 from jaxnorm.recognizer.statistics.linear import observed_lda, observed_mllt
-from jaxnorm.recognizer.training.em import reestimate
+from jaxnorm.recognizer.statistics.moments import total_moments
+from jaxnorm.recognizer.training.em import flat_mixtures, reestimate
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.lda import estimate_lda
 from jaxnorm.transforms.mllr import adapt_means
-from jaxnorm.transforms.mllt import estimate_mllt
+from jaxnorm.transforms.mllt import estimate_mllt, state_mllt
 
 
 @STEPS.add
@@ -70,6 +71,22 @@ class LdaStage(Stage, frozen=True, tag="lda"):
             eigenvalues=lda.eigenvalues.tolist(),
             normalized_eigenvalues=lda.normalized_eigenvalues.tolist(),
         )
+
+
+@STAGES.add
+class StateMllt(Stage, frozen=True, tag="state-mllt"):
+    """The MLLT of one Gaussian for each state, so that mixtures then grow along its axes."""
+
+    iterations: Count = 40
+
+    def plan(self, outline: Outline) -> Outline:
+        return LinearStep.plan(outline.needs(ALIGNED)).without_model()
+
+    def run(self, fit: Tied, work: Workspace) -> Draft:
+        data = observed(fit, work, fit.tying, keep=False)
+        moments = total_moments(flat_mixtures(data.frames, len(fit.counts), 1), data, full=True)
+        transform = compiled_quickly(state_mllt, iterations=self.iterations)(moments)
+        return fit.then(LinearStep(jax.device_get(transform)))
 
 
 @STAGES.add
