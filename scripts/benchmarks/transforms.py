@@ -180,7 +180,8 @@ def fit_mixture(setup: Setup) -> Workload:
     return Workload(
         f"{frames} frames x {_DIMS}, {_FIT_COMPONENTS} Gaussians",
         ours=lambda: fit_gmm(x, _FIT_COMPONENTS),
-        peers={"scikit-learn": Peer(scikit_learn, 1e-3, shortfall)},
+        # Both find local optima, which differ by this much from one seed to the next.
+        peers={"scikit-learn": Peer(scikit_learn, 0.05, shortfall)},
     )
 
 
