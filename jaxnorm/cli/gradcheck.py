@@ -21,6 +21,6 @@ def run(args: argparse.Namespace) -> int:
         verdicts.append(bool(check))
         verdict = "ok" if check else f"FAILED {check.leaf}".rstrip()
         row = f"{derivation.method:<7}{derivation.equation:<49}{check.error:<9.1e}{verdict}"
-        print(row, flush=True)
+        print(row, *check.report.splitlines(), sep="\n       ", flush=True)
     print(f"{sum(verdicts)} of {len(verdicts)} within a relative error of {check.tolerance:g}")
     return 0 if all(verdicts) else 1

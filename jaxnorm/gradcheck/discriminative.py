@@ -14,7 +14,7 @@ from jaxnorm.gmm.ebw import ebw_constants, ebw_update, i_smoothed
 from jaxnorm.gmm.statistics import Moments, diagonal_moments
 from jaxnorm.gradcheck import plain
 from jaxnorm.gradcheck.problem import DIMS, SCALE, SWEEPS, TREE, UNCHANGED, Problem
-from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
+from jaxnorm.numerics.checking.checks import Check, check_gradient, check_stationary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.dllt import dllt_statistics, estimate_dllt
 from jaxnorm.transforms.mllr import adapt_means, mean_statistics

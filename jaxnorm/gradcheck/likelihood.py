@@ -12,7 +12,7 @@ from jaxnorm.gradcheck.problem import DIMS, LABELS, STATES, SWEEPS, TREE, UNCHAN
 from jaxnorm.hmm.graph import dense_graph
 from jaxnorm.hmm.inference import occupancies
 from jaxnorm.numerics.bures import gaussian_distance, gaussian_map
-from jaxnorm.numerics.checks import Check, check_gradient, check_stationary
+from jaxnorm.numerics.checking.checks import Check, check_gradient, check_stationary
 from jaxnorm.numerics.factor import inverse, log_det
 from jaxnorm.numerics.linalg import polar_by_products
 from jaxnorm.transforms.affine import Affine

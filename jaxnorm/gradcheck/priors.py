@@ -14,7 +14,7 @@ from jaxnorm.gradcheck import plain
 from jaxnorm.gradcheck.problem import DIMS, FRAMES, LABELS, Problem
 from jaxnorm.normalize.moments import Standardizer
 from jaxnorm.normalize.prior import NormalizerPrior, likeliest
-from jaxnorm.numerics.checks import Check, check_stationary
+from jaxnorm.numerics.checking.checks import Check, check_stationary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.basis import estimate_basis_fmllr, fit_fmllr_basis, fmllr_gradient
 from jaxnorm.transforms.fmllr import accumulate_fmllr

@@ -9,7 +9,7 @@ from jaxnorm.gradcheck import plain
 from jaxnorm.gradcheck.problem import SCALE, STATES, Problem
 from jaxnorm.hmm.criteria import Contrast, mmi_contrast, mpe_contrast
 from jaxnorm.hmm.graph import dense_graph
-from jaxnorm.numerics.checks import Check, check_gradient
+from jaxnorm.numerics.checking.checks import Check, check_gradient
 
 _BOOST = 0.3
 _PHONES = np.arange(STATES) // 2

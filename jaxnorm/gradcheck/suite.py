@@ -11,7 +11,7 @@ from jaxnorm.gradcheck import discriminative as mmi
 from jaxnorm.gradcheck import likelihood as ml
 from jaxnorm.gradcheck import priors, sequence
 from jaxnorm.gradcheck.problem import Problem, random_problem
-from jaxnorm.numerics.checks import Check
+from jaxnorm.numerics.checking.checks import Check
 
 
 class Derivation(NamedTuple):

@@ -1,0 +1,1 @@
+"""Check a derivation against automatic differentiation, and explain a failure."""
