@@ -22,6 +22,15 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def print_cells(table: list[list[str]], *, names: int = 2) -> None:
+    """A header and rows, on standard output. The first columns are `names`, the rest numbers."""
+    header, *rows = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, ["-" * width for width in widths], *rows):
+        cells = enumerate(zip(row, widths, strict=True))
+        print("  ".join(c.ljust(w) if i < names else c.rjust(w) for i, (c, w) in cells).rstrip())
+
+
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():

@@ -31,6 +31,8 @@ COMMANDS: list[str] = [
     "run",
     "transcribe",
     "align",
+    "score",
+    "corrupt",
     "info",
     "gradcheck",
     "check-device",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxnorm.cli import files
-from jaxnorm.cli.console import say
+from jaxnorm.cli.console import print_cells, say
 from jaxnorm.cli.distributed import add_distributed_arguments, distributed
 from jaxnorm.io.files.messages import printable
 
@@ -75,15 +75,7 @@ def _print_table(results: "Json") -> None:
     from jaxnorm.experiments.table import caption, claims_table, table
 
     print(printable(caption(results)))
-    _print_cells(table(results["rows"]))
+    print_cells(table(results["rows"]))
     if results["claims"]:
         print("\nclaims, with intervals that are corrected for their number")
-        _print_cells(claims_table(results["claims"]))
-
-
-def _print_cells(table: list[list[str]]) -> None:
-    header, *rows = [[printable(cell) for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for row in (header, ["-" * width for width in widths], *rows):
-        cells = enumerate(zip(row, widths, strict=True))
-        print("  ".join(c.ljust(w) if i < 2 else c.rjust(w) for i, (c, w) in cells).rstrip())
+        print_cells(claims_table(results["claims"]))

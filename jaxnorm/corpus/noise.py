@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
 
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, suggest_or_list
+from jaxnorm.io.files.limits import MAX_RATE, MIN_RATE
 
 Response = Callable[[np.ndarray], np.ndarray]
+Talker = TypeVar("Talker")
 
-_TALKERS = 6
+_TALKERS, _BABBLE_SOURCES = 6, 64
 _LEAST_SNR = -100.0
 # Longer than any channel's impulse response, so that filtering by FFT does not wrap around.
 _GUARD_SECONDS = 0.05
@@ -47,7 +50,7 @@ def corrupt(
     samples: np.ndarray,
     rate: int,
     *,
-    key: str,
+    key: str = "",
     seed: int = 0,
     noise: str | None = None,
     sources: Sequence[np.ndarray] = (),
@@ -59,16 +62,36 @@ def corrupt(
     The noise depends on `seed`, `key` and its kind alone, so another `snr` only rescales it.
 
     Args:
-        noise: one of `NOISES`. "street" swells and fades; "babble" mixes six of `sources`, and
-            "recorded" is a stretch of one of them. `sources` are sampled at `rate`.
+        samples: one channel, on any scale.
+        rate: its samples in a second.
+        key: a name for the utterance. Give each its own, or all get the same noise.
+        seed: another gives other noise.
+        noise: "white", "pink", "car" or "street", which are synthetic; "recorded", a stretch of one
+            of `sources`; or "babble", a mix of six of them.
+        sources: for those two, recordings at `rate`. A short one is looped.
         snr: speech power over noise power in decibels, over the whole utterance and after the
             channel. Silence gets no noise.
-        channel: one of `CHANNELS`.
+        channel: "telephone", "muffled", "thin" or "handset".
+
+    Returns:
+        As many float32 samples, which are not clipped.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxnorm import corrupt
+        >>> tone = np.sin(np.arange(8000))
+        >>> added = corrupt(tone, 8000, key="a1", noise="pink", snr=20) - tone
+        >>> print(np.round(tone.var() / added.var()))
+        100.0
     """
-    check_kinds(noise, channel)
-    if noise is not None and not snr >= _LEAST_SNR:
-        raise InputError(f"snr is {snr}; give decibels from {_LEAST_SNR:g} up")
+    check_condition(noise, snr, channel)
     samples = np.asarray(samples, np.float32)
+    if samples.ndim != 1 or not np.isfinite(samples).all():
+        raise InputError(f"samples, of shape {samples.shape}, must be one channel of finite values")
+    if any(np.ndim(source) != 1 for source in sources):
+        raise InputError("sources must be a list of recordings, each with one channel")
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"rate is {rate!r}; it must be from {MIN_RATE} to {MAX_RATE} hertz")
     if not len(samples):
         return samples
     speech = _through(channel, samples, rate)
@@ -79,6 +102,18 @@ def corrupt(
     if (level := float(added.std())) == 0:
         return speech
     return speech + added * (float(speech.std()) / level * 10 ** (-snr / 20))
+
+
+def babble_talkers(utterances: Sequence[Talker]) -> list[Talker]:
+    """A sample of the utterances that is small enough to hold in memory."""
+    order = generator(0, "babble").permutation(len(utterances))
+    return [utterances[index] for index in order[:_BABBLE_SOURCES]]
+
+
+def check_condition(noise: str | None, snr: float, channel: str | None) -> None:
+    check_kinds(noise, channel)
+    if noise is not None and not snr >= _LEAST_SNR:
+        raise InputError(f"snr is {snr}; give decibels from {_LEAST_SNR:g} up")
 
 
 def check_kinds(noise: str | None, channel: str | None) -> None:

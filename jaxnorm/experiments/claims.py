@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from jaxnorm.errors import InputError
-from jaxnorm.experiments.intervals import RISK, difference_interval, rate_of
 from jaxnorm.experiments.recipe import Claim, Recipe
-from jaxnorm.experiments.rows import paired
 from jaxnorm.experiments.sweep import PER_SPEAKER, WEIGHTS, Variant, grid
 from jaxnorm.experiments.table import Json, Row, point_label
+from jaxnorm.scoring.intervals import RISK, difference_interval, rate_of
+from jaxnorm.scoring.tallies import paired
 
 
 def check_points(recipe: Recipe, planned: Sequence[Variant]) -> None:

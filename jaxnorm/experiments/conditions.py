@@ -8,14 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxnorm.corpus.loading import Corpus
-from jaxnorm.corpus.noise import corrupt
+from jaxnorm.corpus.noise import babble_talkers, corrupt
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance, load_utterances
 from jaxnorm.experiments.cache import digest
 from jaxnorm.experiments.recipe import Condition, Deal, Recipe
 from jaxnorm.io.formats.audio import AudioSource
-
-_BABBLE_SOURCES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +55,7 @@ class Noises:
 
     @cached_property
     def _talkers(self) -> list[AudioSource]:
-        order = generator(0, "babble").permutation(len(self.talkers))
-        return [self.talkers[index].audio for index in order[:_BABBLE_SOURCES]]
+        return [one.audio for one in babble_talkers(self.talkers)]
 
     def sources(self, condition: Condition) -> tuple[list[np.ndarray], str]:
         """The recordings that a condition mixes in, and their digest."""

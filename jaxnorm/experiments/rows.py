@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.experiments.intervals import BySpeaker, difference_interval, wer_interval
 from jaxnorm.experiments.recipe import Condition
 from jaxnorm.experiments.table import Json, Row
-from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.io.files.text import split_words
 from jaxnorm.io.tables.groups import grouped
 from jaxnorm.recognizer.recognition.hypotheses import Heard
+from jaxnorm.scoring.tallies import tally, versus
+from jaxnorm.scoring.word_errors import count_errors
 
 
 class Scored(NamedTuple):
@@ -52,19 +52,8 @@ def make_rows(entries: Iterable[Entry], *, tags: bool = False) -> list[Row]:
         for other in candidates.get((baseline, row["condition"]), ()):
             same_point = other["sweep"].items() <= row["sweep"].items()
             if same_point and other is not row:
-                row["versus"] = {
-                    "system": baseline,
-                    "difference": round(row["wer"] - other["wer"], 4),
-                    "interval": difference_interval(*paired(row, other)),
-                }
+                row["versus"] = versus(row, other)
     return rows
-
-
-def paired(row: Row, baseline: Row) -> tuple[BySpeaker, BySpeaker]:
-    """Each speaker's errors in `row` less those in `baseline`, and each speaker's words."""
-    ours, theirs = row["speakers"], baseline["speakers"]
-    differences = [ours[name]["errors"] - theirs[name]["errors"] for name in ours]
-    return np.array(differences), np.array([ours[name]["words"] for name in ours])
 
 
 def _by_condition(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
@@ -76,37 +65,13 @@ def _by_condition(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
     return parts
 
 
-def _rate(errors: float, words: float) -> float:
-    return round(100 * errors / max(words, 1), 4)
-
-
 def _row(name: str, parts: Sequence[Entry], tags: bool) -> Row:
     first, scored = parts[0], [one for part in parts for one in part.scored]
     pairs = ((one.utterance.words or (), split_words(one.hypothesis)) for one in scored)
-    counts = np.array([count_errors(*pair, tags=tags) for pair in pairs])
-    words, errors = counts[:, 0], counts[:, 1:].sum(1)
-    insertions, deletions, substitutions = counts[:, 1:].sum(0).tolist()
-    speakers, speaker_of = np.unique([s.utterance.speaker for s in scored], return_inverse=True)
-    blocks = np.bincount(speaker_of, errors), np.bincount(speaker_of, words)
-    by_speaker = zip(speakers, *blocks, strict=True)
-    row = {
-        "system": first.system,
-        "condition": name,
-        "errors": int(errors.sum()),
-        "words": int(words.sum()),
-        "wer": _rate(int(errors.sum()), int(words.sum())),
-        "insertions": insertions,
-        "deletions": deletions,
-        "substitutions": substitutions,
-        "interval": wer_interval(*blocks),
-        "resampled": "speakers",
-        "sweep": first.sweep,
-        **_pooled_details(parts),
-        "speakers": {
-            str(speaker): {"errors": int(e), "words": int(w), "wer": _rate(int(e), int(w))}
-            for speaker, e, w in by_speaker
-        },
-    }
+    counts = [count_errors(*pair, tags=tags) for pair in pairs]
+    row: Row = {"system": first.system, "condition": name}
+    row |= tally(counts, [one.utterance.speaker for one in scored])
+    row |= {"sweep": first.sweep, **_pooled_details(parts)}
     if name == (condition := first.condition).label:
         snr = first.sweep.get("snr", condition.snr)
         row |= {"noise": condition.noise, "snr": snr} if condition.noise else {}

@@ -10,9 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.experiments.recipe import Decoding
-from jaxnorm.experiments.word_errors import count_errors
 from jaxnorm.io.files.text import split_words
 from jaxnorm.recognizer.recognition.hypotheses import Heard
+from jaxnorm.scoring.word_errors import count_errors
 from jaxnorm.search.decoder import PASS_WEIGHTS, Weights
 
 # A few hundred held-out words give a rough error surface, so neighbours on the grid vote too.

@@ -1,4 +1,4 @@
-from jaxnorm.experiments.word_errors import count_errors
+from jaxnorm.scoring.word_errors import count_errors
 
 
 def test_errors_are_counted_by_kind():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxnorm.experiments.intervals import difference_interval, rate_of, wer_interval
+from jaxnorm.scoring.intervals import difference_interval, rate_of, wer_interval
 
 TRIALS = 2000
 

@@ -1,0 +1,1 @@
+"""From any recognizer's words to error rates with intervals."""
