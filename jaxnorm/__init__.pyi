@@ -1,4 +1,6 @@
 # The public API. `__init__.py` reads this list, and imports each name on first use.
+from .corpus.noise import corrupt as corrupt
+from .corpus.noisy_copy import write_noisy_copy as write_noisy_copy
 from .corpus.tables import read_corpus as read_corpus
 from .drivers.estimation import estimate_speakers as estimate_speakers
 from .drivers.estimation import sat_update as sat_update
@@ -26,6 +28,7 @@ from .gmm.full import accumulate_full as accumulate_full
 from .gmm.full import em_update_full as em_update_full
 from .gmm.statistics import Moments as Moments
 from .gmm.statistics import accumulate_moments as accumulate_moments
+from .gmm.unconstrained import UnconstrainedGmm as UnconstrainedGmm
 from .hmm.criteria import mmi_objective as mmi_objective
 from .hmm.graph import Arcs as Arcs
 from .hmm.graph import Graph as Graph
@@ -65,6 +68,7 @@ from .normalize.quantiles import fit_equalize as fit_equalize
 from .normalize.quantiles import fit_gaussianize as fit_gaussianize
 from .normalize.quantiles import gaussianize as gaussianize
 from .normalize.sliding import sliding_mvn as sliding_mvn
+from .normalize.smooth_ranks import smooth_gaussianize as smooth_gaussianize
 from .normalize.smoothing import arma as arma
 from .normalize.transport import Gaussian as Gaussian
 from .normalize.transport import Transport as Transport
@@ -75,9 +79,10 @@ from .numerics.bures import CovarianceStatus as CovarianceStatus
 from .numerics.bures import covariance_status as covariance_status
 from .numerics.bures import gaussian_distance as gaussian_distance
 from .numerics.bures import gaussian_map as gaussian_map
-from .numerics.checks import Check as Check
-from .numerics.checks import check_gradient as check_gradient
-from .numerics.checks import check_stationary as check_stationary
+from .numerics.checking.checks import Check as Check
+from .numerics.checking.checks import check_auxiliary as check_auxiliary
+from .numerics.checking.checks import check_gradient as check_gradient
+from .numerics.checking.checks import check_stationary as check_stationary
 from .numerics.linalg import generalized_eigh as generalized_eigh
 from .numerics.linalg import matrix_root as matrix_root
 from .numerics.online import Online as Online
@@ -97,6 +102,7 @@ from .recognizer.recognition.transcription import transcribe as transcribe
 from .recognizer.storage import load as load
 from .recognizer.storage import save as save
 from .recognizer.system import System as System
+from .scoring.score import score as score
 from .transforms.affine import Affine as Affine
 from .transforms.affine import Estimate as Estimate
 from .transforms.affine import Status as Status

@@ -6,7 +6,7 @@ scikit-learn's metadata routing.
 
 from __future__ import annotations  # so that `help` prints ArrayLike by its name
 
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -144,9 +144,13 @@ class _Linear(ClassNamePrefixFeaturesOutMixin, _Transformer):
 class LDA(_Linear):
     """Project to `n_components` dimensions, by default as many as the classes allow.
 
+    `shrinkage`, a share from 0 to 1 or "auto", is that of `estimate_lda`. If `centred`, the mean of
+    the training frames is subtracted first. Use both for few vectors a class and cosine scoring.
+
     Attributes:
         components_: the projection, as `[n_components, features]`.
         classes_: the distinct labels.
+        mean_: the mean of the training frames.
         lda_: the eigenvalues and the scatter, which `speakers` splits into its three terms.
 
     Examples:
@@ -160,18 +164,34 @@ class LDA(_Linear):
 
     __metadata_request__fit: ClassVar = {"speakers": True}
 
-    def __init__(self, n_components: int | None = None) -> None:
-        self.n_components = n_components
+    # For an object that was pickled before it had these.
+    shrinkage: float | Literal["auto"] | None = None
+    centred = False
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        shrinkage: float | Literal["auto"] | None = None,
+        centred: bool = False,
+    ) -> None:
+        self.n_components, self.shrinkage, self.centred = n_components, shrinkage, centred
 
     def fit(self, X: ArrayLike, y: ArrayLike, speakers: ArrayLike | None = None) -> Self:
         x, labels = self._labelled_frames(X, y)
         by_speaker = [(x[rows], labels[rows], None) for rows in _rows_by_label(speakers, len(x))]
         most = min(x.shape[1], len(self.classes_) - 1)
         dims = most if self.n_components is None else self.n_components
-        self.lda_ = jax.device_get(estimate_lda(total_lda(by_speaker, len(self.classes_)), dims))
+        stats = total_lda(by_speaker, len(self.classes_))
+        self.lda_ = jax.device_get(estimate_lda(stats, dims, shrinkage=self.shrinkage or 0.0))
         check_lda(self.lda_)
         self.components_ = np.asarray(self.lda_.transform.matrix)
+        self.mean_ = x.mean(axis=0, dtype=np.float64).astype(self.components_.dtype)
         return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        x = self._new_frames(X)
+        return (x - self.mean_ if self.centred else x) @ self.components_.T
 
 
 class MLLT(_Linear):

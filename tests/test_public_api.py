@@ -1,11 +1,12 @@
 """What users' programs rely on. A line of public_api.txt may be added, but never changed or cut.
 
-`python tests/test_public_api.py` prints the present lines.
+`python tests/test_public_api.py` adds the present lines to it.
 """
 
 import argparse
 import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,8 @@ from jaxnorm.io.stored.store import stored_name
 from jaxnorm.normalize.methods import METHODS
 from jaxnorm.recognizer.actions import PASSES, STAGES
 from jaxnorm.recognizer.storage import MIGRATIONS, stored_types
+
+RECORD = Path(__file__).with_name("public_api.txt")
 
 # Of these classes, only the members that docs/extending.md lists are promised.
 PARTLY_PUBLIC = {
@@ -104,9 +107,21 @@ def present():
     return {*python_lines(), *command_lines(), *recipe_lines(), *stored_lines()}
 
 
+def recorded_lines():
+    return set(RECORD.read_text().splitlines())
+
+
+def shorter_calls(line):
+    """The line of a signature, and what it was before optional arguments were added at its end."""
+    yield line
+    while (shorter := re.sub(r", \w+=[^,()]*\)$", ")", line)) != line:
+        yield (line := shorter)
+
+
 def test_the_public_surface_is_the_recorded_one():
-    recorded = set(Path(__file__).with_name("public_api.txt").read_text().splitlines())
-    assert not recorded - present(), "released names must keep working"
+    recorded = recorded_lines()
+    working = {call for line in present() for call in shorter_calls(line)}
+    assert not recorded - working, "released names must keep working"
     assert not present() - recorded, "record what is new; it is then kept for good"
 
 
@@ -127,4 +142,4 @@ assert before.items() <= jax.config.values.items()
 
 
 if __name__ == "__main__":
-    print(*sorted(present()), sep="\n")
+    RECORD.write_text("".join(f"{line}\n" for line in sorted(present() | recorded_lines())))

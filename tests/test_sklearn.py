@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 from jaxnorm.errors import InputError
 from jaxnorm.sklearn import LDA, MLLT, FeatureNormalizer
+from scripts.verification import equal_error_rate
 
 RANDOM = np.random.default_rng(0)
 MIXING = RANDOM.normal(size=(4, 4))
@@ -63,3 +64,31 @@ def test_a_pipeline_routes_speakers_clones_and_pickles():
         restored = pickle.loads(pickle.dumps(pipeline))
         assert_array_equal(restored.predict(shifted - 500, speakers=SPEAKERS), guesses)
     assert (guesses == CLASSES).mean() > GaussianNB().fit(X, CLASSES).score(X, CLASSES)
+
+
+def few_vectors_a_speaker(random, speakers, basis):
+    """Three synthetic vectors a speaker, far from zero, of which ten dimensions tell who it is."""
+    labels = np.arange(3 * speakers) // 3
+    voices = random.normal(size=(speakers, 10))[labels] @ basis[:10]
+    return 5 + 0.5 * voices + random.normal(size=(len(labels), len(basis))), labels
+
+
+def test_a_share_of_shrinkage_gives_the_directions_of_scikit_learn():
+    x, labels = few_vectors_a_speaker(np.random.default_rng(1), 20, RANDOM.normal(size=(30, 30)))
+    ours = LDA(5, shrinkage=0.3, centred=True).fit(x, labels)
+    peer = LinearDiscriminantAnalysis(solver="eigen", shrinkage=0.3).fit(x, labels)
+    assert_allclose(np.abs(ours.components_), np.abs(peer.scalings_.T[:5]), atol=1e-3)
+    assert_allclose(ours.transform(x).mean(axis=0), 0, atol=1e-4)
+
+
+def test_automatic_shrinkage_verifies_speakers_as_well_as_that_of_scikit_learn():
+    random = np.random.default_rng(2)
+    basis = random.normal(size=(60, 60)) / 3
+    train, (x, labels) = (few_vectors_a_speaker(random, count, basis) for count in (40, 200))
+    plain, shrunk = (LDA(20, shrinkage=s, centred=True).fit(*train) for s in (None, "auto"))
+    peer = LinearDiscriminantAnalysis(solver="eigen", shrinkage="auto").fit(*train)
+    theirs = equal_error_rate((x - train[0].mean(axis=0)) @ peer.scalings_[:, :20], labels)
+    ours, unshrunk = (equal_error_rate(lda.transform(x), labels) for lda in (shrunk, plain))
+    assert ours <= theirs + 0.005 and ours < 0.8 * unshrunk
+    with pytest.raises(InputError, match="shrinkage is 'oas', but must be one number or 'auto'"):
+        LDA(shrinkage="oas").fit(*train)

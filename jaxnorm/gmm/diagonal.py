@@ -25,6 +25,8 @@ Joint = Float[Array, "states components frames"]  # log w_m + log N(x_t; mu_m, s
 class Gmm(NamedTuple):
     """A mixture for each state. For a lone one, such as scikit-learn's, index with `[None]`.
 
+    A gradient step can make a weight or a variance negative: train an `UnconstrainedGmm`.
+
     Attributes:
         weights: `[states, components]`. An unused component has weight 0.
         means: `[states, components, dims]`.

@@ -3,8 +3,9 @@
 The frames lie around zero, and their weights add to 1.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,48 @@ def converged(
     first = _Progress(start, start, unknown, jnp.array(False), jnp.array(0))
     last = jax.lax.while_loop(lambda now: ~now.done & (now.steps < max_steps), step, first)
     return last.best
+
+
+@jax.custom_jvp
+def at_fixed_point(gmm: Gmm, data: tuple[Frames, Array, Array], max_steps: ArrayLike) -> Gmm:
+    """`gmm` itself, with the derivative of EM's fixed point in the frames, weights and floor."""
+    return gmm
+
+
+@at_fixed_point.defjvp
+def _moving_fixed_point(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Gmm, Gmm]:
+    """From gmm = M(gmm, data) follows (I - dM/dgmm) change = dM/ddata tangent."""
+    gmm, data, max_steps = primals
+
+    def em_step(gmm: Gmm, data: tuple[Frames, Array, Array]) -> Gmm:
+        return maximized(gmm, expected(gmm, *data[:2]), data[2])
+
+    _, pushed = jax.jvp(partial(em_step, gmm), (data,), (tangents[1],))
+    _, carried = jax.linearize(lambda gmm: em_step(gmm, data), gmm)
+    solve = partial(_series, max_steps=max_steps)
+    return gmm, jax.lax.custom_linear_solve(lambda v: _less(v, carried(v)), pushed, solve, solve)
+
+
+def _series(times: Callable[[Gmm], Gmm], right: Gmm, *, max_steps: ArrayLike) -> Gmm:
+    """Solve (I - J) v = `right` by the sum of J's powers, which converges as fast as EM does."""
+
+    def is_large(term: Array, total: Array) -> Array:
+        return jnp.abs(term).max() > 100 * jnp.finfo(term.dtype).eps * jnp.abs(total).max()
+
+    def goes_on(state: tuple[Gmm, Gmm, Array]) -> Array:
+        total, term, steps = state
+        return jnp.array(jax.tree.map(is_large, term, total)).any() & (steps < max_steps)
+
+    def add_term(state: tuple[Gmm, Gmm, Array]) -> tuple[Gmm, Gmm, Array]:
+        total, term, steps = state
+        term = _less(term, times(term))
+        return jax.tree.map(jnp.add, total, term), term, steps + 1
+
+    return jax.lax.while_loop(goes_on, add_term, (right, right, jnp.array(1)))[0]
+
+
+def _less(first: Gmm, second: Gmm) -> Gmm:
+    return jax.tree.map(jnp.subtract, first, second)
 
 
 def _ahead(new: Gmm, old: Gmm, momentum: Array, floor: Array) -> Gmm:

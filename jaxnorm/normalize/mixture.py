@@ -4,7 +4,7 @@ Inside, arrays are `[components, dims, frames]`, so that sums over components ru
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from statistics import NormalDist
 from typing import Annotated, NamedTuple
 
@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnorm.normalize.fitted import apply_masked
+from jaxnorm.normalize.fitted import apply_masked, framewise
 from jaxnorm.normalize.moments import fit_mvn
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.normal import inverse_log_tail, log_hazard, log_tail
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.rules import FINITE, Frames, Weights, at_least
+from jaxnorm.numerics.rules import FINITE, Batch, BatchMask, Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
 
 # As a share of the data's variance.
@@ -50,19 +50,19 @@ class MixtureCdf(NamedTuple):
     log_scales: _Parameter
 
     @checked
-    def apply(self, x: Frames) -> Frames:
-        """The normalized frames."""
-        return _apply(self, x)
+    def apply(self, x: Batch, mask: BatchMask | None = None) -> Batch:
+        """The normalized frames of `[..., dims]`, with 0 where the mask is false."""
+        return framewise(partial(_apply, self), x, mask)
 
     @checked
-    def invert(self, y: Frames) -> Frames:
+    def invert(self, y: Batch, mask: BatchMask | None = None) -> Batch:
         """The frames that `apply` takes to `y`."""
-        return _invert(self, y)
+        return framewise(partial(_invert, self), y, mask)
 
     @checked
-    def log_derivative(self, x: Frames) -> Frames:
+    def log_derivative(self, x: Batch, mask: BatchMask | None = None) -> Batch:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
-        return _log_derivative(self, x)
+        return framewise(partial(_log_derivative, self), x, mask)
 
 
 def _nearer_tails(mixture: MixtureCdf, x: Array) -> tuple[Array, Array, Array]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxnorm.normalize.fitted import apply_masked
+from jaxnorm.normalize.fitted import apply_masked, framewise
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float
-from jaxnorm.numerics.rules import POSITIVE, Frames, Weights
+from jaxnorm.numerics.rules import POSITIVE, Batch, BatchMask, Frames, Weights
 from jaxnorm.numerics.validation import checked
 
 
@@ -40,19 +40,19 @@ class Standardizer(NamedTuple):
     scale: Annotated[Float[Array, " dims"], POSITIVE]
 
     @checked
-    def apply(self, x: Frames) -> Frames:
-        """The normalized frames."""
-        return (as_float(x) - self.mean[None]) / self.scale[None]
+    def apply(self, x: Batch, mask: BatchMask | None = None) -> Batch:
+        """The normalized frames of `[..., dims]`, with 0 where the mask is false."""
+        return framewise(lambda x: (x - self.mean[None]) / self.scale[None], x, mask)
 
     @checked
-    def invert(self, y: Frames) -> Frames:
+    def invert(self, y: Batch, mask: BatchMask | None = None) -> Batch:
         """The frames that `apply` takes to `y`."""
-        return as_float(y) * self.scale[None] + self.mean[None]
+        return framewise(lambda y: y * self.scale[None] + self.mean[None], y, mask)
 
     @checked
-    def log_derivative(self, x: Frames) -> Frames:
+    def log_derivative(self, x: Batch, mask: BatchMask | None = None) -> Batch:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
-        return jnp.broadcast_to(-jnp.log(self.scale), jnp.shape(x))
+        return framewise(lambda x: jnp.broadcast_to(-jnp.log(self.scale), x.shape), x, mask)
 
 
 @checked

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from jaxnorm.normalize.fitted import Normalizer
+from jaxnorm.normalize.fitted import Normalizer, framewise
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.masking import masked
 from jaxnorm.numerics.normal import normal_score
 from jaxnorm.numerics.precision import as_float
 from jaxnorm.numerics.ranks import Column, Ranks, map_columns, rank_column
-from jaxnorm.numerics.rules import NOT_NAN, Frames, Weights, at_least
+from jaxnorm.numerics.rules import NOT_NAN, Batch, BatchMask, Frames, Weights, at_least
 from jaxnorm.numerics.validation import checked
 
 _KNOTS = 256
@@ -32,7 +32,8 @@ def gaussianize(x: _Ranked, mask: Weights | None = None) -> Frames:
 
     Eq. 9 of the paper has rank / N, which sends the largest value to infinity, and looks Phi^-1 up
     in a table; these values are exact. Ties share their mean rank, so a constant column becomes 0,
-    as do masked frames. Ranks are steps and have zero gradient: train through `fit_gaussianize`.
+    as do masked frames. Ranks are steps and have zero gradient: train through
+    `smooth_gaussianize`.
 
     With weights, the share inside Phi^-1 is the weight below a value plus half of that at it, over
     all the weight. So a weight of 2 counts as a repeated frame.
@@ -109,19 +110,19 @@ class QuantileMap(NamedTuple):
     scores: Float[Array, "knots dims"]
 
     @checked
-    def apply(self, x: Frames) -> Frames:
-        """The normalized frames."""
-        return _interpolate(x, self.values, self.scores)[0]
+    def apply(self, x: Batch, mask: BatchMask | None = None) -> Batch:
+        """The normalized frames of `[..., dims]`, with 0 where the mask is false."""
+        return framewise(lambda x: _interpolate(x, self.values, self.scores)[0], x, mask)
 
     @checked
-    def invert(self, y: Frames) -> Frames:
+    def invert(self, y: Batch, mask: BatchMask | None = None) -> Batch:
         """The frames that `apply` takes to `y`."""
-        return _interpolate(y, self.scores, self.values)[0]
+        return framewise(lambda y: _interpolate(y, self.scores, self.values)[0], y, mask)
 
     @checked
-    def log_derivative(self, x: Frames) -> Frames:
+    def log_derivative(self, x: Batch, mask: BatchMask | None = None) -> Batch:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
-        return _interpolate(x, self.values, self.scores)[1]
+        return framewise(lambda x: _interpolate(x, self.values, self.scores)[1], x, mask)
 
 
 @jax.jit
@@ -214,19 +215,23 @@ class Equalizer(NamedTuple):
     reference: _Reference
 
     @checked
-    def apply(self, x: Frames) -> Frames:
-        """The normalized frames."""
-        return self.reference.invert(self.source.apply(x))
+    def apply(self, x: Batch, mask: BatchMask | None = None) -> Batch:
+        """The normalized frames of `[..., dims]`, with 0 where the mask is false."""
+        return framewise(lambda x: self.reference.invert(self.source.apply(x)), x, mask)
 
     @checked
-    def invert(self, y: Frames) -> Frames:
+    def invert(self, y: Batch, mask: BatchMask | None = None) -> Batch:
         """The frames that `apply` takes to `y`."""
-        return self.source.invert(self.reference.apply(y))
+        return framewise(lambda y: self.source.invert(self.reference.apply(y)), y, mask)
 
     @checked
-    def log_derivative(self, x: Frames) -> Frames:
+    def log_derivative(self, x: Batch, mask: BatchMask | None = None) -> Batch:
         """log dy/dx, whose sum over dimensions is the log-determinant of the Jacobian."""
-        return self.source.log_derivative(x) - self.reference.log_derivative(self.apply(x))
+
+        def of_frames(x: Frames) -> Frames:
+            return self.source.log_derivative(x) - self.reference.log_derivative(self.apply(x))
+
+        return framewise(of_frames, x, mask)
 
 
 @checked

@@ -1,19 +1,28 @@
 """Move a speaker's mean and full covariance to a reference, displacing the frames least."""
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnorm.normalize.fitted import apply_masked
+from jaxnorm.normalize.fitted import apply_masked, framewise
 from jaxnorm.normalize.moments import fit_cmn, fit_mvn
 from jaxnorm.numerics.bures import gaussian_map
 from jaxnorm.numerics.factor import inverse, log_det
 from jaxnorm.numerics.linalg import rank_tolerance, symmetric, whitener
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float, matmul
-from jaxnorm.numerics.rules import FINITE, POSITIVE_DEFINITE, Frames, Weights, between
+from jaxnorm.numerics.rules import (
+    FINITE,
+    POSITIVE_DEFINITE,
+    Batch,
+    BatchMask,
+    Frames,
+    Weights,
+    between,
+)
 from jaxnorm.numerics.validation import checked
 
 _Share = Annotated[Float[ArrayLike, ""], between(0, 1)]
@@ -45,20 +54,24 @@ class Transport(NamedTuple):
     target: Float[Array, " dims"]
 
     @checked
-    def apply(self, x: Frames) -> Frames:
-        """The normalized frames."""
-        return matmul(as_float(x) - self.mean[None], self.matrix.T) + self.target[None]
+    def apply(self, x: Batch, mask: BatchMask | None = None) -> Batch:
+        """The normalized frames of `[..., dims]`, with 0 where the mask is false."""
+        return framewise(partial(_moved, self.mean, self.matrix, self.target), x, mask)
 
     @checked
-    def invert(self, y: Frames) -> Frames:
+    def invert(self, y: Batch, mask: BatchMask | None = None) -> Batch:
         """The frames that `apply` takes to `y`."""
-        residual = as_float(y) - self.target[None]
-        return matmul(residual, inverse(self.matrix).T) + self.mean[None]
+        return framewise(partial(_moved, self.target, inverse(self.matrix), self.mean), y, mask)
 
     @checked
-    def log_derivative(self, x: Frames) -> Frames:
+    def log_derivative(self, x: Batch, mask: BatchMask | None = None) -> Batch:
         """The log-determinant, shared evenly between the dimensions."""
-        return jnp.full(jnp.shape(x), log_det(self.matrix) / len(self.mean))
+        share = log_det(self.matrix) / len(self.mean)
+        return framewise(lambda x: jnp.full(x.shape, share), x, mask)
+
+
+def _moved(origin: Array, matrix: Array, target: Array, x: Frames) -> Frames:
+    return matmul(x - origin[None], matrix.T) + target[None]
 
 
 @checked

@@ -6,6 +6,7 @@ from types import NoneType, UnionType
 from typing import (
     Annotated,
     Any,
+    Literal,
     NamedTuple,
     Protocol,
     TypeVar,
@@ -77,8 +78,9 @@ class TupleForm(NamedTuple):
         return _fields(ours[0], self.renames) if ours else {}
 
 
-# The ways in which an argument may be given. None stands for itself.
-Forms = tuple[ArrayForm | TupleForm | None, ...]
+# The ways in which an argument may be given. A word, or None, stands for itself.
+Form = ArrayForm | TupleForm | str | None
+Forms = tuple[Form, ...]
 
 
 class Found(NamedTuple):
@@ -101,12 +103,10 @@ def kind_of(dtype: np.dtype) -> str:
 def forms_of(hint: object, renames: tuple[Axes, ...] = (), rule: Rule | None = None) -> Forms:
     """The forms that `hint` allows; none if it says nothing of shapes or values."""
     forms = tuple(dict.fromkeys(_each_form(hint, renames, rule)))
-    return forms if any(forms) else ()
+    return forms if any(isinstance(form, ArrayForm | TupleForm) for form in forms) else ()
 
 
-def _each_form(
-    hint: object, renames: tuple[Axes, ...], rule: Rule | None
-) -> Iterator[ArrayForm | TupleForm | None]:
+def _each_form(hint: object, renames: tuple[Axes, ...], rule: Rule | None) -> Iterator[Form]:
     if get_origin(hint) is Annotated:
         inner, *notes = get_args(hint)
         noted_axes = tuple(note for note in notes if isinstance(note, Axes))
@@ -115,6 +115,8 @@ def _each_form(
     elif get_origin(hint) in (Union, UnionType) or isinstance(hint, TypeVar):
         for option in _options(hint):
             yield from _each_form(option, renames, rule)
+    elif get_origin(hint) is Literal:
+        yield from (word for word in get_args(hint) if isinstance(word, str))
     elif hint is NoneType:
         yield None
     elif hint in (int, float) and rule:
@@ -147,16 +149,16 @@ def _fields(kind: type, renames: tuple[Axes, ...]) -> dict[str, Forms]:
 
 def find_arrays(name: str, value: object, forms: Forms) -> Iterator[Found]:
     """Each array in `value` with the form that it has. It is an error to have none of them."""
-    if not forms or (value is None and None in forms):
+    if not forms or (isinstance(value, str | None) and value in forms):
         return
     for form in forms:
         if isinstance(form, TupleForm) and (fields := form.fields_of(value)) is not None:
             for field, field_forms in fields.items():
                 yield from find_arrays(f"{name}.{field}", getattr(value, field), field_forms)
             return
-    given = "is None" if value is None else f"is a {type(value).__name__}"
+    given = f"is {value!r}" if isinstance(value, str | None) else f"is a {type(value).__name__}"
     array_forms = [form for form in forms if isinstance(form, ArrayForm)]
-    if array_forms and value is not None:
+    if array_forms and not isinstance(value, str | None):
         array = as_array(name, value)
         for form in array_forms:
             if form.fits(array):
@@ -167,7 +169,9 @@ def find_arrays(name: str, value: object, forms: Forms) -> Iterator[Found]:
     raise InputError(f"{name} {given}, but must be {wanted}")
 
 
-def _describe(form: ArrayForm | TupleForm | None) -> str:
+def _describe(form: Form) -> str:
+    if isinstance(form, str):
+        return repr(form)
     return f"a {form.kind.__name__}" if isinstance(form, TupleForm) and form.kind else str(form)
 
 

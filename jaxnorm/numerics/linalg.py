@@ -160,9 +160,27 @@ def _generalized_eigh_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = _generalized_eigh(*primals)
     da, db = (matmul(matmul(vectors.mT, tangent), vectors) for tangent in tangents)
+    return (values, vectors), _eigen_changes(values, vectors, da, db)
+
+
+@jax.custom_jvp
+def eigenvectors(a: Square) -> Square:
+    """Those of `eigh`, with a derivative that stays finite at repeated eigenvalues."""
+    return eigh(a)[1]
+
+
+@eigenvectors.defjvp
+def _eigenvectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = eigh(primals[0])
+    da = matmul(matmul(vectors.mT, symmetric(tangents[0])), vectors)
+    return vectors, _eigen_changes(values, vectors, da, 0 * da)[1]
+
+
+def _eigen_changes(values: Array, vectors: Array, da: Array, db: Array) -> tuple[Array, Array]:
+    """From the changes of both matrices, in the basis of the vectors."""
     change = da - db * values[..., None, :]
     gaps = values[..., None, :] - values[..., :, None]
     rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values).max(axis=-1)[..., None, None]
     tied = jnp.abs(gaps) <= rounding
     mix = jnp.where(tied, -db / 2, divide(change, jnp.where(tied, 0, gaps)))
-    return (values, vectors), (diagonal(change), matmul(vectors, mix))
+    return diagonal(change), matmul(vectors, mix)

@@ -21,7 +21,9 @@ def log_density(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def normal_score(below: Float[Array, "*shape"], above: Float[Array, "*shape"]) -> Array:
     """Phi^-1(below / (below + above)), from the nearer tail. Both must be positive."""
-    return jnp.sign(above - below) * ndtri(jnp.minimum(below, above) / (below + above))
+    lower = below <= above  # not a sign and a minimum, which lose the derivative at the median
+    score = ndtri(jnp.where(lower, below, above) / (below + above))
+    return jnp.where(lower, score, -score)
 
 
 @jax.custom_jvp

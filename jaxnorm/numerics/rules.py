@@ -88,4 +88,6 @@ Frames = Float[Array, "frames dims"]
 Mask = Annotated[Bool[Array, " frames"], MASK]
 Weights = Annotated[Shaped[Array, " frames"], WEIGHTS]
 Labels = Annotated[Int[Array, " frames"], label_of("states")]
+Batch = Float[Array, "*batch dims"]  # frames, with any axes before them
+BatchMask = Annotated[Bool[Array, "*batch"], MASK._replace(counted=lambda mask: mask != 0)]
 NonNegative = Annotated[Float[ArrayLike, ""], NON_NEGATIVE]

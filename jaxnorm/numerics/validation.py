@@ -36,7 +36,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce, update_wrapper, wraps
 from operator import and_
 from types import MethodType
-from typing import Any, TypeGuard, TypeVar, cast, get_args, get_type_hints
+from typing import Any, TypeGuard, TypeVar, cast, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ from jaxnorm.numerics.annotations import (
 )
 from jaxnorm.numerics.meshes import call_on_any_mesh
 from jaxnorm.numerics.rules import FINITE, Rule, Values
+from jaxnorm.numerics.tracing import refuse_traced_settings, static_settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # For each axis: its size, or a starred one's shape, and the array that had it first.
@@ -84,7 +85,12 @@ def checked(function: Function) -> Function:
             shown = type(value).__name__ if name == "self" else name
             arrays += find_arrays(shown, value, forms.get(name, ()))
         verdicts = _check_values(arrays, _check_sizes(arrays), defaults | call.arguments)
-        result = call_on_any_mesh(function, *call.args, **call.kwargs)
+        try:
+            result = call_on_any_mesh(function, *call.args, **call.kwargs)
+        except (TypeError, ValueError) as error:
+            if not isinstance(error, InputError):
+                refuse_traced_settings(plain, call.arguments)
+            raise
         return _nan_unless(reduce(and_, verdicts), result) if verdicts else result
 
     is_jitted = isinstance(function, jax.stages.Wrapped)
@@ -118,8 +124,7 @@ class _CheckedJit:
         return self.__qualname__
 
     def trace(self, *args: Any, **kwargs: Any) -> jax.stages.Traced:
-        hints = get_type_hints(inspect.unwrap(self))
-        static = [name for name, hint in hints.items() if name != "return" and _is_static(hint)]
+        static = static_settings(inspect.unwrap(self))
         return jax.jit(self.__wrapped__, static_argnames=static).trace(*args, **kwargs)
 
     def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
@@ -130,10 +135,6 @@ class _CheckedJit:
 
     def clear_cache(self) -> None:
         self.__wrapped__.__wrapped__.clear_cache()
-
-
-def _is_static(hint: object) -> bool:
-    return not forms_of(hint) and not {jax.Array, float} & {hint, *get_args(hint)}
 
 
 def _check_sizes(arrays: Sequence[Found]) -> Sizes:
@@ -256,7 +257,8 @@ def _uncounted(found: Found, arrays: Sequence[Found]) -> list[Values]:
         if counted and other is not found and (axis := other.form.axes[0]) in found.form.axes:
             shape: list[int] = []
             for name, size in _axis_sizes(found):
-                shape += [1] * len(size) if is_starred(name) else [size if name == axis else 1]
+                own = size if is_starred(name) else (size,)
+                shape += own if name == axis else [1] * len(own)
             places.append(~counted(_readable(other.array)).reshape(shape))
     return places
 

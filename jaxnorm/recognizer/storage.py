@@ -4,6 +4,7 @@ from typing import Any, get_args
 
 from jaxnorm.errors import InputError
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.gmm.unconstrained import UnconstrainedGmm
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.language.arpa import NgramModel, Ngrams, from_bigrams
 from jaxnorm.io.stored.store import code_in, load_tree, save_tree
@@ -38,7 +39,7 @@ def stored_types() -> tuple[type, ...]:
     return (
         *(System, Vocabulary, NgramModel, Ngrams, FrontEnd, FeatureConfig, Warping, Model),
         *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
-        *(Affine, Estimate, Lda, RegressionTree, GsaTree),
+        *(Affine, Estimate, Lda, UnconstrainedGmm, RegressionTree, GsaTree),
         *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior, StateNetwork),
         *(NormalizerState, RunningMoments, FmllrState),
         *get_args(Density),

@@ -13,7 +13,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.numerics import factor
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.precision import as_float, einsum, matmul
-from jaxnorm.numerics.rules import ANYTHING, at_least
+from jaxnorm.numerics.rules import ANYTHING, BatchMask, at_least
 from jaxnorm.numerics.validation import checked
 
 
@@ -74,13 +74,25 @@ class Affine(NamedTuple):
 
     @checked
     def apply(
-        self, x: Annotated[Float[ArrayLike, "... _inputs"], ANYTHING]
+        self,
+        x: Annotated[Float[ArrayLike, "*batch _inputs"], ANYTHING],
+        mask: BatchMask | None = None,
     ) -> Float[Array, "... outputs"]:
-        """Transform the rows of `x`. A stack broadcasts against the axes before the frames."""
+        """Transform the rows of `x`. A stack broadcasts against the axes before the frames.
+
+        Where the mask is false the result is 0, whatever `x` holds.
+        """
         x = as_float(x)
         self._check_inputs("x", x.shape[-1], x.shape[:-2])
-        y = matmul(x, self.matrix.mT)
-        return y + jnp.broadcast_to(self.bias if x.ndim == 1 else self.bias[..., None, :], y.shape)
+
+        def real(frames: Array) -> Array:
+            if mask is None:
+                return frames
+            return jnp.where(jnp.broadcast_to(mask[..., None] != 0, frames.shape), frames, 0)
+
+        y = matmul(real(x), self.matrix.mT)
+        bias = self.bias if x.ndim == 1 else self.bias[..., None, :]
+        return real(y + jnp.broadcast_to(bias, y.shape))
 
     @checked
     def then(

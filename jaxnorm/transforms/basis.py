@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.settings import Count
-from jaxnorm.numerics.factor import eigh, eye_like
-from jaxnorm.numerics.linalg import whitener
+from jaxnorm.numerics.factor import eye_like
+from jaxnorm.numerics.linalg import eigenvectors, whitener
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE, NonNegative
@@ -86,7 +86,7 @@ def fit_fmllr_basis(
         raise InputError(f"a basis takes up to {_MOST_DIMS} dimensions, not {dims}; reduce them")
     whiten = whitener(_expected_curvature(gmm))
     white = matmul(gradients.reshape(examples, dims * columns), whiten.T)
-    _, vectors = eigh(jax.lax.stop_gradient(matmul(white.T, white)))
+    vectors = eigenvectors(matmul(white.T, white))
     directions = matmul(vectors[:, ::-1].T, whiten).reshape(-1, dims, columns)
     return FmllrBasis(model_centre(gmm), directions)
 

@@ -6,18 +6,19 @@ from functools import partial
 import jax
 from jaxtyping import Array
 
-from jaxnorm.errors import InputError
+from jaxnorm.errors import InputError, warn
 from jaxnorm.gmm.diagonal import Gmm, model_centre
 from jaxnorm.gmm.labels import Labelled, SignedWeights, States, labelled
 from jaxnorm.gmm.settings import Count, FrameCount
 from jaxnorm.numerics.precision import einsum
 from jaxnorm.numerics.rules import Frames, NonNegative
 from jaxnorm.numerics.scatter import packed_scatter, unpack
+from jaxnorm.numerics.tracing import known_values
 from jaxnorm.numerics.validation import checked
-from jaxnorm.transforms.affine import Affine, Estimate, Single
+from jaxnorm.transforms.affine import Affine, Estimate, Single, Status
 from jaxnorm.transforms.frames import frame_terms
 from jaxnorm.transforms.rows import RowStatistics, check_size, estimate_rows, with_one
-from jaxnorm.transforms.structure import block_width, least_count
+from jaxnorm.transforms.structure import block_width, least_count, requested_status
 
 
 @checked
@@ -129,7 +130,8 @@ def estimate_fmllr(
         stats: those of `accumulate_fmllr`.
         structure: "full", "block", "diagonal" or "bias"; or Kaldi's "diag" or "offset".
         blocks: the number of equal diagonal blocks. Above 1, "full" means "block".
-        prior: pulls toward the identity with the weight of this many frames.
+        prior: pulls toward the identity with the weight of this many frames. They do not count
+            toward `min_count`: give `min_count=0` to keep `structure` however few the frames.
         min_count: the frames that `structure` needs; by default 12 for each parameter of a row.
         identity_up_to: with no more frames than this, give the identity; `min_count` is then 0 by
             default. 500 is Kaldi's rule.
@@ -150,7 +152,26 @@ def estimate_fmllr(
     """
     if stats.origin is None:
         raise InputError("stats are those of MLLT, with no bias; give those of accumulate_fmllr")
-    min_count = least_count(stats.count, min_count, identity_up_to)
-    return estimate_rows(
-        stats, structure=structure, blocks=blocks, prior=prior, min_count=min_count, sweeps=sweeps
+    least = least_count(stats.count, min_count, identity_up_to)
+    estimate = estimate_rows(
+        stats, structure=structure, blocks=blocks, prior=prior, min_count=least, sweeps=sweeps
     )
+    if least is None:  # the user has not chosen when to back off
+        blocks = max(blocks, len(stats.k) // (stats.k.shape[1] - 1))
+        _warn_of_idle_prior(estimate.status, prior, requested_status(structure, blocks))
+    return estimate
+
+
+def _warn_of_idle_prior(status: Array, prior: NonNegative, requested: Status) -> None:
+    priors, statuses = known_values(prior), known_values(status)
+    if (
+        priors is not None
+        and statuses is not None
+        and priors.any()
+        and (statuses > requested).any()
+    ):
+        warn(
+            f"fMLLR backed off from {requested.name.lower()} to "
+            f"{Status(statuses.max()).name.lower()} in spite of its prior, as the frames are too "
+            "few or too alike. A prior does not count as frames: give min_count=0 to rely on it"
+        )

@@ -1,11 +1,11 @@
 """LDA with the scatter split by speaker (Saon, Padmanabhan and Gopinath)."""
 
 from functools import partial
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.labels import States, labelled
@@ -16,9 +16,11 @@ from jaxnorm.numerics.factor import eigh
 from jaxnorm.numerics.linalg import diagonal, generalized_eigh, outer, rank_tolerance, symmetric
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
-from jaxnorm.numerics.rules import FINITE, NON_NEGATIVE, Frames, Weights
+from jaxnorm.numerics.rules import FINITE, NON_NEGATIVE, Frames, Weights, between
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine
+
+Shrinkage = Annotated[Float[ArrayLike, ""], between(0, 1)]
 
 
 class LdaStatistics(NamedTuple):
@@ -47,7 +49,7 @@ class Lda(NamedTuple):
     """The projection, and the terms of T = W^N + B^S + B^C (eq. 2).
 
     Attributes:
-        transform: the projection, which has no bias.
+        transform: the projection, which has a bias only if it is centred.
         eigenvalues: those of T against W = W^N + B^S, descending.
         normalized_eigenvalues: those of W^N + B^C against W^N (eq. 4), descending.
         within_speaker: W^N.
@@ -93,8 +95,8 @@ def accumulate_lda(
             there is one class.
         weights: a weight for each frame, or a mask.
         classes: the number of classes.
-        centre: changes no result. Where features lie far from zero, pass a point near them, the
-            same for every speaker, to keep float32 accurate.
+        centre: changes no matrix or eigenvalue. Where features lie far from zero, pass a point
+            near them, the same for every speaker, to keep float32 accurate.
 
     Returns:
         The statistics for `estimate_lda`.
@@ -123,8 +125,13 @@ def accumulate_lda(
 
 
 @checked
-@partial(jax.jit, static_argnames="dims")
-def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
+def estimate_lda(
+    stats: LdaStatistics,
+    dims: int,
+    *,
+    shrinkage: Shrinkage | Literal["auto"] = 0.0,
+    centred: bool = False,
+) -> Lda:
     """The directions theta that maximize |theta T theta^T| / |theta W theta^T| (eq. 3).
 
     With N_cs frames of class c from speaker s, of mean mu_cs and covariance Sigma_cs,
@@ -137,6 +144,11 @@ def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
     Args:
         stats: those of `accumulate_lda`, summed over the speakers.
         dims: the number of directions, which is less than that of the classes.
+        shrinkage: for few frames a class. A share s from 0 to 1 turns both W and T into
+            (1 - s) S + s trace(S) I / inputs, as scikit-learn does. "auto" shrinks W toward its
+            own diagonal, by a share that the data choose.
+        centred: add the bias that takes the mean of the frames to zero, as cosine scoring needs.
+            If `accumulate_lda` was given a `centre`, the transform is then one of x - centre.
 
     Returns:
         The projection, under which the within-class covariance is I, and the scatter's terms.
@@ -156,6 +168,12 @@ def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
             f"LDA cannot give {dims} dimensions from {inputs} dimensions and {classes} classes; "
             f"ask for 1 to {min(inputs, classes - 1)}"
         )
+    share = None if isinstance(shrinkage, str) else shrinkage
+    return _estimate(stats, share, dims=dims, centred=centred)
+
+
+@partial(jax.jit, static_argnames=("dims", "centred"))
+def _estimate(stats: LdaStatistics, share: Shrinkage | None, *, dims: int, centred: bool) -> Lda:
     total = stats.counts.sum()
     mean = divide(stats.sums.sum(axis=0), total)
     of_frames, of_speakers, of_classes, between_class = (
@@ -168,18 +186,47 @@ def estimate_lda(stats: LdaStatistics, dims: int) -> Lda:
         )
     )
     within_speaker, between_speaker = of_frames - of_speakers, of_speakers - of_classes
-    within, floored = _floor(of_frames - of_classes, diagonal(of_frames))
-    values, vectors = generalized_eigh(between_class, within)
-    normalized, _ = generalized_eigh(between_class, _floor(within_speaker, diagonal(of_frames))[0])
+    classes = jnp.sum(stats.counts > 0)
+
+    def solve(within: Array) -> tuple[Array, Array, Array]:
+        across, within = _shrunk(between_class, within, share, total - classes)
+        within, floored = _floor(within, diagonal(of_frames))
+        return *generalized_eigh(across, within), floored
+
+    values, vectors, floored = solve(of_frames - of_classes)
+    normalized, _, _ = solve(within_speaker)
+    matrix = vectors.T[::-1][:dims]
     return Lda(
-        Affine(vectors.T[::-1][:dims], jnp.zeros(dims, vectors.dtype)),
+        Affine(matrix, -matmul(matrix, mean) if centred else jnp.zeros(dims, matrix.dtype)),
         1 + values[::-1],
         1 + normalized[::-1],
         within_speaker,
         between_speaker,
         between_class,
         floored,
-        jnp.sum(stats.counts > 0),
+        classes,
+    )
+
+
+def _shrunk(
+    across: Array, within: Array, share: Shrinkage | None, freedom: Array
+) -> tuple[Array, Array]:
+    """B^C and W, as `estimate_lda` describes. W has `freedom` degrees of freedom."""
+    identity = jnp.eye(len(within), dtype=within.dtype)
+
+    def toward(target: Array, matrix: Array, share: ArrayLike) -> Array:
+        return matrix + jnp.asarray(share, matrix.dtype) * (target - matrix)
+
+    if share is not None:
+        across, within = (toward(diagonal(a).mean() * identity, a, share) for a in (across, within))
+        return across, within
+    # Schafer and Strimmer's share: the sampling noise in the correlations, over their size.
+    variances = jnp.maximum(diagonal(within), 0)
+    varies = (1 - identity) * (outer(variances, variances) > 0)
+    squares = varies * divide(within**2, outer(variances, variances))
+    noise = divide(jnp.sum(varies + squares), jnp.maximum(freedom, 1))
+    return across, toward(
+        within * identity, within, divide(noise, jnp.maximum(squares.sum(), noise))
     )
 
 

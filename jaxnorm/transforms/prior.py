@@ -20,8 +20,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxnorm.errors import InputError
 from jaxnorm.gmm.settings import Count
 from jaxnorm.numerics.annotations import Axes
-from jaxnorm.numerics.factor import eigh, eye_like
-from jaxnorm.numerics.linalg import positive_inverse, rank_tolerance
+from jaxnorm.numerics.factor import eye_like
+from jaxnorm.numerics.linalg import eigenvectors, positive_inverse, rank_tolerance
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE, POSITIVE, NonNegative
@@ -103,7 +103,7 @@ def fit_transform_prior(
     mean = steps.mean(axis=0)
     deviations = (steps - mean[None]) / speakers**0.5
     gram = einsum("sij,tij->st", jax.vmap(rows_times, (0, None))(deviations, curvature), deviations)
-    _, vectors = eigh(jax.lax.stop_gradient(gram))
+    vectors = eigenvectors(gram)
     leading = jnp.pad(vectors[:, ::-1][:, :rank], ((0, 0), (0, max(rank - speakers, 0))))
     return TransformPrior(origin, mean, einsum("sr,sij->rij", leading, deviations), curvature)
 

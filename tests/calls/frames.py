@@ -84,6 +84,7 @@ CALLS = {
     "fit_mvn": Call(MASKED),
     "sliding_mvn": Call(MASKED | {"window": 3}, refused=(("window", 0),)),
     "gaussianize": Call(MASKED, infinite=("x",)),
+    "smooth_gaussianize": Call(MASKED | {"width": 0.3}, refused=(("width", 0.0),)),
     "fit_gaussianize": Call(MASKED | {"knots": KNOTS}, refused=(("knots", 1),)),
     "equalize": Call(MASKED | {"reference": QUANTILES}, infinite=("x",)),
     "fit_equalize": Call(MASKED | {"reference": MIXTURE, "knots": KNOTS}, refused=(("knots", 1),)),
@@ -97,7 +98,9 @@ CALLS = {
         refused=(("order", -1), ("order", 1.5), ("order", 3), ("max_order", -1)),
     ),
     **{
-        f"{type(fitted).__name__}.{method}": Call({"self": fitted, argument: X})
+        f"{type(fitted).__name__}.{method}": Call(
+            {"self": fitted, argument: X, "mask": MASKED["mask"]}
+        )
         for fitted in FITTED
         for method, argument in (("apply", "x"), ("invert", "y"), ("log_derivative", "x"))
     },
@@ -128,6 +131,7 @@ CALLS = {
 
 EXEMPT = {
     "Graph.reversed": "only swaps fields",
+    "check_auxiliary": "takes any pytree, and reports NaN as a failed check",
     "check_gradient": "takes any pytree, and reports NaN as a failed check",
     "check_stationary": "takes any pytree, and reports NaN as a failed check",
 }

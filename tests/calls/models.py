@@ -12,6 +12,7 @@ from jaxnorm import (
     RegressionTree,
     RowStatistics,
     Status,
+    UnconstrainedGmm,
 )
 from tests.calls.table import Call
 
@@ -51,6 +52,7 @@ def row_statistics(columns, origin):
 
 SHAPE = STATES, COMPONENTS, DIMS
 GMM = Gmm(positive(STATES, COMPONENTS) / COMPONENTS, normal(*SHAPE), positive(*SHAPE))
+FREE = UnconstrainedGmm(np.log(GMM.weights), GMM.means, np.log(GMM.variances))
 FULL = FullGaussians(normal(STATES, DIMS), covariances(STATES))
 CLASSES = np.arange(STATES, dtype=np.int32) % LEAVES
 TREE = RegressionTree.flat(CLASSES)
@@ -92,6 +94,9 @@ CALLS = {
     "Gmm.log_likelihoods": Call(
         {"self": GMM, "x": X}, unchecked=("x",), refused=(("self.variances", -1.0),)
     ),
+    "UnconstrainedGmm.from_gmm": Call({"gmm": GMM}, refused=NO_VARIANCE),
+    "UnconstrainedGmm.to_gmm": Call({"self": FREE}),
+    "UnconstrainedGmm.log_likelihoods": Call({"self": FREE, "x": X}, unchecked=("x",)),
     "FullGaussians.log_likelihoods": Call(
         {"self": FULL, "x": X}, unchecked=("x",), refused=(("self.covariances", -1.0),)
     ),
@@ -121,8 +126,10 @@ CALLS = {
                 9 * positive(STATES), normal(STATES, DIMS), 90 * covariances(), covariances()
             ),
             "dims": 2,
+            "shrinkage": 0.1,
+            "centred": True,
         },
-        refused=(("stats.counts", -1.0),),
+        refused=(("stats.counts", -1.0), ("shrinkage", 1.5)),
     ),
     "estimate_mllr": update(
         {"gmm": GMM, "moments": moments(), "tree": TREE, "current": transform(LEAVES), **ROWS},

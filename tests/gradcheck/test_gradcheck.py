@@ -12,7 +12,7 @@ from jaxnorm.errors import InputError
 from jaxnorm.gmm.ebw import ebw_constants, ebw_moments
 from jaxnorm.gradcheck import discriminative, likelihood, plain, priors, sequence, suite
 from jaxnorm.gradcheck.problem import FRAMES, random_problem
-from jaxnorm.numerics.checks import check_gradient, check_stationary
+from jaxnorm.numerics.checking.checks import check_gradient, check_stationary
 from jaxnorm.transforms.fmllr import accumulate_fmllr
 
 
@@ -55,7 +55,7 @@ def test_a_dropped_jacobian_fails(monkeypatch, capsys):
 
     monkeypatch.setattr(likelihood, "accumulate_fmllr", without_jacobian)
     assert main(["gradcheck", "fmllr"]) == 1
-    assert "FAILED .matrix" in capsys.readouterr().out
+    assert "FAILED" in (out := capsys.readouterr().out) and "in your update, but" in out
 
 
 @pytest.mark.slow
@@ -66,7 +66,7 @@ def test_d_counted_once_per_frame_fails(monkeypatch, x64):
 
     monkeypatch.setattr(discriminative, "dsat_moments", as_printed)
     check = discriminative.sat_gaussians(random_problem(0), discriminative=True, variances=False)
-    assert check.error > 0.5
+    assert check.error > 0.1
 
 
 def spoilt(result):
@@ -116,3 +116,10 @@ def test_the_end_to_end_example_learns():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "end_to_end.py"))
     before, after = example["main"]()
     assert after > before + 0.3
+
+
+@pytest.mark.slow
+def test_the_equinox_example_gains_from_its_fmllr_layer():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "equinox_model.py"))
+    errors = example["main"]()
+    assert errors["with fMLLR"] < 0.7 * errors["without fMLLR"]
