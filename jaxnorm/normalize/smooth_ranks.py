@@ -13,6 +13,8 @@ from jaxnorm.numerics.ranks import Column, map_columns, rank_column
 from jaxnorm.numerics.rules import POSITIVE, Frames, Weights
 from jaxnorm.numerics.validation import checked
 
+_Step = tuple[Array, Array]  # a factor, and then a term
+
 
 @checked
 @jax.jit
@@ -71,9 +73,16 @@ def _sorted_scores(z: Column, weights: Column, width: ArrayLike) -> Column:
 
 
 def _decayed_sums(weights: Column, decays: Float[Array, " frames-1"]) -> Column:
-    """s_i = weights_i + decays_(i-1) s_(i-1), in a logarithmic number of steps."""
+    """s_i = weights_i + decays_(i-1) s_(i-1). A CPU is quickest one frame after another."""
 
-    def joined(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    def joined(first: _Step, second: _Step) -> _Step:
         return first[0] * second[0], first[1] * second[0] + second[1]
 
-    return jax.lax.associative_scan(joined, (jnp.pad(decays, (1, 0)), weights))[1]
+    def in_parallel(steps: _Step) -> Column:
+        return jax.lax.associative_scan(joined, steps)[1]
+
+    def in_turn(steps: _Step) -> Column:
+        return jax.lax.scan(lambda s, step: (s * step[0] + step[1],) * 2, 0 * weights[0], steps)[1]
+
+    steps = jnp.pad(decays, (1, 0)), weights
+    return jax.lax.platform_dependent(steps, cpu=in_turn, default=in_parallel)

@@ -1,6 +1,7 @@
 """The smooth ranks, and fitted maps on padded batches."""
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,6 +42,14 @@ def test_smooth_ranks_tend_to_the_exact_ones():
     smooth = jax.vmap(lambda width: jaxnorm.smooth_gaussianize(X, width=width))(widths)
     errors = np.abs(smooth - exact[None]).max(axis=(1, 2))
     assert (np.diff(errors) < 0).all() and errors[-1] < 1e-5
+
+
+def test_the_route_of_accelerators_gives_the_same(monkeypatch):
+    wanted = jaxnorm.smooth_gaussianize(X, WEIGHTS)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    with jax.disable_jit():
+        found = jax.make_jaxpr(jaxnorm.smooth_gaussianize)(X, WEIGHTS)
+    assert_allclose(jax.jit(jax.extend.core.jaxpr_as_fun(found))(X, WEIGHTS)[0], wanted, atol=1e-5)
 
 
 def test_the_median_has_a_gradient():
