@@ -19,6 +19,7 @@ from jaxnorm.io.files.limits import MAX_RATE, MAX_SAMPLES, MIN_RATE
 from jaxnorm.io.files.streams import HEAD_BYTES, PathLike, open_input
 from jaxnorm.io.formats.audio_headers import Patches, checked_header, is_audio
 from jaxnorm.io.formats.detection import Format, identify
+from jaxnorm.io.formats.streamed_audio import decoded, untrusted_format
 
 _BLOCK = 2**20
 _OVERSHOOT = 0.5  # seconds by which a segment may pass the end of its recording
@@ -134,8 +135,8 @@ class FileAudio:
         last = sound.frames if self.end is None else min(int(self.end * rate + 0.5), sound.frames)
         if (last - first) * sound.channels > MAX_SAMPLES:
             raise InputError(
-                f"{self.name}: its header gives no length, or one above the limit of "
-                f"{MAX_SAMPLES} samples; encode it again, or cut it up with a segments file"
+                f"{self.name}: its header gives a length above the limit of {MAX_SAMPLES} "
+                "samples; encode it again, or cut it up with a segments file"
             )
         return first, last
 
@@ -144,7 +145,10 @@ class FileAudio:
         if self.fault:
             raise InputError(self.fault)
         with io.BytesIO(self.fetch()) if self.fetch else open_input(Path(self.name)) as stream:
-            patched = _Patched(stream, checked_header(stream, self.name))
+            if form := untrusted_format(stream):
+                patched = _Patched(io.BytesIO(decoded(stream.read(), form, self.name)), {})
+            else:
+                patched = _Patched(stream, checked_header(stream, self.name))
             try:
                 with soundfile.SoundFile(patched, "r") as sound:
                     if not MIN_RATE <= sound.samplerate <= MAX_RATE:

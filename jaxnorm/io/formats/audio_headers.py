@@ -6,6 +6,7 @@ from typing import IO, Literal, NamedTuple
 
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.files.streams import length, peek
+from jaxnorm.io.formats.mp3 import starts_in_mpeg_frame
 
 # Programs that write WAV to a pipe cannot know its size, and put one about this large.
 _UNKNOWN_SIZE = 0x7FFF0000
@@ -20,23 +21,31 @@ Patches = dict[int, bytes]
 
 
 class _Layout(NamedTuple):
-    """A format that is made of named chunks, and the one that holds the samples."""
+    """A format that is made of named chunks, and the one that holds the samples.
+
+    The chunks begin at `first`, and each size has `width` bytes. RF64 keeps that of the samples
+    `apart`, at this offset.
+    """
 
     order: Literal["little", "big"]
     samples: bytes
+    first: int = 12
+    width: int = 4
+    apart: int = 0
 
 
 _LAYOUTS = {b"RIFF": _Layout("little", b"data"), b"RIFX": _Layout("big", b"data")}
-_LAYOUTS |= {b"FORM": _Layout("big", b"SSND")}
+_LAYOUTS |= {b"FORM": _Layout("big", b"SSND"), b"caff": _Layout("big", b"data", 8, 8)}
+_LAYOUTS |= {b"RF64": _Layout("little", b"data", apart=28)}
 
 
 def is_audio(head: bytes) -> bool:
     """Whether a file's first bytes are those of an audio format."""
-    if head[:4] in (*_LAYOUTS, b"RF64"):
+    if head[:4] in _LAYOUTS.keys() - {b"caff"}:
         return head[8:12] in (b"WAVE", b"AIFF", b"AIFC")
     tagged = (b"fLaC\0", b"fLaC\x80", b"NIST_1A", b"OggS\0", b".snd\0", b"caff\0", b"riff.\x91")
     mp3 = (b"ID3\2", b"ID3\3", b"ID3\4", b"\xff\xfb", b"\xff\xfa", b"\xff\xf3", b"\xff\xf2")
-    return head.startswith((*tagged, *mp3, b"\xff\xe3"))
+    return head.startswith((*tagged, *mp3, b"\xff\xe3")) or starts_in_mpeg_frame(head)
 
 
 def checked_header(stream: IO[bytes], name: str) -> Patches:
@@ -44,6 +53,11 @@ def checked_header(stream: IO[bytes], name: str) -> Patches:
     head = peek(stream, _SPHERE_BYTES)
     if head.startswith(b"NIST_1A"):
         _check_sphere(head, length(stream), name)
+    elif head.startswith(b".snd"):
+        start, size = int.from_bytes(head[4:8]), int.from_bytes(head[8:12])
+        if size < (left := length(stream) - start) - _MOST_PADDING:
+            _warn_short(name, size, left)
+            return {8: b"\xff" * 4}  # which says "to the end"
     elif layout := _LAYOUTS.get(head[:4]):
         patches = _checked_chunks(stream, layout, name)
         stream.seek(0)
@@ -63,18 +77,21 @@ def _check_sphere(head: bytes, size: int, name: str) -> None:
 
 
 def _checked_chunks(stream: IO[bytes], layout: _Layout, name: str) -> Patches:
-    end, start = length(stream), 12
+    end, start, width = length(stream), layout.first, layout.width
     for _ in range(_MOST_CHUNKS):
-        stream.seek(start)
-        if len(header := stream.read(8)) < 8:
+        stream.seek(min(start, end))
+        if len(header := stream.read(4 + width)) < 4 + width:
             return {}
-        start, size = start + 8, int.from_bytes(header[4:], layout.order)
+        start, size = start + 4 + width, int.from_bytes(header[4:], layout.order)
         if header[:4] == layout.samples:
             break
-        start += size + size % 2
+        start += size + size % 2 * (width == 4)
     else:
         return {}
-    if size >= _UNKNOWN_SIZE:
+    if layout.apart:
+        stream.seek(layout.apart)
+        size, width = int.from_bytes(stream.read(8), layout.order), 8
+    if size >= _UNKNOWN_SIZE << 8 * (width - 4):
         return {}
     if start + size > end:
         _warn_truncated(name, end, start + size)
@@ -87,7 +104,9 @@ def _checked_chunks(stream: IO[bytes], layout: _Layout, name: str) -> Patches:
     # A writer may or may not have padded samples of an odd size.
     if left <= _MOST_PADDING or any(_is_chunk(after[skip:], left, layout) for skip in (0, 1)):
         return {}
-    warn(f"{name}: its header counts {size} of {end - start} bytes of sound; using them all")
+    _warn_short(name, size, end - start)
+    if width == 8:
+        return {layout.apart or start - 8: (end - start).to_bytes(8, layout.order)}
     sizes = {4: end - 8, start - 4: end - start}
     return {at: min(value, 2**32 - 1).to_bytes(4, layout.order) for at, value in sizes.items()}
 
@@ -95,6 +114,10 @@ def _checked_chunks(stream: IO[bytes], layout: _Layout, name: str) -> Patches:
 def _is_chunk(head: bytes, left: int, layout: _Layout) -> bool:
     fits = int.from_bytes(head[4:8], layout.order) <= left
     return head.startswith(_TAGS) or (fits and bool(_CHUNK_NAME.match(head)))
+
+
+def _warn_short(name: str, counted: int, size: int) -> None:
+    warn(f"{name}: its header counts {counted} of {size} bytes of sound; using them all")
 
 
 def _warn_truncated(name: str, size: int, promised: int) -> None:
