@@ -11,6 +11,12 @@ import soundfile
 from jaxnorm.corpus.synthesis import synthetic_corpus
 
 
+def is_known(flag):
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    settings = os.environ | {"XLA_FLAGS": flag}
+    return not subprocess.run(probe, env=settings, capture_output=True).returncode
+
+
 def pytest_configure(config):
     """Most of the suite's time is compilation, so all its processes share one cache."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -20,12 +26,8 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     if "XLA_FLAGS" not in os.environ:
         # As the package does for its own kernels. An XLA that lacks a flag would end at once.
-        quick = {
-            "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=2"
-        }
-        probe = [sys.executable, "-c", "import jax; jax.devices()"]
-        if not subprocess.run(probe, env=os.environ | quick, capture_output=True).returncode:
-            os.environ.update(quick)
+        quick = "--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=2"
+        os.environ["XLA_FLAGS"] = " ".join(filter(is_known, quick))
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # Users may forbid implicit rank promotion. The variable reaches the subprocesses.
     os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"

@@ -27,7 +27,7 @@ class _Program:
 def run_compiled(function: Callable[..., T], *arguments: object) -> T:
     """`jax.jit(function)(*arguments)`. It is traced every time, but compiled only if it is new."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    program = _Program(str(closed.jaxpr), tuple(_constants(closed.jaxpr)), closed.jaxpr)
+    program = _Program(str(closed.jaxpr), tuple(_inner_constants(closed.jaxpr)), closed.jaxpr)
     outputs = _run(program, closed.consts, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -43,16 +43,20 @@ def _constants(part: object) -> Iterator[bytes]:
     """The values inside a program, which its text leaves out or rounds."""
     if isinstance(part, Literal):
         yield _bytes(part.val)
-    elif isinstance(part, ClosedJaxpr):
+    elif isinstance(part, ClosedJaxpr):  # in later releases of JAX, it is its own `jaxpr`
         yield from map(_bytes, part.consts)
-        yield from _constants(part.jaxpr)
+        yield from _inner_constants(part.jaxpr)
     elif isinstance(part, Jaxpr):
-        yield from _constants(part.outvars)
-        for step in part.eqns:
-            yield from _constants([*step.invars, *step.params.values()])
+        yield from _inner_constants(part)
     elif isinstance(part, list | tuple):
         for item in part:
             yield from _constants(item)
+
+
+def _inner_constants(jaxpr: Jaxpr) -> Iterator[bytes]:
+    yield from _constants(jaxpr.outvars)
+    for step in jaxpr.eqns:
+        yield from _constants([*step.invars, *step.params.values()])
 
 
 def _bytes(value: ArrayLike) -> bytes:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import numpy as np
 from numpy.typing import ArrayLike
 
-_ARRAY_LIKE = set(get_args(ArrayLike))
+_ARRAY_LIKE = set(get_args(ArrayLike)) or {ArrayLike}  # a union, or in later NumPy an alias of one
 _SPELLED = {NoneType: "None", Ellipsis: "..."}
 
 

@@ -91,7 +91,7 @@ def checked(function: Function) -> Function:
             if not isinstance(error, InputError):
                 refuse_traced_settings(plain, call.arguments)
             raise
-        return _nan_unless(reduce(and_, verdicts), result) if verdicts else result
+        return call_on_any_mesh(_nan_unless, verdicts, result) if verdicts else result
 
     is_jitted = isinstance(function, jax.stages.Wrapped)
     return cast(Function, _CheckedJit(wrapper) if is_jitted else wrapper)
@@ -113,6 +113,8 @@ class _CheckedJit:
 
     def __init__(self, wrapper: Callable[..., Any]) -> None:
         update_wrapper(self, wrapper, updated=())
+        # From Python 3.14 on, that no longer copies these.
+        self.__annotations__ = inspect.get_annotations(inspect.unwrap(wrapper))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.__wrapped__(*args, **kwargs)
@@ -276,9 +278,9 @@ def _complaint(found: Found, rule: Rule, valid: np.ndarray, limit: tuple[int, st
     return f"{entry}; it must be {rule.wanted}" + " in float32" * bool(too_large)
 
 
-def _nan_unless(valid: jax.Array, result: object) -> object:
+def _nan_unless(verdicts: Sequence[jax.Array], result: object) -> object:
     """A product, unlike a selection, spoils the gradient too."""
-    factor = jnp.where(valid, 1.0, jnp.nan)
+    factor = jnp.where(reduce(and_, verdicts), 1.0, jnp.nan)
 
     def spoil(leaf: object) -> object:
         return factor * leaf if isinstance(leaf, Values) and kind_of(leaf.dtype) == "f" else leaf

@@ -57,27 +57,40 @@ def jit_as(
 ) -> Kernel[Output]:
     """`function` jitted, which `kernel` and `static` must determine, under `kernel`'s name."""
     function.__name__ = kernel.__name__
-    if compiler := _compiler_options():
-        compiler = compiler | {
-            "xla_backend_optimization_level": effort,
-            "xla_cpu_use_fusion_emitters": kernel in _VECTORIZED,
-        }
+    wanted = {
+        "xla_backend_optimization_level": effort,
+        "xla_cpu_use_fusion_emitters": kernel in _VECTORIZED,
+    }
+    compiler = {
+        name: wanted.get(name, value) for name, value in _compiler_options().items()
+    } or None
     jit = partial(jax.jit, compiler_options=compiler, **options)
     return kept(jit, function, kernel_name(kernel, static | {"options": repr((compiler, options))}))
 
 
 @cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options() -> dict[str, Any]:
     """On a CPU, most kernels compile in a third of the time with these, and run as fast."""
     options: dict[str, Any] = {
+        "xla_backend_optimization_level": _EFFORT,
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 1,
     }
     if fills_every_core():  # XLA's own threads would only take turns with ours
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False
-    if on_cpu():
-        with suppress(jax.errors.JaxRuntimeError):  # a later XLA may not have them all
-            jax.jit(lambda: None).lower().compile(options)
-            return options
-    return None
+    return known_options(options) if on_cpu() else {}
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this release of XLA has. It refuses them all for one that it has not."""
+
+    def compiles(tried: dict[str, Any]) -> bool:
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile(tried)
+            return True
+        return False
+
+    if compiles(options):
+        return options
+    return {name: value for name, value in options.items() if compiles({name: value})}

@@ -186,7 +186,7 @@ def test_data_that_a_float32_program_holds_are_still_taken_in_float64():
 
 def test_complex_parameters():
     def objective(c):
-        return jnp.sum(jnp.abs(c - (1 + 2j)) ** 2)
+        return jnp.sum((c.real - 1) ** 2 + (c.imag - 2) ** 2)
 
     start = np.zeros(2, np.complex64)
     assert check_gradient(objective, start, jax.grad(objective)(start))

@@ -56,7 +56,9 @@ def test_gaussianize_matches_scipy_with_ties(random, dtype):
     x[:, 1] = np.round(x[:, 1])
     x[:2, 2] = np.inf, -np.inf
     with jax.enable_x64(dtype == np.float64):
-        assert_allclose(gaussianize(x), normal_scores(x), atol=20 * np.finfo(dtype).eps)
+        assert_allclose(
+            gaussianize(x), normal_scores(x.astype(float)), atol=20 * np.finfo(dtype).eps
+        )
 
 
 def test_weighted_ranks_match_their_definition_far_into_both_tails(random):

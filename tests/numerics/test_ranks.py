@@ -16,7 +16,8 @@ def test_ties_zeros_and_constants_get_the_scores_of_scipy_and_of_the_pure_functi
     x = np.random.default_rng(frames).normal(size=(frames, 5)).astype(np.float32)
     x[:, 1], x[:, 2], x[:, 3] = x[:, 1].round(), 7, np.copysign(0, x[:, 3])
     found, reverse = normalize_utterances([x, x[::-1]], "gaussianize")
-    assert_allclose(found, special.ndtri((stats.rankdata(x, axis=0) - 0.5) / frames), atol=1e-6)
+    ranks = stats.rankdata(x.astype(float), axis=0)
+    assert_allclose(found, special.ndtri((ranks - 0.5) / frames), atol=1e-6)
     assert_allclose(found, gaussianize(x), atol=1e-5)
     assert (reverse[::-1] == found).all() and found.flags.c_contiguous
 
@@ -45,7 +46,7 @@ def test_no_64_bit_bitcast_is_lowered_for_an_accelerator(function, dtype, x64):
     def wide_bitcasts(platform, dtype):
         x = jax.ShapeDtypeStruct((9, 2), dtype)
         text = jax.export.export(function, platforms=[platform])(x).mlir_module()
-        return re.findall(r"bitcast_convert.*[fi]64>", text)
+        return re.findall(r"bitcast_convert.*32>.*64>", text)  # JAX itself may cast 64 to 64
 
     assert wide_bitcasts("cpu", np.float32)
     assert not wide_bitcasts("tpu", dtype) and not wide_bitcasts("cuda", dtype)
