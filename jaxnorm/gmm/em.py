@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxnorm.gmm.diagonal import Gmm
 from jaxnorm.gmm.settings import FrameCount, VarianceSetting
@@ -64,7 +64,8 @@ def em_update(
     variances = divide(smoothed, count + smoothing + state_smoothing)
     variances = jnp.maximum(variances, variance_floor * pooled)
     # A dimension that never varies has no estimate.
-    variances = jnp.where(variances > _rounding(gmm, moments), variances, gmm.variances)
+    known = (variances > _rounding(gmm, moments)) & _varies(gmm, moments, scatter)
+    variances = jnp.where(known, variances, gmm.variances)
     kept = (moments.count >= min_count) | (moments.count == moments.count.max(1, keepdims=True))
     mass = jnp.where(kept, moments.count, 0)
     total = mass.sum(1, keepdims=True)
@@ -76,6 +77,13 @@ def _rounding(gmm: Gmm, moments: Moments) -> Array:
     """The variance that rounding alone leaves in the moments."""
     eps = jnp.finfo(gmm.means.dtype).eps
     return 8 * eps * divide(moments.second, moments.count[..., None]) + (8 * eps * gmm.means) ** 2
+
+
+def _varies(gmm: Gmm, moments: Moments, scatter: Array) -> Bool[Array, "1 1 dims"]:
+    """Judged over all Gaussians, as one that took rounding for a variance would win all frames."""
+    eps, count = jnp.finfo(gmm.means.dtype).eps, moments.count[..., None]
+    rounding = 64 * eps * moments.second + count * eps**2 * (gmm.variances + 4 * gmm.means**2)
+    return scatter.sum((0, 1), keepdims=True) > rounding.sum((0, 1), keepdims=True)
 
 
 @jax.jit

@@ -25,14 +25,16 @@ from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.normal import normal_score
 from jaxnorm.numerics.online import (
     Online,
+    StreamWeights,
     add_compensated,
     cast_floats,
     check_state,
+    is_spoilt,
     places_after,
     scan_periods,
 )
 from jaxnorm.numerics.precision import matmul
-from jaxnorm.numerics.rules import Frames, NonNegative, Weights, at_least
+from jaxnorm.numerics.rules import Frames, NonNegative, at_least
 from jaxnorm.numerics.validation import checked
 
 _Size = Annotated[int, at_least(1)]
@@ -114,7 +116,8 @@ def online_normalizer(
     Returns:
         `init(dims, dtype=float)`, which gives a `NormalizerState`, and
         `update(state, x, mask=None)`, which gives the next state and the normalized frames. The
-        mask may hold weights, and masked frames are 0.
+        mask may hold weights, and masked frames are 0. Under `jit`, a frame that is not finite
+        gives NaN and leaves the state as it was.
 
     Examples:
         >>> import numpy as np
@@ -184,13 +187,15 @@ def _update(
     training: _Training,
     state: NormalizerState,
     x: Frames,
-    mask: Weights | None = None,
+    mask: StreamWeights | None = None,
 ) -> tuple[NormalizerState, Frames]:
     dtype = state.offset.dtype
     check_state(state, _init(settings, training.reference, x.shape[1], dtype))
     x, weights = masked(x.astype(dtype), mask)
     if not len(x):
         return state, x
+    spoilt = is_spoilt(x, weights)
+    x, weights = masked(x, jnp.where(spoilt, 0, weights))
     training, real = cast_floats(training, dtype), weights != 0
 
     def one_frame(
@@ -209,7 +214,7 @@ def _update(
         refit = partial(_refit, settings, training)
         state, by_period = scan_periods(take, refit, state, places, real, settings.period)
         state, y = state._replace(phase=phase), jax.lax.collapse(by_period, 0, 2)[places]
-    return state, jnp.where(real[:, None], y, 0)
+    return state, jnp.where(spoilt[:, None], jnp.nan, jnp.where(real[:, None], y, 0))
 
 
 def _remember(state: NormalizerState, x: _Frame, weight: Array) -> NormalizerState:

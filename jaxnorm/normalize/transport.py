@@ -11,7 +11,7 @@ from jaxnorm.normalize.fitted import apply_masked, framewise
 from jaxnorm.normalize.moments import fit_cmn, fit_mvn
 from jaxnorm.numerics.bures import gaussian_map
 from jaxnorm.numerics.factor import inverse, log_det
-from jaxnorm.numerics.linalg import rank_tolerance, symmetric, whitener
+from jaxnorm.numerics.linalg import check_square, rank_tolerance, symmetric, whitener
 from jaxnorm.numerics.masking import divide, masked
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import (
@@ -94,6 +94,7 @@ def fit_gaussian(x: Frames, mask: Weights | None = None) -> Gaussian:
         >>> print(reference.mean, reference.covariance.round(2))
         [4.] [[9.5]]
     """
+    check_square(x.shape[1], "transport")
     standard = fit_mvn(x, mask)
     target = jnp.diag(jnp.square(standard.scale))
     return Gaussian(standard.mean, _shrunk_covariance(x, mask, standard.mean, target, None))

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxnorm.errors import InputError
 from jaxnorm.numerics.factor import Square, cholesky, eigh, eye_like, lower_inverse, svd
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import as_float, matmul
 from jaxnorm.numerics.rules import POSITIVE_DEFINITE
 from jaxnorm.numerics.validation import checked
+
+_MOST_DIMS = 2**13
 
 # Leading axes broadcast against those of the other arguments.
 Matrices = Float[ArrayLike, "*#batch dims dims"]
@@ -184,3 +187,12 @@ def _eigen_changes(values: Array, vectors: Array, da: Array, db: Array) -> tuple
     tied = jnp.abs(gaps) <= rounding
     mix = jnp.where(tied, -db / 2, divide(change, jnp.where(tied, 0, gaps)))
     return diagonal(change), matmul(vectors, mix)
+
+
+def check_square(dims: int, what: str) -> None:
+    """Refuse features that are too wide for a method which factorizes `dims` x `dims` matrices."""
+    if dims > _MOST_DIMS:
+        raise InputError(
+            f"{what} needs matrices of {dims} x {dims}, and is limited to {_MOST_DIMS} dimensions; "
+            "check that the features are [frames, dims], or reduce them first"
+        )

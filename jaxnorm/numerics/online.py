@@ -1,16 +1,19 @@
 """What the causal methods share: their form, long sums, and refits that ignore the chunking."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxnorm.errors import InputError
+from jaxnorm.numerics.rules import WEIGHTS, Frames
 
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
+# A bad weight under `jit` spoils its own frame, and not the whole result.
+StreamWeights = Annotated[Shaped[Array, " frames"], WEIGHTS._replace(traced=False)]
 
 
 class Online(NamedTuple):
@@ -23,6 +26,12 @@ class Online(NamedTuple):
 
     init: Callable[..., Any]
     update: Callable[..., tuple[Any, Array]]
+
+
+def is_spoilt(x: Frames, weights: Float[Array, " frames"]) -> Bool[Array, " frames"]:
+    """The frames that would put NaN or infinity into a state for good, or a negative weight."""
+    squares = weights * jnp.sum(x * x, axis=1)
+    return (weights != 0) & ~(jnp.isfinite(squares) & (weights > 0))
 
 
 def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:

@@ -13,7 +13,14 @@ from jaxnorm.gmm.settings import Count
 from jaxnorm.numerics.additive import add_statistics
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.factor import eigh
-from jaxnorm.numerics.linalg import diagonal, generalized_eigh, outer, rank_tolerance, symmetric
+from jaxnorm.numerics.linalg import (
+    check_square,
+    diagonal,
+    generalized_eigh,
+    outer,
+    rank_tolerance,
+    symmetric,
+)
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.numerics.rules import FINITE, NON_NEGATIVE, Frames, Weights, between
@@ -109,6 +116,7 @@ def accumulate_lda(
         >>> print(accumulate_lda(x, posteriors, classes=2).counts)
         [1.5 0.5]
     """
+    check_square(x.shape[1], "LDA")
     frames = labelled(x, labels, weights, states=classes)
 
     def of_block(x: Array, labels: Array, weights: Array) -> tuple[Array, Array, Array]:

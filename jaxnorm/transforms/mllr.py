@@ -23,6 +23,7 @@ from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, ByClass, Estimate, Stacked
 from jaxnorm.transforms.rows import RowStatistics, accept_step, check_size, solve_rows, with_one
 from jaxnorm.transforms.structure import (
+    among_varying,
     block_width,
     free_entries,
     requested_status,
@@ -285,4 +286,5 @@ def choose_nodes(
 
     status = jax.vmap(support)(scatter, points)
     nodes = jnp.argmin(jnp.where(contains, status[:, None], len(free)), axis=0)
-    return contains[nodes], status[nodes], jnp.asarray(free)[status[nodes]]
+    entries = jax.vmap(among_varying)(jnp.asarray(free)[status[nodes]], scatter[nodes, None])
+    return contains[nodes], status[nodes], entries[:, 0]

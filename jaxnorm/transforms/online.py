@@ -17,13 +17,15 @@ from jaxnorm.gmm.settings import Count
 from jaxnorm.numerics.annotations import Axes
 from jaxnorm.numerics.online import (
     Online,
+    StreamWeights,
     add_compensated,
     cast_floats,
     check_state,
+    is_spoilt,
     places_after,
     scan_periods,
 )
-from jaxnorm.numerics.rules import Frames, Weights
+from jaxnorm.numerics.rules import Frames
 from jaxnorm.numerics.validation import checked
 from jaxnorm.transforms.affine import Affine, Estimate
 from jaxnorm.transforms.basis import FmllrBasis, estimate_basis_fmllr
@@ -95,7 +97,8 @@ def online_fmllr(
         `init(dtype=float)`, which gives a `FmllrState`, and `update(state, x, states,
         weights=None)`, which gives the next state and the transformed frames. `states` is as in
         `accumulate_fmllr`. A frame with no weight or label, such as silence, is still transformed.
-        It is 0 only if a boolean mask leaves it out or it is not finite.
+        It is 0 only if a boolean mask leaves it out or it is not finite. Under `jit`, a frame that
+        has weight and is not finite gives NaN, and leaves the state as it was.
 
     Examples:
         >>> import numpy as np
@@ -154,7 +157,7 @@ def _update(
     state: FmllrState,
     x: Frames,
     states: States,
-    weights: Weights | None = None,
+    weights: StreamWeights | None = None,
 ) -> tuple[FmllrState, Frames]:
     dtype, size = state.pending.dtype, len(training.gmm.weights)
     check_state(state, _init.eval_shape(settings, training, dtype))
@@ -163,7 +166,8 @@ def _update(
     if not len(x):
         return state, x
     _, labels, amounts = frames.whole()
-    counted = amounts != 0
+    spoilt = is_spoilt(x, amounts)
+    counted = (amounts != 0) & ~spoilt
     shown = counted | jnp.isfinite(x).all(axis=1)
     if weights is not None and weights.dtype == bool:
         shown &= weights
@@ -186,7 +190,8 @@ def _update(
     y = jax.lax.map(
         lambda one: transforms.take(one[0]).apply(one[1]), (places // settings.period, x)
     )
-    return state._replace(phase=phase), jnp.where(shown[:, None], y, 0)
+    y = jnp.where(spoilt[:, None], jnp.nan, jnp.where(shown[:, None], y, 0))
+    return state._replace(phase=phase), y
 
 
 def _refit(settings: _Settings, training: _Training, state: FmllrState) -> FmllrState:

@@ -24,6 +24,7 @@ from jaxnorm.numerics.precision import einsum, matmul
 from jaxnorm.numerics.rules import FINITE
 from jaxnorm.transforms.affine import Affine, Estimate, Status
 from jaxnorm.transforms.structure import (
+    among_varying,
     block_width,
     free_entries,
     requested_status,
@@ -127,13 +128,14 @@ def estimate_rows(
     scale = jnp.trace(stats.g, axis1=1, axis2=2)[:, None, None]
     scatter = divide(stats.g, scale).reshape(-1, width, *stats.g.shape[1:]).sum(axis=1)
     status = supported_status(stats.count, scatter, free, requested, min_count)
-    return solve_rows(stats, status, jnp.asarray(free)[status], prior=prior, sweeps=sweeps)
+    entries = among_varying(jnp.asarray(free)[status], scatter)
+    return solve_rows(stats, status, entries, prior=prior, sweeps=sweeps)
 
 
 def solve_rows(
     stats: RowStatistics,
     status: Int[Array, ""],
-    free: Bool[Array, "width columns"],
+    free: Bool[Array, "*#blocks width columns"],
     *,
     prior: Float[ArrayLike, ""],
     sweeps: int,
@@ -142,9 +144,10 @@ def solve_rows(
 
     The gain is that of Q alone, without the `prior`.
     """
-    dims, (width, columns) = len(stats.k), free.shape
+    dims, (width, columns) = len(stats.k), free.shape[-2:]
+    free = free.reshape(-1, width, columns)
     k, g = stats.k.reshape(-1, width, columns), stats.g.reshape(-1, width, columns, columns)
-    both = outer(free, free)[None]
+    both = outer(free, free)
     held = sharpened(stats, prior).g.reshape(g.shape)
     g_inverse = jnp.where(both, positive_inverse(jnp.where(both, held, eye_like(g))), 0)
     step = _times(k, g_inverse)
@@ -153,7 +156,7 @@ def solve_rows(
         identity = jnp.eye(width, columns, dtype=g.dtype)[None]
         ascend = partial(_ascend, beta=stats.beta, sweeps=sweeps)
         rows = jax.vmap(ascend)(identity + step, g_inverse)
-        step = jnp.where(free[None], rows - identity, 0)
+        step = jnp.where(free, rows - identity, 0)
         jacobian = stats.beta * log_det(rows[..., :width]).sum()
     gain = jacobian + jnp.sum(step * (k - _times(step, g) / 2))
     bias = jnp.zeros(dims, g.dtype) if stats.origin is None else step[..., width].ravel()

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.numerics.factor import eye_like
-from jaxnorm.numerics.linalg import is_positive_definite, outer, rank_tolerance
+from jaxnorm.numerics.linalg import diagonal, is_positive_definite, outer, rank_tolerance
 from jaxnorm.numerics.masking import divide
 from jaxnorm.transforms.affine import Status
 
@@ -75,14 +75,36 @@ def supported_status(
     return jnp.argmax(usable.at[Status.IDENTITY].set(True)).astype(jnp.int32)
 
 
+def among_varying(
+    free: Bool[Array, "dims columns"], scatter: Float[Array, "groups columns columns"]
+) -> Bool[Array, "groups dims columns"]:
+    """The free entries, less the rows and columns of constant dimensions. A bias stays free."""
+    dims, columns = free.shape
+    varies = _varying(_spread(scatter, dims))
+    linear = varies[:, :, None] & varies[:, None, :]
+    return free[None] & jnp.pad(linear, ((0, 0), (0, 0), (0, columns - dims)), constant_values=True)
+
+
+def _spread(scatter: Array, dims: int) -> Float[Array, "groups dims dims"]:
+    """The scatter of the regressors that neither the bias nor rounding explains."""
+    spread = scatter[:, :dims, :dims]
+    noise = rank_tolerance(scatter) * spread * eye_like(spread)
+    if scatter.shape[-1] > dims:
+        sums = scatter[:, dims, :dims]
+        spread -= outer(sums, divide(sums, scatter[:, dims, dims:]))
+    return spread - noise
+
+
+def _varying(spread: Float[Array, "groups dims dims"]) -> Bool[Array, "groups dims"]:
+    """If half or more are constant, it is the frames that are too alike, and none is excused."""
+    constant = diagonal(spread) <= 0
+    return ~constant | (2 * constant.sum() >= constant.size)
+
+
 def _determined(scatter: Array, free: np.ndarray) -> Bool[Array, " 5"]:
     """For each structure, whether no regressor of a row is a combination of its others."""
     dims = free.shape[1]
-    spread = scatter[:, :dims, :dims]
-    noise = rank_tolerance(scatter) * spread * eye_like(spread)
-    if scatter.shape[-1] > dims:  # take out what the bias explains
-        sums = scatter[:, dims, :dims]
-        spread -= outer(sums, divide(sums, scatter[:, dims, dims:]))
-    linked = free[:, None, :, :dims]
-    kept = jnp.where(linked, (spread - noise)[None], eye_like(spread)[None])
-    return is_positive_definite(kept).all(axis=1)
+    spread = _spread(scatter, dims)
+    varies = _varying(spread)
+    linked = free[:, None, :, :dims] & (varies[:, :, None] & varies[:, None, :])[None]
+    return is_positive_definite(jnp.where(linked, spread[None], eye_like(spread)[None])).all(axis=1)
