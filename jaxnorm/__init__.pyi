@@ -94,7 +94,8 @@ from .recognizer.front.chain import Step as Step
 from .recognizer.front.speech import Speech as Speech
 from .recognizer.front.workspace import Workspace as Workspace
 from .recognizer.planning.outline import Outline as Outline
-from .recognizer.recognition.transcription import Alternative as Alternative
+from .recognizer.recognition.alternatives import Alternative as Alternative
+from .recognizer.recognition.transcription import Misfit as Misfit
 from .recognizer.recognition.transcription import Span as Span
 from .recognizer.recognition.transcription import Transcript as Transcript
 from .recognizer.recognition.transcription import align as align

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from jaxnorm.drivers.stream_transforms import TransformTable, compose_tables, read_transforms
     from jaxnorm.io.formats.detection import Format, parse_specifier
+    from jaxnorm.io.stored.store import is_stored_file
     from jaxnorm.io.tables.directories import read_utt2spk
     from jaxnorm.io.tables.reading import EVERYONE, GLOBAL
     from jaxnorm.io.tables.writing import check_outputs, plan_output, write_output
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> None:
         TransformTable(args.b, b),
         TransformTable(args.a, a),
         speakers=read_utt2spk(args.utt2spk, **commands) if table else {},
-        first_is_affine=args.b_is_affine and args.b_is_affine == "true",
+        first_is_affine=args.b_is_affine == "true"
+        if args.b_is_affine
+        else is_stored_file(args.b) or None,
     )
     default = Format.MATRIX if EVERYONE in composed else Format.ARK
     output = plan_output(args.output, default, **commands)

@@ -1,6 +1,6 @@
 """Describe a file, folder or corpus, reading all of it so that every fault shows."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxnorm.corpus.loading import is_corpus, load_corpus
 from jaxnorm.errors import quoted, shortened, some, warn
+from jaxnorm.io.constant_columns import Ranges
 from jaxnorm.io.files.problems import problem, survivable
-from jaxnorm.io.files.streams import PathLike, exists, head_of, is_command, locate
+from jaxnorm.io.files.streams import PathLike, exists, head_of, locate, names_a_program
 from jaxnorm.io.files.text import read_lines, read_table, split_fields
 from jaxnorm.io.formats.audio import AudioSource
 from jaxnorm.io.formats.cmvn import mean_and_deviation, warn_if_degenerate
@@ -127,7 +128,7 @@ def _audio(audio: Mapping[str, AudioSource], advance: Advance) -> str:
 def _matrices(collection: Collection, advance: Advance) -> Facts:
     lengths: dict[str, int] = {}
     widths: dict[str, int] = {}
-    types, low, high = set(), np.inf, -np.inf
+    types, low, high, ranges = set(), np.inf, -np.inf, defaultdict[int, Ranges](Ranges)
     for key, load in collection.loaders.items():
         with survivable():
             array = load()
@@ -136,6 +137,7 @@ def _matrices(collection: Collection, advance: Advance) -> Facts:
             lengths[key] = len(array)
             if array.size:
                 widths[key] = array[0].size
+                ranges[widths[key]].add(array.reshape(len(array), -1))
                 types.add(str(array.dtype))
                 low, high = min(low, array.min()), max(high, array.max())
         advance()
@@ -149,6 +151,8 @@ def _matrices(collection: Collection, advance: Advance) -> Facts:
             problem(
                 f"{collection.name}: {quoted(key)} has {width} dimensions, but most have {usual}"
             )
+    if ranges[usual].constant and usual > 1 and max(lengths.values()) > 2:  # no CMVN statistics
+        warn(ranges[usual].complaint)
     shortest, longest = min(lengths.values()), max(lengths.values())
     yield "frames", f"{sum(lengths.values())} ({shortest} to {longest} for a key)"
     yield "dimensions", str(usual)
@@ -224,9 +228,13 @@ def _model(path: Path) -> Facts:
 
 def _is_listing(path: Path) -> bool:
     values = [line.split(None, 1)[-1] for line in read_lines(path)[:20]]
-    return path.suffix == ".scp" or any(
-        is_command(value) or ".ark:" in value or ("." in value and exists(locate(value, path)))
-        for value in values
+    commands = 2 * sum(map(names_a_program, values)) >= max(len(values), 1)
+    return (
+        path.suffix == ".scp"
+        or commands
+        or any(
+            ".ark:" in value or ("." in value and exists(locate(value, path))) for value in values
+        )
     )
 
 
@@ -238,7 +246,7 @@ def _text(path: Path) -> Facts:
         yield "format", "ARPA language model"
         for order, ngrams in enumerate(model.orders, 1):
             yield f"{order}-grams", str(len(ngrams.words))
-    elif "lex" in name or "dic" in name:
+    elif "lex" in name or "dic" in name or (lines and all(one.endswith("|") for one in lines)):
         lexicon = read_lexicon(path)
         spellings = [phones for variants in lexicon.values() for phones in variants]
         yield "format", "lexicon"

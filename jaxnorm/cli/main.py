@@ -7,6 +7,7 @@ JAX inside `run`, so that `--help` and mistakes in arguments are answered at onc
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -17,8 +18,10 @@ from jaxnorm.cli.parser import Parser
 from jaxnorm.cli.process import tune_process
 from jaxnorm.cli.programs import keep_programs
 from jaxnorm.cli.signals import ending_on_signals
-from jaxnorm.errors import InputError, quoted, suggest
+from jaxnorm.errors import InputError, quoted, shortened, suggest
 from jaxnorm.progress import Listener
+
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
 
 COMMANDS: list[str] = [
     # In the order that --help shows them.
@@ -94,6 +97,9 @@ def _run(args: argparse.Namespace) -> int:
         say(f"jaxnorm: error: {place}{error.strerror or error}")
     except UnicodeEncodeError as error:
         say(f"jaxnorm: error: this locale cannot spell {quoted(error.object)}; set PYTHONUTF8=1")
-    except MemoryError:
-        say("jaxnorm: error: out of memory; split the largest speaker or recording")
+    except (MemoryError, RuntimeError) as error:  # XLA's are of the second kind
+        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+            raise
+        cause = f" ({shortened(str(error).splitlines()[0])})" if str(error) else ""
+        say(f"jaxnorm: error: out of memory{cause}; split the largest speaker or recording")
     return 1

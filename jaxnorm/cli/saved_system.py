@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +13,6 @@ from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import Matrices
-    from jaxnorm.recognizer.recognition.transcription import Transcript
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> None:
@@ -32,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
     )
     add(
         "--format",
-        choices=("text", "ctm", "phone-ctm", "textgrid"),
+        choices=("text", "ctm", "phone-ctm", "recording-ctm", "textgrid"),
         help=f"by default that of OUT (.ctm, .TextGrid or a folder), else {default_format}",
     )
     add("--features", metavar="FILE", help="also write the speaker-adapted features here")
@@ -49,8 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 
 
 def run(args: argparse.Namespace, *, forced: bool) -> None:
+    from jaxnorm.cli.transcript_files import format_of, transcript_writer
     from jaxnorm.corpus.arrays import with_text
     from jaxnorm.corpus.utterances import source_files
+    from jaxnorm.drivers.stream import in_order
     from jaxnorm.io.tables.directories import read_named_table
     from jaxnorm.io.tables.writing import check_outputs, plan_output, write_output
     from jaxnorm.recognizer.recognition.inputs import input_for
@@ -77,7 +75,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
         raise InputError(f"--n-best is {args.n_best}; it must be 1 or more")
     written: list[str] = []
     with (
-        _writer(args, len(utterances)) as write,
+        transcript_writer(args, [one.key for one in utterances]) as write,
         task("aligning" if forced else "transcribing", len(utterances)) as advance,
     ):
 
@@ -88,7 +86,7 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
                 forced=forced,
                 n_best=args.n_best,
                 scope=args.adapt_to,
-                confidences=_format(args) != "text",
+                confidences=format_of(args) != "text",
             )
             for transcript in found:
                 write(transcript)
@@ -97,54 +95,9 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
                 yield transcript.key, transcript.features
 
         if features:
-            write_output(features, matrices())
+            write_output(features, in_order(sorted(one.key for one in utterances), matrices()))
         else:
             for _ in matrices():
                 pass
     if args.output != "-":
         say(f"jaxnorm: wrote {counted(len(written), 'utterance')} to {args.output}")
-
-
-def _format(args: argparse.Namespace) -> str:
-    path = Path(args.output)
-    is_folder = args.output.endswith("/") or path.is_dir()
-    by_suffix = {".ctm": "ctm", ".textgrid": "textgrid"}.get(path.suffix.lower())
-    return args.format or ("textgrid" if is_folder else by_suffix) or args.default_format
-
-
-@contextmanager
-def _writer(args: argparse.Namespace, utterances: int) -> Iterator[Callable[[Transcript], object]]:
-    from jaxnorm.io.files.atomic import atomic_directory, atomic_write
-    from jaxnorm.io.language.timings import format_ctm, format_textgrid
-    from jaxnorm.io.tables.folders import file_name
-
-    path = Path(args.output)
-    form = _format(args)
-    if args.n_best and form != "text":
-        raise InputError(f"an n-best list has no times, so it cannot be {form}; use --format text")
-
-    def formatted(one: Transcript) -> bytes:
-        if form == "textgrid":
-            return format_textgrid(
-                {"words": one.words, "phones": one.phones}, one.duration
-            ).encode()
-        if args.n_best:
-            ranked = enumerate(one.alternatives, 1)
-            lines = (f"{one.key}-{rank} {sentence.text}".strip() for rank, sentence in ranked)
-            return "".join(f"{line}\n" for line in lines).encode()
-        if form == "text":
-            return f"{one.key} {one.text}".strip().encode() + b"\n"
-        spans = one.words if form == "ctm" else one.phones
-        return format_ctm(one.key, spans, [span.confidence for span in spans]).encode()
-
-    single = args.output == "-" or path.suffix.lower() == ".textgrid"
-    if form == "textgrid" and not single:
-        with atomic_directory(path) as draft:
-            yield lambda one: (draft / f"{file_name(one.key)}.TextGrid").write_bytes(formatted(one))
-    elif form == "textgrid" and utterances > 1:
-        raise InputError(f"a TextGrid holds one utterance, not {utterances}; give a folder as OUT")
-    elif args.output == "-":
-        yield lambda one: sys.stdout.buffer.write(formatted(one))
-    else:
-        with atomic_write(path) as file:
-            yield lambda one: file.write(formatted(one))

@@ -8,8 +8,8 @@ from dataclasses import replace
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import quoted, some, suggest, warn
 from jaxnorm.io.files.problems import lose, problem
-from jaxnorm.io.files.text import respaced
-from jaxnorm.io.language.tags import is_noise, is_tag, unknown_word
+from jaxnorm.io.files.text import as_typed, respaced
+from jaxnorm.io.language.tags import is_ignored, is_noise, is_tag, unknown_word
 
 Utterances = tuple[Utterance, ...]
 
@@ -29,11 +29,27 @@ _DIFFERENCES: dict[str, Callable[[str], str]] = {
 }
 
 
-def with_known_spaces(utterances: Iterable[Utterance], known: Collection[str]) -> Utterances:
-    """Split the words at no-break spaces, except words that are `known` with such a space."""
+def with_known_spellings(utterances: Iterable[Utterance], known: Collection[str]) -> Utterances:
+    """The words with the spaces, apostrophes and hyphens that they are `known` with.
+
+    Others are split at no-break spaces.
+    """
+    spelled = speller(known)
     return tuple(
-        replace(one, words=respaced(one.words, known)) if one.words else one for one in utterances
+        replace(one, words=tuple(map(spelled, respaced(one.words, known)))) if one.words else one
+        for one in utterances
     )
+
+
+def speller(known: Collection[str]) -> Callable[[str], str]:
+    typed = {as_typed(word): word for word in sorted(known, reverse=True)}
+    return lambda word: word if word in known else typed.get(as_typed(word), word)
+
+
+def without_ignored(utterances: Sequence[Utterance], fate: str) -> Utterances:
+    if ignored := [one.key for one in utterances if is_ignored(one.words)]:
+        warn(f"marked ignore_time_segment_in_scoring, so {fate}: {some(ignored)}")
+    return tuple(one for one in utterances if not is_ignored(one.words))
 
 
 def trainable(utterances: Utterances, lexicon: Collection[str], place: str) -> Utterances:

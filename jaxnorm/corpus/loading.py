@@ -2,22 +2,32 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from jaxnorm.corpus.coverage import (
     compare_with_model,
+    speller,
     trainable,
     warn_of_unknown,
-    with_known_spaces,
+    with_known_spellings,
+    without_ignored,
 )
 from jaxnorm.corpus.subsets import SETS, chosen_subsets, find_subsets
-from jaxnorm.corpus.utterances import Utterance, common_rate, common_width, load_utterances
+from jaxnorm.corpus.utterances import (
+    Utterance,
+    common_rate,
+    common_width,
+    load_utterances,
+    with_text_beside,
+)
 from jaxnorm.errors import InputError, quoted, some, warn
+from jaxnorm.io.constant_columns import Ranges
 from jaxnorm.io.files.problems import lose, problem, survivable
 from jaxnorm.io.files.streams import PathLike
-from jaxnorm.io.files.text import read_lines, read_table
+from jaxnorm.io.files.text import as_typed, read_lines, read_table
 from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.language.arpa import NgramModel, read_ngrams
 from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
@@ -176,20 +186,37 @@ def assemble(
 ) -> Corpus:
     """The corpus, checked. It is of features if they have a frame shift, and else of audio."""
     words = ngrams = given = None
+    sets = {part: without_ignored(sets[part], f"left out of {part}") for part in sets}
     with survivable():
         ngrams = read_ngrams(model) if model else None
     with survivable():
         words = read_lexicon(lexicon) if isinstance(lexicon, Path) else lexicon
+    if words and ngrams:
+        ngrams = _respelled(ngrams, words)
     if words or lexicon is None:
         places = str(lexicon) if isinstance(lexicon, Path) else "the lexicon", str(model)
         sets = _checked_words(sets, words, ngrams, places)
     everyone = {f"{part}/{one.key}": one for part in sets for one in sets[part]}
     if frame_shift_ms:
-        rate, given = 0, GivenFeatures(common_width(everyone.values()), frame_shift_ms)
+        dims = common_width(everyone.values())
+        rate, given = 0, GivenFeatures(dims, frame_shift_ms, _unused(sets["train"], dims))
     else:
         rate = common_rate({key: one.audio for key, one in everyone.items()})
     train, dev, test = (sets.get(part, ()) for part in SETS)
     return Corpus(name, train, dev, test, words, ngrams, rate, given=given)
+
+
+def _unused(train: Sequence[Utterance], dims: int) -> tuple[int, ...]:
+    ranges = Ranges()
+    for one in train:
+        with suppress(InputError):  # `common_width` has named it
+            if (x := one.features.read()).shape[1] == dims:
+                ranges.add(x)
+    if len(ranges.constant) == dims:
+        problem("the training features are the same in every frame; check how they were made")
+    elif ranges.constant:
+        warn(f"in the training features, {ranges.complaint}; the models leave that out")
+    return ranges.constant
 
 
 def _set_folders(root: Path) -> dict[str, list[Path]]:
@@ -245,7 +272,12 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
         if is_librispeech(folder):
             return _with_transcripts(utterances)
         text = folder / "text"
-        utterances = transcribed(utterances, read_table(text), f"{text}: no transcript for")
+        beside = [] if text.exists() else with_text_beside(utterances)
+        if written := {one.key for one in beside if one.words is not None}:
+            complaint = f"{folder}: no .lab or .txt file for"
+            utterances = transcribed(beside, written, complaint, "put one beside each recording")
+        else:
+            utterances = transcribed(utterances, read_table(text), f"{text}: no transcript for")
         if not any((folder / name).exists() for name in ("utt2spk", "spk2utt")):
             warn(f"{folder} has no utt2spk, so each utterance counts as a speaker")
         if unread := [name for name in _SCORING_FILES if (folder / name).exists()]:
@@ -272,12 +304,25 @@ def transcribed(
     return tuple(one for one in utterances if one.key not in faults)
 
 
+def _respelled(model: NgramModel, lexicon: Lexicon) -> NgramModel:
+    """With the lexicon's apostrophes and hyphens, unless the model has that spelling too."""
+    taken, words = set(model.words), []
+    for word, spelled in zip(model.words, map(speller(lexicon), model.words), strict=True):
+        words.append(word if spelled in taken else spelled)
+        taken.add(spelled)
+    return replace(model, words=tuple(words))
+
+
 def _checked_words(
     sets: Sets, lexicon: Lexicon | None, model: NgramModel | None, places: tuple[str, str]
 ) -> Sets:
     """`places` names the lexicon and the model. Without a lexicon, the training text is one."""
     modelled = set(model.words if model else ())
-    sets = {name: with_known_spaces(sets[name], lexicon or modelled) for name in sets}
+    spoken = {word for one in sets["train"] for word in one.words or ()}
+    # Without a lexicon or a model, the spelling that sorts first stands for the others.
+    firsts = {as_typed(w): w for w in sorted(spoken, reverse=True) if len(w.split()) == 1}
+    spellings = lexicon or modelled or set(firsts.values())
+    sets = {name: with_known_spellings(sets[name], spellings) for name in sets}
     known: Collection[str]
     if lexicon:
         known, place = lexicon, places[0]

@@ -10,7 +10,13 @@ import numpy as np
 import soundfile
 
 from jaxnorm.corpus.noise import babble_talkers, check_condition, corrupt
-from jaxnorm.corpus.utterances import Utterance, by_speaker, load_utterances, source_files
+from jaxnorm.corpus.utterances import (
+    Utterance,
+    by_speaker,
+    load_utterances,
+    source_files,
+    with_text_beside,
+)
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.files.atomic import atomic_directory
 from jaxnorm.io.files.problems import lose
@@ -78,6 +84,7 @@ def write_noisy_copy(
     if noise == "recorded" and not files:
         raise InputError("recorded noise needs noise files to draw from")
     utterances = load_utterances(source, utt2spk=utt2spk, allow_commands=allow_commands)
+    utterances = tuple(with_text_beside(utterances))
     recordings = [one for name in files for one in load_utterances(name)]
     if noise == "babble" and not files:
         recordings = babble_talkers(utterances)

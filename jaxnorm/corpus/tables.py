@@ -25,7 +25,7 @@ from jaxnorm.corpus.loading import (
 )
 from jaxnorm.corpus.screening import screened
 from jaxnorm.corpus.utterances import Utterance
-from jaxnorm.errors import InputError, suggest_or_list, warn
+from jaxnorm.errors import InputError, some, suggest_or_list, warn
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.formats.audio import AudioSource
 from jaxnorm.io.language.lexicon import Lexicon
@@ -145,16 +145,55 @@ def _utterances(
     return tuple(sorted(kept, key=lambda one: one.key))
 
 
-def _lexicon(table: Mapping[str, str | Sequence[str]]) -> Lexicon:
-    lexicon: Lexicon = {}
-    for word, given in table.items():
-        lines: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
-        if not lines or not all(isinstance(line, str) and line.strip() for line in lines):
-            raise InputError(
-                f"data['lexicon'][{word!r}] is {given!r}; give its phones as one string, or a "
-                "list of such strings"
+def _lexicon(table: Mapping[str, Any]) -> Lexicon:
+    """A word has a string of phones, a list of such strings, or a list of lists of phones.
+
+    A list of strings that are one phone each may also be one pronunciation.
+    """
+    given = {word: _pronunciations(value, word) for word, value in table.items()}
+    flat = [
+        word
+        for word, value in table.items()
+        if len(given[word]) > 1
+        and all(isinstance(one, str) and len(one.split()) == 1 for one in value)
+    ]
+    # Where other words have strings of several phones, a pair of phones may well be a choice.
+    spaced = any(
+        isinstance(one, str) and len(one.split()) > 1
+        for value in table.values()
+        for one in _listed(value)
+    )
+    choices = [word for word in flat if spaced and len(given[word]) == 2]
+    joined = sorted(set(flat).difference(choices))
+    for words, reading in ((choices, "two pronunciations"), (joined, "one pronunciation")):
+        if spaced and words:
+            warn(
+                f"data['lexicon']: the list of single phones for {some(map(repr, words))} is taken "
+                f"as {reading}; to be clear, give a list of lists of phones"
             )
+    given |= {word: [sum(given[word], ())] for word in joined}
+    lexicon: Lexicon = {}
+    for word, prons in given.items():
         spelling = unicodedata.normalize("NFC", word)
-        prons = {tuple(unicodedata.normalize("NFC", line).split()) for line in lines}
-        lexicon[spelling] = tuple(sorted(prons.union(lexicon.get(spelling, ()))))
+        lexicon[spelling] = tuple(sorted({*prons, *lexicon.get(spelling, ())}))
     return dict(sorted(lexicon.items()))
+
+
+def _listed(value: object) -> Sequence[Any]:
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+def _pronunciations(value: object, word: object) -> list[tuple[str, ...]]:
+    lists = [_listed(one) for one in _listed(value)]
+    texts = [text for one in lists for text in one]
+    if not (
+        isinstance(word, str)
+        and lists
+        and all(lists)
+        and all(isinstance(text, str) and text.strip() for text in texts)
+    ):
+        raise InputError(
+            f"data['lexicon'][{word!r}] is {value!r}; give its phones as one string, or its "
+            "pronunciations as a list of such strings or of lists of phones"
+        )
+    return [tuple(unicodedata.normalize("NFC", " ".join(one)).split()) for one in lists]

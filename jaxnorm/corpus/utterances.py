@@ -1,7 +1,7 @@
 """Utterances as metadata: each points to its audio or features, which are read when needed."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jaxnorm.errors import InputError, quoted, some, warn
@@ -9,6 +9,7 @@ from jaxnorm.io.files.problems import problem, survivable
 from jaxnorm.io.files.streams import PathLike, is_command
 from jaxnorm.io.files.text import Row, read_table
 from jaxnorm.io.formats.audio import AudioSource, FileAudio
+from jaxnorm.io.language.beside import file_beside, read_words
 from jaxnorm.io.language.tags import spoken_words
 from jaxnorm.io.tables.directories import find_speakers, read_warps, warn_of_unused
 from jaxnorm.io.tables.given_features import FeatureSource, FeatureTable
@@ -81,6 +82,20 @@ def load_utterances(
         Utterance(k, speakers.get(k, k), words.get(k), sources[k], warp=warps.get(k, 1.0))
         for k in sorted(sources)
     )
+
+
+def with_text_beside(utterances: Iterable[Utterance]) -> list[Utterance]:
+    """A whole recording that has no transcript gets that of any .lab or .txt file of its name."""
+
+    def completed(one: Utterance) -> Utterance:
+        audio = one.source
+        if one.words is not None or not isinstance(audio, FileAudio):
+            return one
+        is_whole_file = not (audio.start or audio.end or audio.fetch or audio.fault)
+        path = file_beside(Path(audio.name)) if is_whole_file else None
+        return replace(one, words=spoken_words(read_words(path))) if path else one
+
+    return list(map(completed, utterances))
 
 
 def source_files(utterances: Iterable[Utterance]) -> set[Path]:

@@ -14,6 +14,7 @@ from jaxnorm.gmm.em import em_update
 from jaxnorm.gmm.statistics import Moments, mixture_moments, recentre
 from jaxnorm.normalize.prior import NormalizerPrior, placement
 from jaxnorm.numerics.masking import masked
+from jaxnorm.numerics.ranks import rank_column
 from jaxnorm.numerics.scatter import sum_blocks
 from jaxnorm.numerics.validation import unchecked
 from jaxnorm.parallel.batching import map_padded
@@ -49,7 +50,8 @@ def fit_normalizer_prior(
     matrices = data.heard_matrices()
     groups = (members for _, members in data.groups(speakers, None))
     pooled = (np.concatenate([matrices[i] for i in members]) for members in groups)
-    return prior_of(centred(pooled))
+    x = np.concatenate(centred(pooled) or [np.zeros((0, data.dims))])
+    return prior_of([x[_by_value(x)]] if len(x) else [])
 
 
 def centred(speakers: Iterable[np.ndarray]) -> list[np.ndarray]:
@@ -82,8 +84,9 @@ def placed_points(
     for x, weights in groups:
         weights = np.ones(len(x), x.dtype) if weights is None else weights.astype(x.dtype)
         real = np.flatnonzero(weights) if weights.any() else np.arange(len(x))
-        chosen = _evenly(real, min(len(real), _PLACING_FRAMES))
-        samples.append((x[chosen], weights[chosen]))
+        if len(real) > _PLACING_FRAMES:
+            real = _evenly(real[_by_value(x[real])], _PLACING_FRAMES)
+        samples.append((x[real], weights[real]))
     return np.stack(map_padded(_placed, samples, shared=prior, least=_PLACING_FRAMES))
 
 
@@ -92,7 +95,14 @@ def points_for(prior: NormalizerPrior, x: Array, mask: Array) -> Float[Array, "p
     real, slots = mask.sum(), jnp.arange(_PLACING_FRAMES)
     count = jnp.clip(real, 1, _PLACING_FRAMES)
     ranks = slots * (real // count) + slots * (real % count) // count
-    return _placed(prior, (x[jnp.searchsorted(jnp.cumsum(mask), ranks + 1)], slots < real))
+    top, less_bottom = (jnp.max(one, 0, where=mask[:, None], initial=-jnp.inf) for one in (x, -x))
+    order = rank_column(x[:, jnp.argmax(top + less_bottom)], mask).frame
+    return _placed(prior, (x[order[ranks]], slots < real))
+
+
+def _by_value(x: Float[np.ndarray, "frames dims"]) -> np.ndarray:
+    """The frames in the order of their widest dimension, whatever that of their utterances."""
+    return np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")
 
 
 def _placed(prior: NormalizerPrior, sample: tuple[Array, Array], *_: object) -> Array:

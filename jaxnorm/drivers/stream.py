@@ -107,7 +107,7 @@ class FeatureStream:
     ) -> Matrices:
         """`function` of each chunk, with the results in the order of the input."""
         results = chain.from_iterable(function(chunk).items() for chunk in self.chunks(groups))
-        return _in_order(self.keys, results)
+        return in_order(self.keys, results)
 
     @property
     def sample_size(self) -> int:
@@ -193,7 +193,7 @@ def merged(parts: Iterable[ByKey], growth: int = 1) -> Iterator[ByKey]:
         yield chunk
 
 
-def _in_order(keys: Sequence[str], results: Matrices) -> Matrices:
+def in_order(keys: Sequence[str], results: Matrices) -> Matrices:
     """The results in the order of `keys`. Early ones, of interleaved speakers, wait on disk."""
     waiting: dict[str, tuple[int, tuple[int, ...], np.dtype]] = {}
     with tempfile.TemporaryFile() as spool:

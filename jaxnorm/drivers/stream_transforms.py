@@ -122,7 +122,7 @@ def compose_tables(
     for table in (first, second):
         owners = dict.fromkeys(owner(key, table) for key in keys)
         require_keys(owners, table.matrices, f"{table.name}: no entry for", remedy)
-    composed = {}
+    composed: dict[str, np.ndarray] = {}
     for key in keys:
         inner, outer = (table.matrices[owner(key, table)] for table in (first, second))
         if not inner.size or outer.shape[1] not in (len(inner), len(inner) + 1):
@@ -131,6 +131,12 @@ def compose_tables(
                 f"{where}: a {len(outer)} x {outer.shape[1]} transform cannot follow the "
                 f"{len(inner)} x {inner.shape[1]} one of {first.name}; "
                 "name last the one that is applied first"
+            )
+        is_open = inner.shape[1] == len(inner) + 1 == outer.shape[1] and first_is_affine is None
+        if is_open and EVERYONE in first.matrices and not composed:
+            warn(
+                f"{first.name}: its {len(inner)} x {inner.shape[1]} matrix is taken as [A b]. If "
+                "it is a projection with no bias, as LDA's is, give --b-is-affine false"
             )
         composed[key] = _compose(inner, outer, first_is_affine)
     return composed

@@ -3,13 +3,16 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from jaxnorm.errors import some, warn
 from jaxnorm.experiments.report.page import render_report
 from jaxnorm.experiments.rows import Entry
 from jaxnorm.experiments.table import Json, point_label
-from jaxnorm.io.files.atomic import atomic_write
+from jaxnorm.io.files.atomic import atomic_directory, atomic_write, uninterrupted
+from jaxnorm.io.tables.folders import file_name
 
 _COLUMNS = (
     *("system", "condition", "sweep", "errors", "words", "wer", "low", "high"),
@@ -19,8 +22,30 @@ _COLUMNS = (
 )
 
 
-def write_outputs(folder: Path, results: Json, entries: Sequence[Entry]) -> None:
-    """results.json comes last: where it is new, the other files are too."""
+def system_file(name: str) -> str:
+    return f"{file_name(name)}.safetensors"
+
+
+@contextmanager
+def new_systems(folder: Path) -> Iterator[Path]:
+    """A draft of systems/, which replaces the systems of any earlier run if the block succeeds."""
+    place, earlier = folder / "systems", set[str]()
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        listed = json.loads((folder / "results.json").read_bytes())["systems"]
+        earlier = {system_file(one["name"]) for one in listed}
+    with atomic_directory(place, drop=earlier) as draft:
+        yield draft
+        written = {path.name for path in draft.iterdir()}
+    if others := sorted({path.name for path in place.glob("*.safetensors")} - written):
+        warn(f"{place} also holds files that are not of this run or the last: {some(others)}")
+    with suppress(OSError):
+        place.rmdir()  # if it is empty, as after cross-validation
+
+
+def write_outputs(
+    folder: Path, results: Json, entries: Sequence[Entry], place_systems: Callable[[], None]
+) -> None:
+    """All files are written before any takes its place. results.json comes last."""
     rows = results["rows"]
     speakers = (
         (row["system"], row["condition"], point_label(row["sweep"]), name, *counts.values())
@@ -39,9 +64,13 @@ def write_outputs(folder: Path, results: Json, entries: Sequence[Entry]) -> None
         "report.html": render_report(results),
         "results.json": json.dumps(results, indent=1, ensure_ascii=False) + "\n",
     }
-    for name, text in files.items():
-        with atomic_write(folder / name) as file:
+    with ExitStack() as last_steps, ExitStack() as drafts:
+        for name, text in reversed(files.items()):
+            file = drafts.enter_context(atomic_write(folder / name))
             file.write(text.encode(errors="backslashreplace"))
+            file.flush()
+        last_steps.enter_context(uninterrupted())
+        place_systems()
 
 
 def _flat(row: Json) -> list[object]:

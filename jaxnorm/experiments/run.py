@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
@@ -21,14 +22,13 @@ from jaxnorm.experiments.experiment import Experiment
 from jaxnorm.experiments.inputs import Data, corpus_for
 from jaxnorm.experiments.lines import Bench
 from jaxnorm.experiments.log import run_log
-from jaxnorm.experiments.outputs import write_outputs
+from jaxnorm.experiments.outputs import new_systems, system_file, write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
 from jaxnorm.experiments.splits import Split, splits
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.files.streams import PathLike
-from jaxnorm.io.tables.folders import file_name
 from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.progress import task, under_way
 from jaxnorm.recognizer.storage import save, why_unloadable
@@ -93,7 +93,7 @@ def run_recipe(
     if cache is None and out is not None:
         cache = Path(out) / "cache"
     data_name = "arrays" if isinstance(data, Mapping) else data or "synthetic speech"
-    with run_log(folder, f"{where} on {data_name}") as log:
+    with run_log(folder, f"{where} on {data_name}") as log, ExitStack() as unfinished:
 
         def tell(line: str) -> None:
             log(line)
@@ -106,7 +106,9 @@ def run_recipe(
             training = chain.from_iterable(config.training.values())
             noises.digest([*config.conditions, *training])
         bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
-        entries, systems = _run_systems(bench, planned, folder)
+        # The systems take their place with the results, so that the two always agree.
+        draft = folder and unfinished.enter_context(new_systems(folder))
+        entries, systems = _run_systems(bench, planned, draft)
         with task("summing up", None):
             rows = make_rows(entries, tags=config.score_tags)
             results = {
@@ -119,7 +121,7 @@ def run_recipe(
                 "seconds": round(time.monotonic() - started, 1),
             }
             if folder:
-                write_outputs(folder, results, entries)
+                write_outputs(folder, results, entries, unfinished.close)
     return results
 
 
@@ -133,8 +135,7 @@ def _overridden(tables: Mapping[str, object], overrides: Mapping[str, object]) -
 
 def _save_system(path: Path, system: System) -> None:
     if reason := why_unloadable(system):
-        path.unlink(missing_ok=True)  # an earlier run's would pass for this one's
-        warn(f"{path} is not saved, as {reason}")
+        warn(f"{path.name} is not saved, as {reason}")
     else:
         save(path, system)
 
@@ -142,7 +143,10 @@ def _save_system(path: Path, system: System) -> None:
 def _run_systems(
     bench: Bench, planned: Sequence[Variant], folder: Path | None
 ) -> tuple[list[Entry], list[Json]]:
-    """The entries of every system on every fold, and a description of each system."""
+    """The entries of every system on every fold, and a description of each system.
+
+    The systems are saved in `folder`.
+    """
     config, agenda = bench.recipe, Agenda()
     folds = splits(bench.corpus, config)
     entries: list[Entry] = []
@@ -174,8 +178,7 @@ def _run_systems(
                     described = describe_system(outcome, split, config, experiment.bench.noises)
                     systems.append({"name": name} | described)
                 if folder and not config.folds:
-                    path = folder / "systems" / f"{file_name(name)}.safetensors"
-                    _save_system(path, outcome.system)
+                    _save_system(folder / system_file(name), outcome.system)
                 agenda.end_system()
     return entries, systems
 
@@ -192,7 +195,7 @@ def _record(config: Recipe, corpus: Corpus) -> Json:
             "synthetic": corpus.synthetic,
             "input": "features" if corpus.given else "audio",
             "sample_rate": corpus.sample_rate or None,
-            **(corpus.given._asdict() if corpus.given else {}),
+            **(as_json(corpus.given._asdict()) if corpus.given else {}),
             **sizes,
         },
         "config": as_json(config),

@@ -6,6 +6,7 @@ from the host. They stay on their devices if they fit. Otherwise they stay with 
 step uploads the shard that it works on.
 """
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -90,6 +91,18 @@ class Shards:
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def cut(self, members: Indices, frames: Sequence[range]) -> "Shards":
+        """The same rows, in which some `frames` of each member count as an utterance.
+
+        It serves searches. The `index` is still that of the whole utterances.
+        """
+        view, bounds = copy.copy(self), np.array([(one.start, len(one)) for one in frames], int)
+        firsts, view.lengths = bounds.reshape(-1, 2).T
+        view.speaker, view.shard = self.speaker[members], self.shard[members]
+        view.start, view._remembered = self.start[members] + firsts, {}
+        view.members = [np.flatnonzero(view.shard == shard) for shard in range(len(self))]
+        return view
 
     def of_speakers(self, speakers: range) -> list[int]:
         """The shards that hold their utterances."""

@@ -1,13 +1,13 @@
 """Score the words of any recognizer against a reference."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, get_args
 
 from jaxnorm.errors import InputError, quoted, some, suggest_or_list, warn
 from jaxnorm.io.files.streams import PathLike, display_name
-from jaxnorm.io.language.tags import spoken_words
+from jaxnorm.io.language.tags import is_ignored, spoken_words
 from jaxnorm.io.language.transcripts import Line, TranscriptFormat, read_transcripts
 from jaxnorm.io.tables.directories import read_utt2spk, require_keys
 from jaxnorm.scoring.pairs import Pair, pair_words
@@ -24,6 +24,9 @@ class _Source(NamedTuple):
     name: str
     words: dict[str, tuple[str, ...]]
     speakers: dict[str, str]
+
+    def without(self, keys: Container[str]) -> "_Source":
+        return self._replace(words={key: one for key, one in self.words.items() if key not in keys})
 
 
 def score(
@@ -82,13 +85,16 @@ def score(
         raise InputError("there are no hypotheses to score; give them after the reference")
     spelling = Spelling(unit, ignore_case, ignore_punctuation, score_tags)
     said = _load(reference, "the reference", reference_format, allow_commands, reference=True)
+    if ignored := {key for key, words in said.words.items() if is_ignored(words)}:
+        warn(f"marked ignore_time_segment_in_scoring, so not scored: {some(sorted(ignored))}")
+    said = said.without(ignored)
     if not any(map(spelling.tokens, said.words.values())):
         raise InputError(f"{said.name} holds no words to score against")
     speaker_of = _speakers(said, speakers, allow_commands)
     rows = []
     for number, given in enumerate(hypotheses, 1):
         heard = _load(given, f"system {number}", hypothesis_format, allow_commands, reference=False)
-        unmatched = _unmatched(said, heard)
+        unmatched = _unmatched(said, heard.without(ignored))
         counts = _counts(said, heard, spelling)
         row = {"system": heard.name, "condition": said.name, "sweep": {}, "unit": unit}
         row |= tally(counts, [speaker_of.get(key, key) for key in said.words]) | unmatched

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from jaxnorm.io.files.text import as_typed
 from jaxnorm.io.language.tags import is_tag
 
 Unit = Literal["words", "characters", "letters"]
@@ -25,6 +26,7 @@ class Spelling(NamedTuple):
         return list((" " if self.unit == "characters" else "").join(kept))
 
     def _parts(self, word: str) -> list[str]:
+        word = as_typed(word)
         if self.ignore_case:
             word = unicodedata.normalize("NFC", word.casefold())
         if is_tag(word):
@@ -38,8 +40,8 @@ class Spelling(NamedTuple):
 def _without_punctuation(character: str) -> str:
     """Dashes and slashes separate words, and an apostrophe may belong to one."""
     category = unicodedata.category(character)
-    if character in "'\N{RIGHT SINGLE QUOTATION MARK}":
-        return "'"
+    if character == "'":
+        return character
     if category == "Pd" or character == "/":
         return " "
     return "" if category.startswith("P") else character

@@ -32,6 +32,7 @@ def align_transcripts(
     guide: Guide | None = None,
     *,
     summing: bool = True,
+    weight: float = _WEIGHT,
 ) -> Paths:
     """Each utterance's best path through the graph of its transcript.
 
@@ -41,15 +42,15 @@ def align_transcripts(
     long = np.array(list(map(is_long, likelihoods.lengths.tolist(), graphs)), bool)
     wide = np.array([one.states > _FEW_STATES for one in graphs], bool) & ~long
     paths, shards = Paths.blank(likelihoods), likelihoods.shards
-    search = partial(search_own_graphs, paths, topology, graphs, weight=_WEIGHT, summing=summing)
+    search = partial(search_own_graphs, paths, topology, graphs, weight=weight, summing=summing)
     search(np.flatnonzero(~long & ~wide))
     if guide and wide.any():
-        search_bands(paths, topology, graphs, np.flatnonzero(wide), _WEIGHT, guide)
+        search_bands(paths, topology, graphs, np.flatnonzero(wide), weight, guide)
     search(np.flatnonzero(wide & ~paths.found), keep=False)
     for place in np.flatnonzero(long).tolist():
         alone, member = likelihoods.subset([place]), likelihoods.members[place]
         marks, paths.log_likelihood[place] = search_recording(
-            alone, topology, graphs[place], _WEIGHT
+            alone, topology, graphs[place], weight
         )
         shard, start = shards.shard[member], shards.start[member]
         paths.marks[shard] = jax.tree.map(np.array, paths.marks[shard])

@@ -179,4 +179,4 @@ class Decoder:
             return None
         graph = decoding_graph(self.vocabulary, self.lexical)
         cells = int(lengths.max(initial=0)) * graph.states * settings
-        return graph if cells <= _EXACT_CELLS else None
+        return graph if cells <= _EXACT_CELLS and graph.cost <= self.settings.exact_arcs else None

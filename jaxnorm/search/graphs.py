@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxnorm.hmm.graph import ArcList, Arcs, Graph, end_to_end, join_arcs, stack_graphs
+from jaxnorm.hmm.graph import ArcList, Arcs, Graph, end_to_end, hubs_of, join_arcs, stack_graphs
 from jaxnorm.hmm.trellis import HubRows, Trellis
 from jaxnorm.numerics.masking import LOG_ZERO
 from jaxnorm.numerics.runs import join, join_sorted, ranks_in_runs
@@ -56,6 +56,11 @@ class WordGraph:
     def arc_rows(self) -> int:
         return len(self.incoming.row_states)
 
+    @property
+    def cost(self) -> int:
+        """The arcs that a search takes at each frame, with those that only fill up a row."""
+        return self.incoming.row_states.size
+
     @cached_property
     def hub_rows(self) -> int:
         hubs = self.incoming.row_hub
@@ -85,9 +90,12 @@ def decoding_graph(vocabulary: Vocabulary, lexical: LexicalWeights | None = None
     """Every sentence, weighted exactly by the language model."""
     network = grammar_network(vocabulary.grammar(), np.flatnonzero(vocabulary.decodable))
     graph = word_graph(vocabulary, network, lexical)
-    # Without contexts, hubs are alike in size, and each can be one row.
+    # Where hubs are alike in size, as in a word loop, it is quickest to make each one row.
     widest = max(np.bincount(graph.arcs.source).max(), np.bincount(graph.arcs.target).max())
-    return replace(graph, fan=_WIDE if vocabulary.cross_word else int(widest))
+    in_rows = replace(graph, fan=_WIDE)
+    hubs = len(np.unique(hubs_of(in_rows.incoming)))
+    is_even = not vocabulary.cross_word and hubs * widest <= 2 * in_rows.cost
+    return replace(graph, fan=int(widest)) if is_even else in_rows
 
 
 @lru_cache(maxsize=8)

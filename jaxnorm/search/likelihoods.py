@@ -114,6 +114,12 @@ class Likelihoods:
     def subset(self, places: Sequence[int] | Indices) -> "Likelihoods":
         return replace(self, members=self.members[np.array(places, int)])
 
+    def cut(self, frames: Sequence[Sequence[range]]) -> "Likelihoods":
+        """Those of some stretches of each member, which must not overlap, as utterances."""
+        members = np.repeat(self.members, list(map(len, frames)))
+        shards = self.shards.cut(members, [one for own in frames for one in own])
+        return replace(self, shards=shards, members=np.arange(len(members)))
+
     def groups(self, shard: int) -> Iterator[tuple[int, Indices]]:
         """The groups in a shard, each with the places of its members there, the longest first."""
         order = np.argsort(-self.lengths, kind="stable")

@@ -20,7 +20,7 @@ class Marks(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Each frame's unit, or -1 throughout if no path fits. A word ends before its `ends` frame."""
+    """Each frame's unit, or -1 where no path fits. A word ends before its `ends` frame."""
 
     units: Int[np.ndarray, " frames"]
     spellings: Int[np.ndarray, " words"]
@@ -30,7 +30,7 @@ class Path(NamedTuple):
 
     @property
     def found(self) -> bool:
-        return len(self.units) > 0 and self.units[0] >= 0
+        return bool((self.units >= 0).any())
 
     @staticmethod
     def of(units: np.ndarray, begins: np.ndarray, log_likelihood: float = 0.0) -> "Path":

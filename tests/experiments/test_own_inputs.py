@@ -1,5 +1,6 @@
 """Features from elsewhere, and arrays in memory, give what the same audio files give."""
 
+import json
 import shutil
 import warnings
 
@@ -122,7 +123,7 @@ def test_beside_features_the_audio_is_used_unless_asked(small_corpus, tables, he
     ],
 )
 def test_what_needs_audio_is_refused_before_any_work(change, message, tables):
-    own = {"features": {"a": np.ones((50, 2))}, "text": {"a": "yes"}}
+    own = {"features": {"a": np.eye(50, 2)}, "text": {"a": "yes"}}
     with pytest.raises(jaxnorm.InputError, match=f"needs audio for {message}"):
         jaxnorm.run_recipe(RECIPE | change, data={"train": own, "test": own}, progress=pytest.fail)
 
@@ -182,3 +183,58 @@ def test_the_neural_example_writes_a_corpus(small_corpus, tmp_path, capsys):
     write_corpus(small_corpus, tmp_path, lambda x: x[: len(x) // 320 * 320].reshape(-1, 320))
     assert main(["info", str(tmp_path)]) == 0
     assert "corpus of 320 features every 20 ms" in capsys.readouterr().out
+
+
+def with_features(tables, change):
+    sets = {
+        name: {
+            "features": {
+                key: change(x, tables[name]["speakers"][key])
+                for key, x in cepstra(tables, name).items()
+            }
+        }
+        | {part: tables[name][part] for part in ("text", "speakers")}
+        for name in ("train", "test")
+    }
+    return sets | {"lexicon": tables["lexicon"], "frame_shift": 0.01}
+
+
+def test_constant_features_are_named_and_change_no_word(tables, heard, tmp_path, capsys):
+    data = with_features(tables, lambda x, _: np.insert(x, [0, 5], [0, -3.3], axis=1))
+    with pytest.warns(jaxnorm.DataWarning, match="dimensions 0, 6 are constant"):
+        jaxnorm.run_recipe(RECIPE, data=data, out=tmp_path)
+    assert hypotheses(tmp_path) == hypotheses(heard)
+    features = data["test"]["features"]
+    assert next(jaxnorm.transcribe(tmp_path / SAVED, features)).features.shape[1] == 13
+    jaxnorm.write_features(tmp_path / "feats.ark", features)
+    main(["info", str(tmp_path / "feats.ark")])
+    assert "dimensions 0, 6 are constant" in capsys.readouterr().out
+
+
+def test_a_feature_that_normalizing_makes_constant_does_no_harm(tables, heard):
+    """As a speaker's vector is, when it is joined to each frame."""
+    data = with_features(tables, lambda x, speaker: np.insert(x, 13, int(speaker[-1]) / 3, axis=1))
+    (row,) = jaxnorm.run_recipe(RECIPE, data=data)["rows"]
+    assert (
+        row["errors"] <= json.loads((heard / "results.json").read_text())["rows"][0]["errors"] + 2
+    )
+
+
+def test_the_systems_always_agree_with_the_results(small_corpus, heard, tmp_path):
+    out = shutil.copytree(heard, tmp_path / "out")
+    (out / "systems/notes.txt").write_text("mine")
+    renamed = RECIPE | {"systems": [SYSTEM | {"name": "first"}, SYSTEM | {"name": "second"}]}
+
+    def files():
+        return sorted(path.name for path in (out / "systems").iterdir())
+
+    def stop(line):
+        if line == "second":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jaxnorm.run_recipe(renamed, data=small_corpus, out=out, progress=stop)
+    assert files() == ["mine.safetensors", "notes.txt"] and hypotheses(out) == hypotheses(heard)
+    jaxnorm.run_recipe(renamed, data=small_corpus, out=out)
+    assert files() == ["first.safetensors", "notes.txt", "second.safetensors"]
+    assert not list(out.glob(".*"))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxnorm
 from jaxnorm import InputError, fit_mvn, fit_normalizer_prior, mvn, normalize_utterances, with_prior
 from jaxnorm.normalize.prior import with_points
 
@@ -74,3 +75,16 @@ def test_what_cannot_lean_on_it_is_refused(prior):
         normalize_utterances([frames(9)], "sliding-mvn", prior=prior)
     with pytest.raises(InputError, match="prior is for 2 dimensions but the features have 3"):
         normalize_utterances([np.ones((9, 3))], "mvn", prior=prior)
+
+
+@pytest.mark.parametrize("method", ["mvn", "double-gaussian"])
+def test_the_order_of_a_speakers_utterances_changes_nothing(method):
+    random = np.random.default_rng(5)
+    features = {key: random.gamma(2, size=(n, 3)) + key for key, n in enumerate((400, 90, 700))}
+    results = []
+    for ordered in (features, dict(reversed(features.items()))):
+        options = {"speakers": dict.fromkeys(features, "a")}
+        prior = jaxnorm.fit_normalizer_prior(ordered, **options)
+        results.append(jaxnorm.normalize_utterances(ordered, method, prior=prior, **options))
+    for key in features:
+        np.testing.assert_allclose(results[0][key], results[1][key], atol=1e-4)

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 
 from jaxnorm.hmm.inference import forward_score, viterbi
+from jaxnorm.io.language.arpa import read_ngrams
+from jaxnorm.io.language.lexicon import read_lexicon
 from jaxnorm.search.competitors import weighted
-from jaxnorm.search.graphs import decoding_graph, word_graph
+from jaxnorm.search.decoder import Decoder, SearchSettings
+from jaxnorm.search.graphs import Topology, decoding_graph, word_graph
 from jaxnorm.search.networks import history_network, pair_network, transcript_network
 from jaxnorm.search.paths import Path
+from jaxnorm.search.vocabulary import build_vocabulary
 from tests.search.toy import Toy
 
 
@@ -59,3 +63,19 @@ def test_with_nothing_learned_only_silences_cost():
 def test_a_word_loop_has_as_many_arcs_to_add_up_as_words():
     graph = decoding_graph(Toy(order=1).vocabulary).graph
     assert len(graph.incoming.row_states) == 3  # words, silence, and none
+
+
+def test_one_large_hub_does_not_widen_all_the_others(test_data):
+    lexicon = read_lexicon(test_data / "an4/etc/an4.dic")
+    model = read_ngrams(test_data / "faults/small-trigram.arpa")
+    vocabulary = build_vocabulary(list(lexicon), lexicon, model, 40)
+    graph = decoding_graph(vocabulary)
+    assert graph.cost < 1.3 * np.sum(graph.incoming.row_weights > -1e29)
+    topology = Topology(vocabulary.monophones, np.full(200, 0.5))
+    cheap, dear = (
+        Decoder(vocabulary, topology, None, SearchSettings(exact_arcs=arcs)).exact_graph(
+            np.array([500]), 1
+        )
+        for arcs in (100_000, graph.cost - 1)
+    )
+    assert cheap and not dear

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -22,6 +23,11 @@ _GZIP = b"\x1f\x8b\x08"
 
 def is_command(name: PathLike) -> bool:
     return isinstance(name, str) and name.rstrip().endswith("|")
+
+
+def names_a_program(value: str) -> bool:
+    """Whether it is a command by more than its last bar, which lines of letters may end in too."""
+    return is_command(value) and bool(re.search(r"\w[.:]\w|/\w|\s--?\w|^[a-z][\w-]{2,}\s", value))
 
 
 def display_name(name: PathLike) -> str:

@@ -20,6 +20,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+# Editors turn the keyboard's apostrophe and hyphen into these.
+_TYPESET = str.maketrans("\u2019\u2018\u02bc\u2010\u2011", "'''--")
 _BLANKS = re.compile(r"[ \t\n\r\f\v]+")
 
 
@@ -123,6 +125,11 @@ def split_words(text: str) -> list[str]:
     if text.isascii():
         return text.split()
     return _stripped(_BLANKS.split(unicodedata.normalize("NFC", text)))
+
+
+def as_typed(word: str) -> str:
+    """With the keyboard's apostrophe and hyphen. Words that are then equal are the same word."""
+    return word if word.isascii() else word.translate(_TYPESET)
 
 
 def respaced(words: Iterable[str], known: Container[str]) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.files.problems import problem
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.files.text import read_text
+from jaxnorm.io.language.tags import MARKERS
 
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,15})")
 _SECTION = re.compile(r"\\([1-9]\d?)-grams:")
@@ -83,6 +84,11 @@ def read_ngrams(path: PathLike) -> NgramModel:
         raise InputError(f"{path}: truncated, as it has no \\end\\ line")
     if not model.words:
         raise InputError(f"{path}: the language model has no 1-grams")
+    if len(model.orders) > 1 and (absent := [one for one in MARKERS if one not in model.words]):
+        warn(
+            f"{path} has no {' and no '.join(absent)}, so it cannot say how sentences begin or "
+            "end; if it marks that in another way, rename its marks"
+        )
     for size, promised in declared.items():
         if seen[size] != promised:
             warn(f"{path}: the header counts {promised} {size}-grams, but there are {seen[size]}")
@@ -184,6 +190,7 @@ class _Entries:
     def _spellings(self) -> tuple[str, ...]:
         """Composed, as in lexicons, except where that would make two 1-grams into one."""
         composed = {word: _composed(word) for word in self.index}
+        composed |= {w.upper(): w for w in MARKERS if w.upper() in composed and w not in composed}
         uses = Counter(composed.values())
         if twice := [word for word, count in uses.items() if count > 1]:
             warn(

@@ -1,6 +1,7 @@
 """Pronunciation lexicons in the styles of CMU, Kaldi, HTK and Montreal Forced Aligner."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
 
@@ -8,6 +9,7 @@ from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.io.files.problems import problem
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.files.text import numbered_lines, read_text, split_words
+from jaxnorm.io.language.tags import is_tag
 
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 
@@ -22,6 +24,7 @@ _SYLLABLE_MARKS = {".", "|", "/", ",", ";", "\u02c8", "\u02cc"}
 # A pronunciation's probability, and then perhaps three numbers about silence beside it.
 _ALL_COLUMNS = 4
 _SAMPLE = 1000  # lines that show the layout
+_MOST_TITLE = 5
 
 
 # A line's number, its word and its other fields.
@@ -40,9 +43,11 @@ def read_lexicon(path: PathLike) -> Lexicon:
         if not line.startswith((";;;", "# ", "## "))
     ]
     entries = _entries(_without_phrases(lines, path))
-    if entries and _HEADER.fullmatch(" ".join([entries[0][1], *entries[0][2]])):
+    for _ in range(_title_lines(entries)):
         warn(f"{path}, line {entries.pop(0)[0]}: taken as a header, and passed over")
     _refuse_other_layouts(entries[:_SAMPLE], path)
+    if all(fields[-1:] == ["|"] or is_tag(word) for _, word, fields in entries):  # ends a word
+        entries = [(n, word, f[:-1] if f[-1:] == ["|"] and f[1:] else f) for n, word, f in entries]
     # Most lexicons have nothing but phones, which their few distinct fields show at once.
     symbols = set(chain.from_iterable(fields for _, _, fields in entries))
     decimals = set(filter(_DECIMAL.fullmatch, symbols))
@@ -92,6 +97,30 @@ def _entries(lines: Sequence[tuple[int, str]]) -> list[_Entry]:
             word, rest = first, parts + rest
         entries.append((number, word, " ".join(rest).split()))
     return entries
+
+
+def _title_lines(entries: Sequence[_Entry]) -> int:
+    """How many of the first lines are prose: longer words than any phone, which never return."""
+    uses = Counter(field for *_, fields in entries[:_SAMPLE] for field in set(fields))
+    shared = [field for field, count in uses.items() if count > 1 and not _DECIMAL.fullmatch(field)]
+    longest = max(3, *map(len, shared), 0)
+
+    def is_prose(entry: _Entry) -> bool:
+        _, word, fields = entry
+        strange = [one for one in fields if uses[one] == 1 and not _DECIMAL.fullmatch(one)]
+        long = any(len(one) > longest and one[0].isalpha() and one != word for one in strange)
+        is_rule = not fields and not any(map(str.isalnum, word))  # as under a heading
+        return is_rule or (not is_tag(word) and long and 2 * len(strange) >= len(fields))
+
+    prose = list(map(is_prose, entries[:_SAMPLE]))
+    count = prose.index(False) if not all(prose) else 0
+    if count <= _MOST_TITLE and count < len(prose) - count and not any(prose[count:][:_MOST_TITLE]):
+        return count or _has_column_names(entries)
+    return _has_column_names(entries)
+
+
+def _has_column_names(entries: Sequence[_Entry]) -> bool:
+    return bool(entries and _HEADER.fullmatch(" ".join([entries[0][1], *entries[0][2]])))
 
 
 def _refuse_other_layouts(entries: Sequence[_Entry], path: PathLike) -> None:

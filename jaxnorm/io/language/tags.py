@@ -7,6 +7,7 @@ from jaxnorm.io.files.text import split_words
 
 UNKNOWN = "<unk>"
 MARKERS = ("<s>", "</s>")
+_IGNORED = "ignore_time_segment_in_scoring"
 
 _TAG = re.compile(r"\[.+\]|<.+>|\{.+\}|\+\+.+\+\+|!SIL", re.IGNORECASE)
 _SPACED_TAG = re.compile(r"(?<!\S)(\[\w[\w -]*\]|<\w[\w -]*>)(?!\S)")
@@ -20,6 +21,11 @@ def is_tag(word: str) -> bool:
 def is_noise(word: str) -> bool:
     """Whether it is a tag for a sound. <unk> stands for speech."""
     return is_tag(word) and word.lower() not in (UNKNOWN, *MARKERS)
+
+
+def is_ignored(words: Iterable[str] | None) -> bool:
+    """Whether a transcript is NIST's mark for a stretch that nobody transcribed."""
+    return any(word.lower() == _IGNORED for word in words or ())
 
 
 def unknown_word(lexicon: Iterable[str]) -> str | None:

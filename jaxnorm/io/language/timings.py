@@ -1,17 +1,37 @@
 """Labels with times, as NIST CTM lines and as Praat TextGrids."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 Spans = Sequence[tuple[str, float, float]]
 
 
-def format_ctm(key: str, spans: Spans, confidences: Sequence[float | None]) -> str:
-    """A span's confidence, if it has one, is the sixth field."""
-    lines = []
-    for (label, start, end), confidence in zip(spans, confidences, strict=True):
-        rest = "" if confidence is None else f" {confidence:.3f}"
-        lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {label}{rest}\n")
-    return "".join(lines)
+class CtmLine(NamedTuple):
+    """Lines sort as sclite needs them. A confidence, if there is one, is the sixth field."""
+
+    recording: str
+    channel: str
+    start: float
+    duration: float
+    label: str
+    confidence: str
+
+    def __str__(self) -> str:
+        times = f"{self.start:.3f} {self.duration:.3f}"
+        return f"{self.recording} {self.channel} {times} {self.label} {self.confidence}".rstrip()
+
+
+def ctm_lines(
+    place: tuple[str, str, float], spans: Spans, confidences: Sequence[float | None]
+) -> list[CtmLine]:
+    """`place` is the recording, its channel, and the time there from which the spans count."""
+    recording, channel, offset = place
+    return [
+        CtmLine(
+            recording, channel, offset + start, end - start, label, "" if c is None else f"{c:.3f}"
+        )
+        for (label, start, end), c in zip(spans, confidences, strict=True)
+    ]
 
 
 def format_textgrid(tiers: Mapping[str, Spans], duration: float) -> str:

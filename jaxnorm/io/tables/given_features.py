@@ -23,10 +23,14 @@ _LONGEST_FRAME_MS = 25.0
 
 
 class GivenFeatures(NamedTuple):
-    """All that a system knows of the features that it was given."""
+    """All that a system knows of the features that it was given.
+
+    The `unused` dimensions were constant in training. They are cut out before the first step.
+    """
 
     dims: int
     frame_shift_ms: float
+    unused: tuple[int, ...] = ()
 
     @property
     def repeats(self) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
@@ -13,8 +14,16 @@ import numpy as np
 from jaxnorm.errors import InputError, quoted, warn
 from jaxnorm.io.files.limits import MAX_DIMS
 from jaxnorm.io.files.problems import problem, remark, survivable
-from jaxnorm.io.files.streams import PathLike, display_name, exists, head_of, is_command, open_input
-from jaxnorm.io.files.text import Row, parse_table, read_stream, read_table
+from jaxnorm.io.files.streams import (
+    PathLike,
+    display_name,
+    exists,
+    head_of,
+    is_command,
+    names_a_program,
+    open_input,
+)
+from jaxnorm.io.files.text import Row, numbered_lines, parse_table, read_stream, read_table
 from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.formats.detection import Format, as_plain_text, identify, parse_specifier
 from jaxnorm.io.formats.htk import HtkHeader, is_htk
@@ -218,6 +227,16 @@ def _add_file(collection: Collection, stream: IO[bytes], source: PathLike, files
             raise InputError(
                 f"{name} is a table of bare numbers; save it as .npy, or as a Kaldi matrix: "
                 "between [ and ], with spaces between the values"
+            )
+        values = [line.split(None, 1)[-1] for _, line in islice(numbered_lines(text), 1000)]
+        if (
+            values
+            and all(map(is_command, values))
+            and 2 * sum(map(names_a_program, values)) < len(values)
+        ):
+            raise InputError(
+                f"{name}: its lines end in a bar, but are no commands; it looks like a lexicon or "
+                "a text of letters, where audio or features were expected"
             )
         _add_list(collection, parse_table(text, name), source, files)
         return Format.SCP

@@ -131,18 +131,22 @@ def _fetch(source: PathLike, offset: int | None) -> bytes:
         return stream.read(_wave_size(reader))
 
 
-def _segment(key: str, row: Row, recordings: dict[str, FileAudio]) -> tuple[str, FileAudio]:
-    """The recording's name, and the stretch of it."""
+def parse_segment(key: str, row: Row) -> tuple[str, float, float, int | None]:
+    """The recording, start, end and channel in a line of `segments`."""
     try:
         name, *numbers = split_fields(row.value)
         first, last, *rest = " ".join(numbers).split()
-        start, end = float(first), float(last)
-        channel = int(" ".join(rest)) if rest else None
+        return name, float(first), float(last), int(" ".join(rest)) if rest else None
     except ValueError:
         raise InputError(
             f"{row.where}: expected UTTERANCE RECORDING START END [CHANNEL] with times such as "
             f"1.25, found {quoted_row(key, row)}"
         ) from None
+
+
+def _segment(key: str, row: Row, recordings: dict[str, FileAudio]) -> tuple[str, FileAudio]:
+    """The recording's name, and the stretch of it."""
+    name, start, end, channel = parse_segment(key, row)
     is_forward = 0 <= start < (math.inf if end == -1 else end) and end < math.inf
     if name not in recordings:
         near = suggest(name, recordings) if len(recordings) <= 2000 else ""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ class Overrides(NamedTuple):
 
     A sweep enters one copy of a speaker for each of its points, so the `vmap` over speakers covers
     them. The setting "frames" limits how much of a speaker's speech may be learned from.
+    `fitting` gives the frames of some long recordings that fit their transcripts.
     """
 
     by_speaker: Sequence[Mapping[str, float]]
+    fitting: Mapping[int, Bool[np.ndarray, " frames"]] = MappingProxyType({})
 
     def each(self, name: str, default: float) -> Float[np.ndarray, " speakers"]:
         return np.array([settings.get(name, default) for settings in self.by_speaker])

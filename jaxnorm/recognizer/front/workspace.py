@@ -21,6 +21,7 @@ from jaxnorm.recognizer.front.overrides import Overrides
 from jaxnorm.recognizer.front.speech import Features, Speech
 from jaxnorm.recognizer.front.user_steps import applied, step_key
 from jaxnorm.search.graphs import WordGraph, transcript_graph
+from jaxnorm.search.stretches import Division
 from jaxnorm.search.vocabulary import Vocabulary
 
 _READ_TOGETHER = 256
@@ -46,6 +47,7 @@ class Workspace:
         self.overrides = Overrides(
             [overrides[speech.person[first]] if overrides else {} for first, *_ in speech.members]
         )
+        self.divisions: dict[int, Division] = {}  # of long recordings, by their transcripts
         self._graphs: dict[Vocabulary, list[WordGraph]] = {}
         self._cepstra: dict[_Extraction, ShardedFrames] = {}
         self._heard: dict[_Extraction, list[Mask]] = {}
@@ -86,6 +88,11 @@ class Workspace:
         self._extracted(plain := _Extraction(front.config, front.rate, None))
         return self._heard[plain]
 
+    def normalize_on(self, fitting: Mapping[int, Mask]) -> None:
+        """From now on, normalizers learn from only these frames of these utterances."""
+        self.overrides = self.overrides._replace(fitting=fitting)
+        self._costly, self._mapped = OrderedDict(), {}
+
     def graphs(self, vocabulary: Vocabulary) -> list[WordGraph]:
         """The graph of each transcript."""
         if vocabulary not in self._graphs:
@@ -125,7 +132,9 @@ class Workspace:
             heard = [x if kept.all() else x[kept] for x, kept in pairs]
             if plain not in self._shards:
                 self._shards[plain] = Shards(
-                    list(map(len, heard)), self.speech.speaker, config.dims
+                    list(map(len, heard)),
+                    self.speech.speaker,
+                    whole[0].shape[1] if whole else config.dims,
                 )
             self._cepstra[extraction] = StoredFrames(self._shards[plain], heard)
         return self._cepstra[extraction]
@@ -161,6 +170,7 @@ def _read(speech: Speech, given: GivenFeatures) -> Features:
                 f"trained on {given.dims}; give it the same kind of features"
             )
         x = x.reshape(len(x), given.dims)
+        x = np.delete(x, given.unused, axis=1) if given.unused else x
         found[source] = np.repeat(x, given.repeats, axis=0) if given.repeats > 1 else x
     if empty := [key for source, key in distinct.items() if not len(found[source])]:
         warn(f"no frames, so kept empty: {some(empty)}")

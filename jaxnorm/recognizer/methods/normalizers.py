@@ -99,7 +99,12 @@ class NormalizeStep(Step):
             return apply_normalizer(cast(Normalizer, self.fitted), features, arma=arma)
         steps = overrides.each("steps", self.steps).astype(int)[speech.speaker]
         limited = self._pools_frames and overrides.limits_frames
-        masks = overrides.usable(speech, list(map(len, features))) if limited else None
+        lengths = list(map(len, features))
+        masks = overrides.usable(speech, lengths) if limited else None
+        usable = lengths if masks is None else list(map(np.sum, masks))
+        if overrides.fitting and self.method != "sliding-mvn":
+            whole = masks or [np.ones(length, bool) for length in lengths]
+            masks = [mask & overrides.fitting.get(at, True) for at, mask in enumerate(whole)]
         sizes: dict[str, Any] = {"components": self.components, "window": self.window}
 
         def normalized(entries: Sequence[_Entry]) -> dict[int, np.ndarray]:
@@ -121,8 +126,7 @@ class NormalizeStep(Step):
         # Empty utterances were named when their features were extracted.
         if self._pools_frames and speech.scope == "past":
             real = [index for index, x in enumerate(features) if len(x)]
-            lengths = [len(x) for x in features] if masks is None else list(map(np.sum, masks))
-            batches = _with_pasts(real, speech, lengths)
+            batches = _with_pasts(real, speech, usable)
         else:
             batches = _by_speakers(features, speech)
         changed = {index: y for batch in batches for index, y in normalized(batch).items()}

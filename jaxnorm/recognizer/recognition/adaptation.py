@@ -12,11 +12,19 @@ from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.recognizer.actions import PASSES, Pass
 from jaxnorm.recognizer.fit import AnyFit, Fit
 from jaxnorm.recognizer.front.workspace import Workspace
-from jaxnorm.recognizer.recognition.decoding import decode, decoder_of, force_align
+from jaxnorm.recognizer.recognition.decoding import (
+    decode,
+    decoder_of,
+    long_members,
+    place_transcripts,
+)
 from jaxnorm.recognizer.statistics.silence import with_best_kinds
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.decoder import PASS_WEIGHTS, Decoded
+from jaxnorm.search.imperfect import Placed
 from jaxnorm.search.paths import Path
+
+_MOSTLY = 0.99  # of a recording's frames; less than the rest hardly moves a normalizer
 
 
 def finished(fit: AnyFit, passes: Sequence[Pass] | None) -> System:
@@ -35,7 +43,10 @@ def adapt(system: System, work: Workspace, *, supervised: bool = False) -> AnyFi
     """
     fit, evidence = Fit.of(system, work), Evidence(work, supervised=supervised)
     first_pass = replace(system.first_pass or system, search=system.search)
-    guide: AnyFit | None = Fit.of(first_pass, work)
+    unadapted = Fit.of(first_pass, work)
+    if supervised:
+        evidence.leave_out_misfits(unadapted)
+    guide: AnyFit | None = unadapted
     passes = cast(Sequence[Pass], system.passes)
     for done, adaptation in enumerate(passes, 1):
         if guide and (done == 1 or adaptation.decodes_again):
@@ -56,6 +67,20 @@ class Evidence:
     def __init__(self, work: Workspace, *, supervised: bool) -> None:
         self.work, self.supervised = work, supervised
         self._decoded: list[Decoded] = []
+        self._placed: dict[int, Placed] = {}
+
+    def leave_out_misfits(self, fit: AnyFit) -> None:
+        """Keep music and other voices out of the normalizers of long recordings.
+
+        If there are none, the paths serve the next call of `units`, which must be with this fit.
+        """
+        long = long_members(fit, self.work)
+        placed = dict(zip(long, place_transcripts(fit, self.work, long), strict=True))
+        fitting = {at: one.path.units >= 0 for at, one in placed.items() if one.path.found}
+        if fitting := {at: mask for at, mask in fitting.items() if mask.mean() < _MOSTLY}:
+            self.work.normalize_on(fitting)
+        else:
+            self._placed = placed
 
     def units(self, fit: AnyFit) -> Int[np.ndarray, " frames"]:
         """The unit at each frame that adaptation may use, and -1 at the others."""
@@ -64,8 +89,10 @@ class Evidence:
         members = [index for index, mask in enumerate(masks) if mask.any()]
         if self.supervised:
             members = [i for i in members if work.speech.utterances[i].words is not None]
-            graphs = work.graphs(fit.vocabulary)
-            paths = force_align(fit, work, members, [graphs[index] for index in members]).fetched()
+            placed, self._placed = self._placed, {}
+            others = [index for index in members if index not in placed]
+            placed |= dict(zip(others, place_transcripts(fit, work, others), strict=True))
+            paths = [placed[index].path for index in members]
         else:
             paths = self._recognized(fit, members)
         units = [np.full(length, -1, np.int32) for length in lengths]

@@ -1,6 +1,7 @@
 """Search some utterances with a fit."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -10,13 +11,18 @@ from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.banded import Guide
-from jaxnorm.search.decoder import Decoded, Decoder, Weights
+from jaxnorm.search.decoder import Decoded, Decoder, SearchSettings, Weights
 from jaxnorm.search.graphs import WordGraph
+from jaxnorm.search.imperfect import Placed, divide_recordings, place_words
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.paths import Paths
 
 T = TypeVar("T")
+
+_LONG = 40.0  # seconds. Corpora of short utterances end below that, and have checked transcripts
+# Anchors need few of the words right, so only the smallest graphs are worth an exact search.
+_ANCHORING = SearchSettings(exact_arcs=5000).for_adapting
 
 
 def decoder_of(fit: AnyFit) -> Decoder:
@@ -60,6 +66,39 @@ def force_align(
         else None
     )
     return align_transcripts(likelihoods, fit.model.topology, graphs, guide)
+
+
+def long_members(fit: AnyFit, work: Workspace) -> list[int]:
+    """The utterances that have transcripts, and are too long for those to be trusted."""
+    seconds = np.array(work.lengths(fit.front)) * fit.front.frame_seconds
+    return [
+        at for at, one in enumerate(work.speech.utterances) if one.words and seconds[at] > _LONG
+    ]
+
+
+def place_transcripts(fit: AnyFit, work: Workspace, members: Sequence[int]) -> list[Placed]:
+    """The members' paths through their transcripts. Those of long ones may be imperfect."""
+    said = [one.words or () for one in work.speech.utterances]
+    long = sorted(set(members).intersection(long_members(fit, work)))
+    placed = {}
+    if long:
+        decoder = replace(decoder_of(fit), settings=_ANCHORING)
+        # A transcript that has fitted throughout need not be tried again by a better model.
+        if doubtful := [
+            at for at in long if at not in work.divisions or work.divisions[at].misfits
+        ]:
+            texts = [said[at] for at in doubtful]
+            divided = divide_recordings(fit.likelihoods(work, doubtful), decoder, texts)
+            work.divisions.update(zip(doubtful, divided, strict=True))
+        texts, divided = [said[at] for at in long], [work.divisions[at] for at in long]
+        found = place_words(fit.likelihoods(work, long), decoder, texts, divided)
+        placed = dict(zip(long, found, strict=True))
+    if short := [at for at in members if at not in placed]:
+        graphs = work.graphs(fit.vocabulary)
+        paths = force_align(fit, work, short, [graphs[at] for at in short]).fetched()
+        for at, path in zip(short, paths, strict=True):
+            placed[at] = Placed(path, np.arange(len(path.spellings)), [])
+    return [placed[at] for at in members]
 
 
 def _once_each(

@@ -3,7 +3,12 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from jaxnorm.corpus.coverage import list_missing, missing_words, with_known_spaces
+from jaxnorm.corpus.coverage import (
+    list_missing,
+    missing_words,
+    with_known_spellings,
+    without_ignored,
+)
 from jaxnorm.corpus.utterances import Utterance
 from jaxnorm.errors import some, suggest, warn
 from jaxnorm.io.files.problems import lose
@@ -17,13 +22,14 @@ def alignable(
     utterances: Sequence[Utterance], lexicon: Collection[str]
 ) -> tuple[list[Utterance], Written]:
     """Unknown words become <unk>, if there is one. Unknown noises are left to silence."""
+    utterances = without_ignored(utterances, "not aligned")
     silent = [one.key for one in utterances if one.words is None]
     cause = (
-        f"no transcript for {some(silent)}; give lines of KEY WORD WORD ... in one table, as "
-        "files such as .lab beside the recordings are not read"
+        f"no transcript for {some(silent)}; give lines of KEY WORD WORD ... in one table, or a "
+        ".lab or .txt file beside each recording"
     )
     faults = dict.fromkeys(silent, cause)
-    utterances = with_known_spaces(utterances, lexicon)
+    utterances = with_known_spellings(utterances, lexicon)
     missing = missing_words(utterances, lambda word: word in lexicon)
     if noises := set(filter(is_noise, missing)):
         warn(f"the system has no model for {some(sorted(noises))}, which are aligned as silence")

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxnorm.corpus.arrays import Arrays, Text, with_text
 from jaxnorm.corpus.screening import readable, seconds_of
-from jaxnorm.corpus.utterances import Utterance, by_speaker
+from jaxnorm.corpus.utterances import Utterance, by_speaker, with_text_beside
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.digital_silence import Mask
 from jaxnorm.io.files.streams import PathLike
@@ -19,13 +19,19 @@ from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.speech import Scope, Speech
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.recognition.adaptation import adapt
-from jaxnorm.recognizer.recognition.decoding import decode, force_align, lattices_of
+from jaxnorm.recognizer.recognition.alternatives import Alternative, alternatives
+from jaxnorm.recognizer.recognition.decoding import (
+    decode,
+    decoder_of,
+    lattices_of,
+    place_transcripts,
+)
 from jaxnorm.recognizer.recognition.inputs import input_for
 from jaxnorm.recognizer.recognition.known_words import Written, alignable
 from jaxnorm.recognizer.recognition.times import Stretch, timed_words
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
-from jaxnorm.search.lattice import Lattice
+from jaxnorm.search.imperfect import Placed
 from jaxnorm.search.paths import Path
 from jaxnorm.search.vocabulary import SILENCE_UNITS
 from jaxnorm.transforms.affine import Affine
@@ -48,11 +54,31 @@ class Span(_SpanFields):
     confidence: float | None = None
 
 
-class Alternative(NamedTuple):
-    """A sentence, and its log-probability less that of the most likely one."""
+class Misfit(NamedTuple):
+    """A stretch of a long recording that does not fit its transcript.
 
-    text: str
-    score: float
+    Attributes:
+        start: in seconds, where the last word that fits ends.
+        end: where the next such word starts.
+        words: those that the transcript has in between, if any.
+        first: the place of the first of them in the transcript, counted from 0.
+        aligned: whether they were aligned all the same, as the speech is about long enough.
+    """
+
+    start: float
+    end: float
+    words: tuple[str, ...]
+    first: int
+    aligned: bool
+
+    def __str__(self) -> str:
+        times = f"from {self.start:.2f} s to {self.end:.2f} s"
+        if not self.words:
+            return f"{times}, the transcript has no words"
+        shown = self.words if len(self.words) < 8 else (*self.words[:4], "...", *self.words[-3:])
+        fate = "not recognized, and may be misplaced" if self.aligned else "not found, and left out"
+        places = f"words {self.first + 1} to {self.first + len(self.words)}"
+        return f"{times}, {places} ({' '.join(shown)}) were {fate}"
 
 
 class _TranscriptFields(NamedTuple):
@@ -78,12 +104,14 @@ class Transcript(_TranscriptFields):
             and is stacked by regression class.
         warp: the speaker's VTLN factor, if the system has one.
         alternatives: the n-best list, if one was asked for.
+        misfits: from `align`, the stretches of a long recording that do not fit its transcript.
     """
 
     speaker: str = ""
     transforms: Mapping[str, Affine] = MappingProxyType({})
     warp: float | None = None
     alternatives: Sequence[Alternative] = ()
+    misfits: Sequence[Misfit] = ()
 
     @property
     def text(self) -> str:
@@ -152,6 +180,9 @@ def align(
 ) -> Iterator[Transcript]:
     """Find the times of known words and their phones, adapting to each speaker.
 
+    In a recording of over 40 seconds, the transcript may lack stretches of the sound, or have words
+    that are not spoken. Those are listed in `misfits`, and in a `DataWarning`.
+
     Args:
         system: a system, or the file in which a run saved it.
         audio: anything that `transcribe` takes.
@@ -200,7 +231,7 @@ def transcribe_utterances(
     """Adapt to each speaker and find the words or, if `forced`, the times of the given words."""
     utterances = readable(utterances, system.front.rate)
     if forced:
-        utterances, labels = alignable(utterances, system.vocabulary.lexicon)
+        utterances, labels = alignable(with_text_beside(utterances), system.vocabulary.lexicon)
     else:
         utterances = [replace(one, words=None) for one in utterances]
     for chunk in _whole_speakers(utterances):
@@ -210,19 +241,33 @@ def transcribe_utterances(
             found = _aligned(fit, work, labels)
         else:
             found = _recognized(system, fit, work, n_best, confidences=confidences)
-        if lost := [one.key for one, path in found if len(path.units) and not path.found]:
+        failed = (one for one, path in found if len(path.units) and not path.found)
+        if lost := [one.key for one in failed if not one.misfits]:
             warn(f"too short to hold {'their' if forced else 'any'} words: {some(lost)}")
         yield from (one for one, _ in found)
 
 
 def _aligned(fit: AnyFit, work: Workspace, labels: Written) -> list[tuple[Transcript, Path]]:
-    graphs = work.graphs(fit.vocabulary)
-    paths = force_align(fit, work, range(len(graphs)), graphs).fetched()
-    found = [(_transcript(fit, work, member, path), path) for member, path in enumerate(paths)]
-    for one, _ in found:
-        named = zip(one.words, labels[one.key], strict=False)
-        one.words[:] = [span._replace(label=label) for span, label in named]
+    found = []
+    for member, placed in enumerate(place_transcripts(fit, work, range(len(work.speech.keys)))):
+        one = _transcript(fit, work, member, placed.path)
+        said = labels[one.key]
+        named = zip(one.words, placed.words.tolist(), strict=True)
+        one.words[:] = [span._replace(label=said[place]) for span, place in named]
+        seconds = np.flatnonzero(work.heard(fit.front)[member]) * fit.front.frame_seconds
+        one.misfits = list(_misfits(placed, said, np.append(seconds, one.duration)))
+        if one.misfits:
+            listed = "".join(f"\n  {misfit}" for misfit in one.misfits)
+            warn(f"{one.key} does not fit its transcript everywhere:{listed}")
+        found.append((one, placed.path))
     return found
+
+
+def _misfits(placed: Placed, said: tuple[str, ...], seconds: np.ndarray) -> Iterator[Misfit]:
+    for frames, words in placed.misfits:
+        start, end = seconds[[frames.start, frames.stop]].round(6).tolist()
+        aligned = bool(words) and words.start in placed.words
+        yield Misfit(start, end, said[words.start : words.stop], words.start, aligned)
 
 
 def _recognized(
@@ -239,19 +284,14 @@ def _recognized(
         posteriors = lattice.confidences(system.weights, words, path.starts, path.ends)
         for span, confidence in zip(transcript.words, posteriors.tolist(), strict=True):
             span.confidence = confidence
-        if n_best:
-            transcript.alternatives = _alternatives(system, lattice, transcript.text, n_best)
         found.append((transcript, path))
+    if n_best:
+        best = [tuple(system.vocabulary.spellings.word[p.spellings].tolist()) for _, p in found]
+        searched = fit.likelihoods(work, members), decoder_of(fit)
+        lists = alternatives(*searched, best, lattices, system.weights, n_best)
+        for (transcript, _), listed in zip(found, lists, strict=True):
+            transcript.alternatives = listed
     return found
-
-
-def _alternatives(system: System, lattice: Lattice, best: str, count: int) -> list[Alternative]:
-    names = system.vocabulary.words
-    ranked = [
-        Alternative(" ".join(names[word] for word in words), -loss)
-        for words, loss in lattice.n_best(system.weights, count)
-    ]
-    return [Alternative(best, 0.0), *(one for one in ranked if one.text != best)][:count]
 
 
 def _whole_speakers(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
