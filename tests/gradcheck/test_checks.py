@@ -129,6 +129,15 @@ def test_a_wrong_update_fails_and_says_why(name, dtype):
     assert not check and words in str(check), check
 
 
+def test_a_freedom_that_leads_to_a_singular_matrix_is_no_saddle():
+    def ratio(theta):
+        return jnp.log(jnp.linalg.det(theta @ SCATTER @ theta.T) / jnp.linalg.det(theta @ theta.T))
+
+    best = np.linalg.eigh(SCATTER)[1].T[1:]
+    for rounding in np.random.default_rng(0).normal(0, 1e-15, (6, *best.shape)):
+        assert (check := check_stationary(ratio, np.eye(2, 3), best + rounding)), check
+
+
 def test_the_report_has_both_values_and_the_change():
     report = check_stationary(of_gain, 1.0, (3 - 13**0.5) / 2).report
     assert "-0.302776 in your update, but 3.30278 at a maximum" in report

@@ -88,8 +88,13 @@ def survey(objective: Objective, start: Vector, point: Vector) -> Landscape:
 
         def trend(move: Vector, shares: Sequence[float] = _REACHES) -> float:
             """1 if the first clear change along the way is a gain, -1 if a loss, and else 0."""
-            gains = (sense * (objective.value(point + part * move) - value) for part in shares)
-            return next((np.sign(gain) for gain in gains if not abs(gain) <= noise), 0)
+            for part in shares:
+                there = point + part * move
+                gain = sense * (objective.value(there) - value)
+                # Further out, as where a matrix is nearly singular, rounding may be far larger.
+                if not (abs(gain) <= 4 * noise or abs(gain) <= 4 * _jitter(objective, there)):
+                    return np.sign(gain)
+            return 0
 
         suspects = directions[flat][np.argsort(-sense * curvatures[flat])[:_FLAT_TRIED]]
         reach = np.where(scale > 0, np.maximum(scale, sizes), 1)
