@@ -33,6 +33,8 @@ Weights = tuple[float, float]
 # The weights of every decoding but a system's last, and of every search for lattices.
 PASS_WEIGHTS = (16.0, 0.0)
 EXACT_ARCS = 100_000
+# Hubs share most arcs between words. The beam is quicker once a quarter of these are not shared.
+_UNSHARED = 4
 # Frames times states times weights: the most that an exact search keeps for one utterance.
 _EXACT_CELLS = 2**29
 _WEIGHTS_AT_ONCE = 16
@@ -179,4 +181,5 @@ class Decoder:
             return None
         graph = decoding_graph(self.vocabulary, self.lexical)
         cells = int(lengths.max(initial=0)) * graph.states * settings
-        return graph if cells <= _EXACT_CELLS and graph.cost <= self.settings.exact_arcs else None
+        is_quick = _UNSHARED * graph.cost <= self.settings.exact_arcs
+        return graph if is_quick and cells <= _EXACT_CELLS else None

@@ -76,6 +76,6 @@ def test_one_large_hub_does_not_widen_all_the_others(test_data):
         Decoder(vocabulary, topology, None, SearchSettings(exact_arcs=arcs)).exact_graph(
             np.array([500]), 1
         )
-        for arcs in (100_000, graph.cost - 1)
+        for arcs in (300_000, 100_000)
     )
     assert cheap and not dear
