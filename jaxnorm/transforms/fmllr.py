@@ -163,13 +163,11 @@ def estimate_fmllr(
 
 
 def _warn_of_idle_prior(status: Array, prior: NonNegative, requested: Status) -> None:
-    priors, statuses = known_values(prior), known_values(status)
-    if (
-        priors is not None
-        and statuses is not None
-        and priors.any()
-        and (statuses > requested).any()
-    ):
+    priors = known_values(prior)
+    if priors is None or not priors.any():
+        return  # reading the status would wait for the device
+    statuses = known_values(status)
+    if statuses is not None and (statuses > requested).any():
         warn(
             f"fMLLR backed off from {requested.name.lower()} to "
             f"{Status(statuses.max()).name.lower()} in spite of its prior, as the frames are too "
