@@ -5,13 +5,11 @@ dev/, and the others are train/. The lexicon loses its stress marks. lm.arpa is 
 from the text of train/ alone. The audio is not copied, so the clone must stay where it is.
 """
 
-import argparse
 import re
 import sys
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
+from corpus_layout import Parts, Recording, check_folders, main, write_part, write_sorted
 from kneser_ney import estimate, write_arpa
 
 from jaxnorm.errors import InputError, quoted, some
@@ -29,16 +27,9 @@ _HELD_OUT = slice(4, None, 8)
 _ORDER = 3
 
 
-class Recording(NamedTuple):
-    key: str
-    speaker: str
-    audio: Path
-    words: list[str]
-
-
-def prepare(clone: Path, out: Path) -> dict[str, list[Recording]]:
+def prepare(clone: Path, out: Path) -> Parts:
     """Writes `out`, whole or not at all, and returns the recordings of each part."""
-    check_folders(clone, out)
+    check_folders(clone, out, (*_TABLES, _AGES, _LEXICON), "speechocean762", _REPOSITORY)
     official = read_part(clone, "train")
     held_out = dev_speakers(clone / _AGES, {one.speaker for one in official})
     parts = {
@@ -65,17 +56,6 @@ def prepare(clone: Path, out: Path) -> dict[str, list[Recording]]:
         write_sorted(draft / "lexicon.txt", entries)
         write_arpa(draft / "lm.arpa", estimate(sentences, list(lexicon), _ORDER))
     return parts
-
-
-def check_folders(clone: Path, out: Path) -> None:
-    if missing := [name for name in (*_TABLES, _AGES, _LEXICON) if not (clone / name).is_file()]:
-        fault = f"it lacks {some(missing, 3)}" if clone.is_dir() else "there is no such folder"
-        raise InputError(
-            f"{clone} is not a clone of speechocean762, as {fault}; "
-            f"give the folder that `git clone {_REPOSITORY}` makes"
-        )
-    if out.is_dir() and any(out.iterdir()):
-        raise InputError(f"{out} is not empty; remove it, or name a new folder")
 
 
 def read_part(clone: Path, part: str) -> list[Recording]:
@@ -109,32 +89,5 @@ def dev_speakers(path: Path, speakers: set[str]) -> set[str]:
     return set(by_age[_HELD_OUT])
 
 
-def write_part(folder: Path, recordings: Sequence[Recording]) -> None:
-    folder.mkdir()
-    write_sorted(folder / "wav.scp", (f"{one.key} {one.audio}" for one in recordings))
-    write_sorted(folder / "text", (f"{one.key} {' '.join(one.words)}" for one in recordings))
-    write_sorted(folder / "utt2spk", (f"{one.key} {one.speaker}" for one in recordings))
-
-
-def write_sorted(path: Path, lines: Iterable[str]) -> None:
-    path.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clone", type=Path, metavar="CLONE", help=f"a clone of {_REPOSITORY}")
-    parser.add_argument("out", type=Path, metavar="OUT", help="a new or empty folder")
-    args = parser.parse_args()
-    try:
-        parts = prepare(args.clone, args.out)
-    except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    for name, recordings in parts.items():
-        speakers = len({one.speaker for one in recordings})
-        print(f"{args.out / name}: {len(recordings)} utterances of {speakers} speakers")
-    return 0
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(prepare, __doc__, _REPOSITORY))

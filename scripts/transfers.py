@@ -136,7 +136,7 @@ def measure(recipe: str, corpus: str) -> list[dict[str, Any]]:
             importlib.import_module(module.name)
     for name in _LATE_IMPORTS:
         importlib.import_module(name)
-    for reader in (run, "corpus_for"), (splits, "data_digest"), (jaxnorm.Speech, "waves"):
+    for reader in (run, "inputs_for"), (splits, "data_digest"), (jaxnorm.Speech, "waves"):
         _set_aside(*reader)
 
     marks = [("start", _now())]

@@ -22,6 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="files or folders to draw recorded noise from, or the talkers of babble",
     )
     add("--snr", type=float, metavar="DB", help="speech power over noise power (default: 10)")
+    add(
+        "--level",
+        choices=("whole", "active"),
+        default="whole",
+        help="measure the speech's power over the whole utterance, or without its pauses",
+    )
     add("--channel", metavar="KIND", help="telephone, muffled, thin or handset")
     add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
     add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
@@ -38,6 +44,7 @@ def run(args: argparse.Namespace) -> None:
         noise_files=args.noise_files,
         snr=args.snr,
         channel=args.channel,
+        level=args.level,
         seed=args.seed,
         utt2spk=args.utt2spk,
         allow_commands=args.allow_commands,

@@ -29,6 +29,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="in place of the recipe's seed")
     add("--folds", type=int, metavar="N", help="cross-validate over the training speakers")
     add(
+        "--pool",
+        action="store_true",
+        default=None,
+        help="with --folds, cross-validate over the speakers of train, dev and test together",
+    )
+    add("--seeds", type=int, metavar="N", help="repeat everything with this many seeds")
+    add(
+        "--spread",
+        type=float,
+        metavar="POINTS",
+        help="widen the intervals by this standard deviation of the WER between trainings",
+    )
+    add(
         "--input",
         choices=("audio", "features"),
         help="read wav.scp or feats.scp (default: the audio, if every set has it)",
@@ -47,7 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     out = args.out or Path("runs") / Path(args.recipe).stem
-    given = {key: getattr(args, key) for key in ("seed", "folds", "input", "score_tags")}
+    keys = "seed", "folds", "pool", "seeds", "spread", "input", "score_tags"
+    given = {key: getattr(args, key) for key in keys}
     with distributed(args):
         import jax
 

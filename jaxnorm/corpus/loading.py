@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -32,11 +32,13 @@ from jaxnorm.io.formats.audio import FileAudio
 from jaxnorm.io.language.arpa import NgramModel, read_ngrams
 from jaxnorm.io.language.lexicon import Lexicon, read_lexicon
 from jaxnorm.io.language.tags import spoken_words
-from jaxnorm.io.tables.directories import ADD_LINES, is_data_directory, missing_keys
+from jaxnorm.io.tables.directories import ADD_LINES, is_data_directory, missing_keys, require_keys
 from jaxnorm.io.tables.given_features import GivenFeatures, stated_frame_shift
 from jaxnorm.io.tables.librispeech import is_librispeech, lacking_transcripts
 
 Sets = Mapping[str, tuple[Utterance, ...]]
+
+UTT2CONDITION, NOISE_FOLDER = "utt2condition", "noises"
 
 _USUAL_SHIFT_MS = 10.0
 _LEXICONS, _MODELS = ("lexicon.txt", "lexicon.txt.gz", "lexiconp.txt"), ("lm.arpa", "lm.arpa.gz")
@@ -55,7 +57,10 @@ _MANY_WORDS = 1000
 
 @dataclass(frozen=True)
 class Corpus:
-    """It holds audio at `sample_rate`, or else `given` features, and then the rate is 0."""
+    """It holds audio at `sample_rate`, or else `given` features, and then the rate is 0.
+
+    `noises` are the files of its folder of recorded noises, by their names without extension.
+    """
 
     name: str
     train: tuple[Utterance, ...]
@@ -66,6 +71,7 @@ class Corpus:
     sample_rate: int
     synthetic: bool = False
     given: GivenFeatures | None = None
+    noises: Mapping[str, Path] = field(default_factory=dict)
 
     @property
     def sets(self) -> Sets:
@@ -158,7 +164,13 @@ def load_corpus(
             "LibriSpeech's subsets, such as train-clean-100/ and test-clean/"
         )
     lexicon, model = word_files(root)
-    return assemble(root.resolve().name, sets, lexicon=lexicon, model=model, frame_shift_ms=shift)
+    corpus = assemble(root.resolve().name, sets, lexicon=lexicon, model=model, frame_shift_ms=shift)
+    return replace(corpus, noises={path.stem: path for path in _noise_files(root)})
+
+
+def _noise_files(root: Path) -> list[Path]:
+    notes = ".txt", ".md"
+    return [path for path in sorted((root / NOISE_FOLDER).glob("*")) if path.suffix not in notes]
 
 
 def word_files(root: Path) -> tuple[Path | None, Path | None]:
@@ -282,7 +294,16 @@ def _load_transcribed(folder: Path, allow_commands: bool, features: bool) -> tup
             warn(f"{folder} has no utt2spk, so each utterance counts as a speaker")
         if unread := [name for name in _SCORING_FILES if (folder / name).exists()]:
             warn(f"{folder}: {some(unread)} is not read; words are scored against its text")
+        if (folder / UTT2CONDITION).exists():
+            utterances = _with_conditions(utterances, folder / UTT2CONDITION)
     return utterances
+
+
+def _with_conditions(utterances: Sequence[Utterance], path: Path) -> tuple[Utterance, ...]:
+    conditions = {key: " ".join(row.value.split()) for key, row in read_table(path).items()}
+    named = [key for key, condition in conditions.items() if condition]
+    require_keys([one.key for one in utterances], set(named), f"{path}: no condition for")
+    return tuple(replace(one, condition=conditions[one.key]) for one in utterances)
 
 
 def _with_transcripts(utterances: Sequence[Utterance]) -> tuple[Utterance, ...]:

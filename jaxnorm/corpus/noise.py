@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy import fft
 
+from jaxnorm.corpus.level import active_level
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.io.files.limits import MAX_RATE, MIN_RATE
 
 Response = Callable[[np.ndarray], np.ndarray]
+Level = Literal["whole", "active"]
 Talker = TypeVar("Talker")
 
 _TALKERS, _BABBLE_SOURCES = 6, 64
@@ -56,6 +58,7 @@ def corrupt(
     sources: Sequence[np.ndarray] = (),
     snr: float = 10.0,
     channel: str | None = None,
+    level: Level = "whole",
 ) -> np.ndarray:
     """The waveform with noise added, both heard through a channel.
 
@@ -69,9 +72,10 @@ def corrupt(
         noise: "white", "pink", "car" or "street", which are synthetic; "recorded", a stretch of one
             of `sources`; or "babble", a mix of six of them.
         sources: for those two, recordings at `rate`. A short one is looped.
-        snr: speech power over noise power in decibels, over the whole utterance and after the
-            channel. Silence gets no noise.
+        snr: speech power over noise power in decibels, after the channel. Silence gets no noise.
         channel: "telephone", "muffled", "thin" or "handset".
+        level: measure the speech's power over the "whole" utterance, or only while it is "active",
+            as Aurora 2 does (ITU-T P.56). Long pauses then do not weaken the noise.
 
     Returns:
         As many float32 samples, which are not clipped.
@@ -84,7 +88,7 @@ def corrupt(
         >>> print(np.round(tone.var() / added.var()))
         100.0
     """
-    check_condition(noise, snr, channel)
+    check_condition(noise, snr, channel, level)
     samples = np.asarray(samples, np.float32)
     if samples.ndim != 1 or not np.isfinite(samples).all():
         raise InputError(f"samples, of shape {samples.shape}, must be one channel of finite values")
@@ -99,9 +103,10 @@ def corrupt(
         return speech
     added = _draw(noise, generator(seed, "noise", noise, key), len(samples), rate, sources)
     added = _through(channel, added, rate)
-    if (level := float(added.std())) == 0:
+    if (noise_level := float(added.std())) == 0:
         return speech
-    return speech + added * (float(speech.std()) / level * 10 ** (-snr / 20))
+    speech_level = active_level(speech, rate) if level == "active" else float(speech.std())
+    return speech + added * (speech_level / noise_level * 10 ** (-snr / 20))
 
 
 def babble_talkers(utterances: Sequence[Talker]) -> list[Talker]:
@@ -110,8 +115,10 @@ def babble_talkers(utterances: Sequence[Talker]) -> list[Talker]:
     return [utterances[index] for index in order[:_BABBLE_SOURCES]]
 
 
-def check_condition(noise: str | None, snr: float, channel: str | None) -> None:
+def check_condition(noise: str | None, snr: float, channel: str | None, level: str) -> None:
     check_kinds(noise, channel)
+    if level not in ("whole", "active"):
+        raise InputError(f'level is {level!r}; it must be "whole" or "active"')
     if noise is not None and not snr >= _LEAST_SNR:
         raise InputError(f"snr is {snr}; give decibels from {_LEAST_SNR:g} up")
 

@@ -3,13 +3,13 @@
 import io
 import os
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from jaxnorm.corpus.noise import babble_talkers, check_condition, corrupt
+from jaxnorm.corpus.noise import Level, babble_talkers, check_condition, corrupt
 from jaxnorm.corpus.utterances import (
     Utterance,
     by_speaker,
@@ -41,6 +41,7 @@ def write_noisy_copy(
     noise_files: PathLike | Sequence[PathLike] = (),
     snr: float | None = None,
     channel: str | None = None,
+    level: Level = "whole",
     seed: int = 0,
     utt2spk: PathLike | None = None,
     allow_commands: bool = False,
@@ -59,6 +60,7 @@ def write_noisy_copy(
             the other speakers of `source`.
         snr: speech power over noise power in decibels; by default 10.
         channel: as in `corrupt`.
+        level: as in `corrupt`.
         seed: with an utterance's key, it decides that utterance's noise.
         utt2spk: a table of speakers, in place of the directory's own.
         allow_commands: whether to run the shell commands in wav.scp.
@@ -78,7 +80,7 @@ def write_noisy_copy(
     if snr is not None and not noise:
         raise InputError("an snr is given, but no noise")
     snr = 10.0 if snr is None else snr
-    check_condition(noise, snr, channel)
+    check_condition(noise, snr, channel, level)
     if files and noise not in ("babble", "recorded"):
         raise InputError(f"{noise} noise is synthetic, and takes no noise files")
     if noise == "recorded" and not files:
@@ -100,8 +102,8 @@ def write_noisy_copy(
         sources = [wave for other, wave in pairs if files or other.speaker != one.speaker]
         if noise == "babble" and not sources:
             raise InputError(f"{source} has only one speaker to make babble of; give noise files")
-        options = {"noise": noise, "channel": channel}
-        return corrupt(samples, rate, key=one.key, seed=seed, sources=sources, snr=snr, **options)
+        noisy = partial(corrupt, noise=noise, snr=snr, channel=channel, level=level)
+        return noisy(samples, rate, key=one.key, seed=seed, sources=sources)
 
     faults, scaled = {}, []
     with atomic_directory(folder, drop={*TABLES, *_OF_FEATURES}) as draft:

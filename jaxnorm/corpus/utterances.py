@@ -26,13 +26,14 @@ class NoSource(InputError):
 
 @dataclass(frozen=True)
 class Utterance:
-    """`warp` is the VTLN factor that its data directory gives it."""
+    """Its data directory may give it a VTLN `warp`, and the `condition` of its recording."""
 
     key: str
     speaker: str
     words: tuple[str, ...] | None
     source: Source
     warp: float = 1.0
+    condition: str | None = None
 
     @property
     def audio(self) -> AudioSource:

@@ -4,7 +4,7 @@ Each waveform is cut into pieces of a fixed number of frames, so one compiled sh
 corpus, and an hour of audio needs no more working memory than a minute.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import TypeVar
@@ -12,7 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.errors import InputError, some, warn
@@ -114,6 +114,17 @@ def extract_warped(
     return [np.ascontiguousarray(one.swapaxes(0, 1)) for one in pieces.join(features)]
 
 
+def find_pauses(
+    waves: Sequence[np.ndarray], keys: Sequence[str], rate: int, config: FeatureConfig
+) -> list[Bool[np.ndarray, " frames"]]:
+    """The frames deep within pauses: those from which tracked subtraction learns the noise."""
+    pieces = _Pieces(waves, keys, rate, config, seed=0)
+    if not pieces.frames.any():
+        return [np.zeros(0, bool) for _ in waves]
+    weighed = zip(_weighed(pieces), pieces.frames, strict=True)
+    return [padded[:frames, 1] > 0 for padded, frames in weighed]
+
+
 class _Pieces:
     """Waveforms as one sequence of equally long pieces."""
 
@@ -182,10 +193,15 @@ def _checked(wave: np.ndarray, key: str) -> np.ndarray:
     return wave
 
 
+def _weighed(pieces: _Pieces) -> Iterable[Float[np.ndarray, "padded 2"]]:
+    """Each waveform's `noise_weights` beside its `noise_updates`."""
+    return map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
+
+
 def _noise(pieces: _Pieces) -> Noise[np.ndarray]:
     """Each piece's noise: that of its waveform's quietest frames, or what tracking made of it."""
     weights, updates = np.zeros((2, len(pieces.owners), _PIECE_FRAMES), np.float32)
-    found = map_padded(_weigh, pieces.join(pieces.map(_energy)), least=1024)
+    found = _weighed(pieces)
     for *into, padded in zip(pieces.join(weights), pieces.join(updates), found, strict=True):
         for frames, values in zip(into, padded.T, strict=True):
             frames[:] = values[: len(frames)]

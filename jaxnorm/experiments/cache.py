@@ -59,7 +59,7 @@ def data_digest(utterances: Sequence[Utterance]) -> str:
     prints = threaded(lambda utterance: utterance.source.fingerprint(), utterances)
     sounds = tracked(prints, "checking the data", len(utterances))
     described = [
-        (u.key, u.speaker, u.words, u.warp, heard)
+        (u.key, u.speaker, u.words, u.warp, heard, *filter(None, [u.condition]))
         for u, heard in zip(utterances, sounds, strict=True)
     ]
     return digest(gather_bytes(digest(described).encode()))

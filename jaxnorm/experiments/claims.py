@@ -6,8 +6,8 @@ from jaxnorm.errors import InputError
 from jaxnorm.experiments.recipe import Claim, Recipe
 from jaxnorm.experiments.sweep import PER_SPEAKER, WEIGHTS, Variant, grid
 from jaxnorm.experiments.table import Json, Row, point_label
-from jaxnorm.scoring.intervals import RISK, difference_interval, rate_of
-from jaxnorm.scoring.tallies import paired
+from jaxnorm.scoring.intervals import RISK
+from jaxnorm.scoring.tallies import difference_of
 
 
 def check_points(recipe: Recipe, planned: Sequence[Variant]) -> None:
@@ -32,7 +32,13 @@ def check_points(recipe: Recipe, planned: Sequence[Variant]) -> None:
 
 
 def weight_groups(recipe: Recipe) -> dict[str, frozenset[str]]:
-    """For each system in a claim, those that it is compared with, directly or by way of others."""
+    """For each system in a claim, those that it is compared with, directly or by way of others.
+
+    If the recipe shares one pair of weights, all its systems are one group.
+    """
+    if recipe.decoding.shared:
+        everyone = frozenset(system.name for system in recipe.systems)
+        return dict.fromkeys(everyone, everyone)
     groups: dict[str, frozenset[str]] = {}
     for claim in recipe.claims:
         pair = claim.system, claim.baseline
@@ -64,8 +70,8 @@ def _row(rows: Sequence[Row], claim: Claim, system: str, condition: str) -> Row:
 
 
 def _judged(claim: Claim, ours: Row, theirs: Row, risk: float) -> Json:
-    differences, words = paired(ours, theirs)
-    rate, interval = rate_of(differences, words), difference_interval(differences, words, risk)
+    rate = difference_of(ours, theirs)
+    interval = rate and rate.interval(risk)
     verdict = "not resolved"
     if claim.exploratory:
         verdict = "exploratory"

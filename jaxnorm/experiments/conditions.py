@@ -1,7 +1,7 @@
 """Utterances as they sound under a condition."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from jaxnorm.corpus.noise import babble_talkers, corrupt
 from jaxnorm.corpus.seeding import generator
 from jaxnorm.corpus.utterances import Utterance, load_utterances
 from jaxnorm.experiments.cache import digest
-from jaxnorm.experiments.recipe import Condition, Deal, Recipe
+from jaxnorm.experiments.recipe import CLEAN, Condition, Deal, Recipe
 from jaxnorm.io.formats.audio import AudioSource
 
 
@@ -34,6 +34,7 @@ class _Corrupted:
             sources=self.sources,
             snr=condition.snr,
             channel=condition.channel,
+            level=condition.level,
         )
 
     def native_rate(self) -> int:
@@ -51,7 +52,7 @@ class Noises:
 
     def __init__(self, corpus: Corpus, talkers: Sequence[Utterance] | None = None) -> None:
         self.corpus, self.talkers = corpus, corpus.train if talkers is None else talkers
-        self._loaded: dict[tuple[str, ...], tuple[list[np.ndarray], str]] = {}
+        self._loaded: dict[Hashable, tuple[list[np.ndarray], str]] = {}
 
     @cached_property
     def _talkers(self) -> list[AudioSource]:
@@ -61,12 +62,13 @@ class Noises:
         """The recordings that a condition mixes in, and their digest."""
         if condition.noise not in ("babble", "recorded"):
             return [], ""
-        files = condition.noise_files
-        if files not in self._loaded:
+        key = files, (start, end) = condition.noise_files, condition.noise_part
+        if key not in self._loaded:
             found = [one.audio for name in files for one in load_utterances(name)]
             waves = [audio.read(self.corpus.sample_rate) for audio in found or self._talkers]
-            self._loaded[files] = waves, digest([wave.tobytes() for wave in waves])
-        return self._loaded[files]
+            waves = [wave[int(start * len(wave)) : int(end * len(wave))] for wave in waves]
+            self._loaded[key] = waves, digest([wave.tobytes() for wave in waves])
+        return self._loaded[key]
 
     def digest(self, conditions: Sequence[Condition]) -> str:
         return digest([(condition, self.sources(condition)[1]) for condition in conditions])
@@ -84,7 +86,13 @@ class Noises:
         seed: int,
         deal: Deal,
     ) -> list[Utterance]:
-        """Each utterance under one of the conditions, drawn by its key or its speaker."""
+        """Each utterance under one of the conditions, drawn by its key or its speaker.
+
+        Of utterances that name the condition of their recording, it chooses the matching ones.
+        """
+        if any(one.condition for one in utterances):
+            label = conditions[0].label if conditions else CLEAN
+            return [one for one in utterances if one.condition == label]
         if not conditions:
             return list(utterances)
         drawn = (
@@ -104,9 +112,12 @@ def shares(recipe: Recipe, utterances: Sequence[Utterance]) -> dict[Condition, l
     """The keys of the utterances that each condition is tested on.
 
     Those are all, unless that makes more than `most_utterances` over all conditions. Then they are
-    dealt out like cards, and each condition takes one hand.
+    dealt out like cards, and each condition takes one hand. Utterances that name the condition of
+    their recording go to that one.
     """
     conditions, deal = recipe.conditions, recipe.deal
+    if any(one.condition for one in utterances):
+        return {c: [u.key for u in utterances if u.condition == c.label] for c in conditions}
     # A speaker's utterances come together, so that each hand gets some of them.
     ordered = sorted(utterances, key=lambda one: (one.speaker, one.key))
     cards = {name: at for at, name in enumerate(dict.fromkeys(_dealt(u, deal) for u in ordered))}

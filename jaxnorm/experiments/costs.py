@@ -11,7 +11,7 @@ EXTRACTING, ABSORBING = 1.0, 1.0
 
 # A stage's own cost, and that of each of its alignments or iterations.
 _STAGES = {
-    **dict.fromkeys(("normalize", "deltas", "splice", "drop"), (0.1, 0.0)),
+    **dict.fromkeys(("normalize", "deltas", "splice", "drop", "drop-pauses"), (0.1, 0.0)),
     **dict.fromkeys(("lda", "em", "fmllr-prior"), (1.0, 0.0)),
     **dict.fromkeys(("triphones", "train"), (1.5, 1.5)),
     "monophones": (1.0, 0.7),

@@ -32,10 +32,12 @@ def describe_system(outcome: Outcome, split: Split, recipe: Recipe, noises: Nois
     }
     steps = enumerate(system.front.steps)
     normalizers = [(place, step) for place, step in steps if isinstance(step, NormalizeStep)]
-    if normalizers and split.test.own:
+    condition = recipe.conditions[-1]
+    tested = [one for one in split.test.own if one.condition in (None, condition.label)]
+    if normalizers and tested:
         place, step = normalizers[-1]
-        condition, speaker = recipe.conditions[-1], split.test.own[0].speaker
-        spoken = [replace(one, words=None) for one in split.test.own if one.speaker == speaker]
+        speaker = tested[0].speaker
+        spoken = [replace(one, words=None) for one in tested if one.speaker == speaker]
         heard = [noises.heard(one, condition, recipe.seed) for one in spoken]
         work = Workspace(Speech(heard, seed=recipe.seed))
         before, after = (work.features(system.front.before(at)) for at in (place, place + 1))

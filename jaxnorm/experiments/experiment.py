@@ -39,6 +39,7 @@ class Experiment:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
         self._groups, self._shared = weight_groups(bench.recipe), dict[frozenset[str], Weights]()
         self._shares = shares(bench.recipe, split.test.utterances)
+        self._first = variants[0]
         planned = [variant.line(variant.system.iterations) for variant in variants]
         self.trial = Trainer(bench, split.trial, planned)
         self.final: Trainer | Absorber = self.trial
@@ -58,7 +59,7 @@ class Experiment:
             yield from trainer.steps(line)
             yield Step(_decoding(trainer, variant, line, testing), "decoding", words * cost)
 
-        if held_out:
+        if held_out and self._is_tuned(variant):
             for iteration in every:
                 yield from decoding(self.trial, iteration, held_out)
         for iteration in every if self._tests_each(variant) else [best]:
@@ -78,18 +79,24 @@ class Experiment:
             for iteration, choice in enumerate(choices):
                 series += self._test_iteration(variant, iteration, choice)
         best = settings.iterations
-        if self.split.held_out and settings.stop_early:
+        tuned = self.split.held_out is not None and self._is_tuned(variant)
+        if tuned and settings.stop_early:
             best = int(np.argmin([choice.smoothed for choice in choices]))
             self.bench.agenda.revise(self.steps(variant, best))
         if group := self._groups.get(settings.name):
             self._shared.setdefault(group, choices[best].weights)
         details: Json = {"iteration": best} if settings.iterations else {}
-        if settings.iterations and self.split.held_out:
+        if settings.iterations and tuned:
             details["held_out_wers"] = [choice.wer for choice in choices]
         entries = list(self._test(variant, settings.name, best, choices[best], details))
         fit = self.final.fit(variant.line(best))
         system = replace(self._system(fit, variant), weights=choices[best].weights)
         return Outcome(series + entries, system, fit)
+
+    def _is_tuned(self, variant: Variant) -> bool:
+        """Whether the held-out speakers are decoded. With shared weights, few systems need that."""
+        stops_early = bool(variant.system.iterations) and variant.system.stop_early
+        return not self.recipe.decoding.shared or variant is self._first or stops_early
 
     def _tests_each(self, variant: Variant) -> bool:
         settings, most = variant.system, self.recipe.most_utterances
@@ -119,7 +126,7 @@ class Experiment:
             decoding = decoding.refined()
         if shared := self._shared.get(self._groups.get(variant.system.name, frozenset())):
             decoding = structs.replace(decoding, lm_weights=shared[:1], word_penalties=shared[1:])
-        if not held_out:
+        if not held_out or not self._is_tuned(variant):
             return tuning.choose(decoding, None)
         evaluation = Evaluation(
             [Point(Condition(), {})],
@@ -129,8 +136,9 @@ class Experiment:
             scope=variant.system.adapt_to,
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
-        rates = tuning.error_rates(held_out.utterances, heard, tags=self.recipe.score_tags)
-        return tuning.choose(decoding, rates, held_out.words)
+        scored = Part([one for one in held_out.utterances if one.key in heard])
+        rates = tuning.error_rates(scored.utterances, heard, tags=self.recipe.score_tags)
+        return tuning.choose(decoding, rates, scored.words)
 
     def _test_iteration(self, variant: Variant, iteration: int, choice: Choice) -> list[Entry]:
         name, criterion = variant.system.name, variant.criterion
@@ -162,7 +170,8 @@ class Experiment:
                 chosen = dict(zip(WEIGHTS, pair, strict=True)) | {"held_out_wer": choice.wer}
                 scored = [Scored.of(one, heard[one.key], index) for one in tested]
                 values = variant.values | point.values | swept[index]
-                yield Entry(name, baseline, point.condition, values, details | chosen, scored)
+                seed, described = self.recipe.seed, details | chosen
+                yield Entry(name, baseline, point.condition, values, described, scored, seed)
 
     def _evaluate(
         self,

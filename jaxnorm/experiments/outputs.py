@@ -52,15 +52,10 @@ def write_outputs(
         for row in rows
         for name, counts in row["speakers"].items()
     )
-    hypotheses = (
-        (e.system, e.condition.label, point_label(e.sweep), u.key, " ".join(u.words or ()), heard)
-        for e in entries
-        for u, heard, *_ in e.scored
-    )
     files = {
         "results.csv": _csv(_COLUMNS, map(_flat, rows)),
         "speakers.csv": _csv((*_COLUMNS[:3], "speaker", "errors", "words", "wer"), speakers),
-        "hypotheses.csv": _csv((*_COLUMNS[:3], "key", "reference", "hypothesis"), hypotheses),
+        "hypotheses.csv": _hypotheses(entries),
         "report.html": render_report(results),
         "results.json": json.dumps(results, indent=1, ensure_ascii=False) + "\n",
     }
@@ -71,6 +66,19 @@ def write_outputs(
             file.flush()
         last_steps.enter_context(uninterrupted())
         place_systems()
+
+
+def _hypotheses(entries: Sequence[Entry]) -> str:
+    """The column of seeds is there only if they differ."""
+    header = [*_COLUMNS[:3], "key", "reference", "hypothesis"]
+    header += ["seed"] if len({entry.seed for entry in entries}) > 1 else []
+    rows = (
+        (e.system, e.condition.label, point_label(e.sweep), u.key, spoken, heard, e.seed)
+        for e in entries
+        for u, heard, *_ in e.scored
+        for spoken in [" ".join(u.words or ())]
+    )
+    return _csv(header, (row[: len(header)] for row in rows))
 
 
 def _flat(row: Json) -> list[object]:

@@ -10,10 +10,12 @@ from typing import Annotated, Any, Literal, cast
 
 import msgspec
 
-from jaxnorm.corpus.noise import check_kinds
+from jaxnorm.corpus.noise import Level, check_kinds
 from jaxnorm.errors import InputError, some, suggest, suggest_or_list
+from jaxnorm.experiments.expansion import dotted, with_borrowed, with_levels
 from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
+from jaxnorm.io.files.limits import MAX_RATE, MIN_RATE
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.io.files.text import read_text
 from jaxnorm.io.stored.user_code import Imports
@@ -28,6 +30,7 @@ Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
 Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
 Beam = Annotated[float, msgspec.Meta(gt=0, le=200)]
 Speed = Annotated[float, msgspec.Meta(ge=0.5, le=2)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Seed = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Sweep = dict[str, Annotated[list[Any], msgspec.Meta(min_length=1)]]
 Deal = Literal["utterances", "speakers"]
@@ -38,7 +41,11 @@ _SEARCH = SearchSettings()
 
 
 class Condition(Settings, frozen=True):
-    """Noise and a channel. Test conditions that share one of their `groups` are also pooled."""
+    """Noise and a channel. Test conditions that share one of their `groups` are also pooled.
+
+    `recording` names a file among the corpus's noises, which takes the place of `noise` if it is
+    there. `noise_part` is the part of each recording that is drawn on, as two fractions.
+    """
 
     name: Name | None = None
     noise: str | None = None
@@ -46,17 +53,26 @@ class Condition(Settings, frozen=True):
     snr: Real = 10.0
     channel: str | None = None
     groups: tuple[Name, ...] = ()
+    level: Level = "whole"
+    recording: Name | None = None
+    noise_part: tuple[Fraction, Fraction] = (0.0, 1.0)
 
     def __post_init__(self) -> None:
         check_kinds(self.noise, self.channel)
         if (self.noise == "recorded") != bool(self.noise_files):
             raise InputError('noise = "recorded" and noise_files go together')
+        if self.recording and not self.noise:
+            raise InputError("recording needs a noise that stands in where a corpus lacks it")
+        if self.noise_part != (0, 1) and not self.noise_files:
+            raise InputError("noise_part needs noise_files")
+        if self.noise_part[0] >= self.noise_part[1]:
+            raise InputError(f"noise_part is {list(self.noise_part)}; it must end after it starts")
         if self.name == CLEAN and (self.noise or self.channel):
             raise InputError(f"the name {CLEAN!r} is kept for the unaltered audio")
 
     @property
     def label(self) -> str:
-        parts = self.noise and f"{self.noise} {self.snr:g} dB", self.channel
+        parts = self.noise and f"{self.recording or self.noise} {self.snr:g} dB", self.channel
         return self.name or ", ".join(filter(None, parts)) or CLEAN
 
 
@@ -79,6 +95,7 @@ class Decoding(Settings, frozen=True):
     exact_arcs: Annotated[int, msgspec.Meta(ge=0, le=10_000_000)] = _SEARCH.exact_arcs
     reuse_lattices: bool = _SEARCH.reuse_lattices
     lexical_weights: bool | None = None
+    shared: bool = False
 
     @property
     def search(self) -> SearchSettings:
@@ -168,8 +185,16 @@ class Recipe(Settings, frozen=True):
     claims: tuple[Claim, ...] = ()
     deal: Deal = "utterances"
     most_utterances: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    sample_rate: Annotated[int, msgspec.Meta(ge=MIN_RATE, le=MAX_RATE)] | None = None
+    pool: bool = False
+    seeds: Annotated[int, msgspec.Meta(ge=1, le=100)] = 1
+    spread: Annotated[float, msgspec.Meta(ge=0, le=100)] = 0.0
 
     def __post_init__(self) -> None:
+        if self.pool and not self.folds:
+            raise InputError("pool leaves no test set, so it needs folds")
+        if self.spread and self.seeds > 1:
+            raise InputError("several seeds measure the spread of training; give seeds or spread")
         if self.folds == 1:
             raise InputError("folds must be 0, to score the test set, or at least 2")
         labels = [condition.label for condition in self.conditions]
@@ -206,11 +231,20 @@ def shipped_recipes() -> dict[str, Path]:
 
 
 def read_recipe(source: PathLike) -> dict[str, Any]:
-    """The tables of a TOML file or of a shipped recipe. Noise files lie relative to the file."""
+    """The tables of a TOML file or of a shipped recipe, with what it borrows written out."""
+    path, tables = _read(str(source), Path())
+    try:
+        return with_borrowed(tables, path.parent, _read, (path.resolve(),))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _read(source: str, folder: Path) -> tuple[Path, dict[str, Any]]:
+    """A file relative to `folder`, or a shipped recipe. Noise files lie relative to the file."""
     shipped = shipped_recipes()
-    path = Path(source) if Path(source).is_file() else shipped.get(str(source))
+    path = folder / source if (folder / source).is_file() else shipped.get(source)
     if path is None:
-        remedy = suggest(str(source), shipped) or f"; the shipped ones are {', '.join(shipped)}"
+        remedy = suggest(source, shipped) or f"; the shipped ones are {', '.join(shipped)}"
         raise InputError(f"{source}: no such file or shipped recipe{remedy}")
     try:
         tables = tomllib.loads(read_text(path))
@@ -221,7 +255,7 @@ def read_recipe(source: PathLike) -> dict[str, Any]:
             table["noise_files"] = [
                 str(path.parent / f) if isinstance(f, str) else f for f in files
             ]
-    return tables
+    return path, tables
 
 
 def _tables(node: object) -> Iterator[dict[str, Any]]:
@@ -232,26 +266,17 @@ def _tables(node: object) -> Iterator[dict[str, Any]]:
             yield from _tables(child)
 
 
-def _dotted(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """TOML reads the key `mmi.e` as a table within a table. Python may give arrays as lists."""
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from ((f"{key}.{inner}", values) for inner, values in _dotted(value))
-        else:
-            yield key, value.tolist() if hasattr(value, "tolist") else value
-
-
 def parse_recipe(tables: Mapping[str, Any], where: str, *, allow_imports: bool = False) -> Recipe:
     """`where` names the recipe. If it is a file, modules may lie beside it."""
     folders = [Path(where).parent] if Path(where).is_file() else []
     extensions = Extensions(Imports(allow_imports, folders))
     try:
-        tables = extensions.resolved(tables)
+        tables = extensions.resolved(with_levels(with_borrowed(dict(tables), Path(), _read)))
     except InputError as error:
         raise InputError(f"{where}: {error}") from error.__cause__
     for table in _tables(tables):
         if isinstance(table.get("sweep"), dict):
-            table["sweep"] = dict(_dotted(table["sweep"]))
+            table["sweep"] = dict(dotted(table["sweep"]))
     kinds = extensions.stages, extensions.passes
     try:
         return msgspec.convert(tables, _open_recipe(*(by_tag.values() for by_tag in kinds)))

@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
+from msgspec import structs
 
-from jaxnorm.corpus.loading import Corpus
+from jaxnorm.corpus.loading import SETS, Corpus
 from jaxnorm.corpus.utterances import by_speaker
 from jaxnorm.errors import InputError, warn
 from jaxnorm.experiments.agenda import Agenda
@@ -19,13 +21,13 @@ from jaxnorm.experiments.claims import check_points, judge
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
 from jaxnorm.experiments.experiment import Experiment
-from jaxnorm.experiments.inputs import Data, corpus_for
+from jaxnorm.experiments.inputs import Data, inputs_for
 from jaxnorm.experiments.lines import Bench
 from jaxnorm.experiments.log import run_log
 from jaxnorm.experiments.outputs import new_systems, system_file, write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
-from jaxnorm.experiments.splits import Split, splits
+from jaxnorm.experiments.splits import Split, splits, warn_of_overlap
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.files.streams import PathLike
@@ -84,11 +86,7 @@ def run_recipe(
         (recipe, "recipe") if isinstance(recipe, Mapping) else (read_recipe(recipe), str(recipe))
     )
     config = parse_recipe(_overridden(tables, overrides or {}), where, allow_imports=allow_imports)
-    try:
-        planned = variants(config)
-        check_points(config, planned)
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+    _planned(config, where)  # a faulty recipe is refused before the corpus is read
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
     if cache is None and out is not None:
         cache = Path(out) / "cache"
@@ -101,16 +99,16 @@ def run_recipe(
                 progress(line)
 
         with task("reading the corpus", None):
-            corpus = corpus_for(config, planned, data, allow_commands=allow_commands)
+            config, corpus = inputs_for(config, data, allow_commands=allow_commands)
             noises = Noises(corpus)
             training = chain.from_iterable(config.training.values())
             noises.digest([*config.conditions, *training])
         bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
         # The systems take their place with the results, so that the two always agree.
         draft = folder and unfinished.enter_context(new_systems(folder))
-        entries, systems = _run_systems(bench, planned, draft)
+        entries, systems = _run_systems(bench, _planned(config, where), draft)
         with task("summing up", None):
-            rows = make_rows(entries, tags=config.score_tags)
+            rows = make_rows(entries, tags=config.score_tags, spread=config.spread)
             results = {
                 "format": FORMAT,
                 "rows": rows,
@@ -123,6 +121,15 @@ def run_recipe(
             if folder:
                 write_outputs(folder, results, entries, unfinished.close)
     return results
+
+
+def _planned(config: Recipe, where: str) -> list[Variant]:
+    try:
+        planned = variants(config)
+        check_points(config, planned)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return planned
 
 
 def _overridden(tables: Mapping[str, object], overrides: Mapping[str, object]) -> Json:
@@ -140,44 +147,65 @@ def _save_system(path: Path, system: System) -> None:
         save(path, system)
 
 
+class _Round(NamedTuple):
+    """One fold with one seed, and the words that tell it from the others in messages."""
+
+    recipe: Recipe
+    split: Split
+    label: str
+
+
+def _round_label(config: Recipe, seed: int, fold: int) -> str:
+    of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
+    return of_folds + (f", seed {seed}" if config.seeds > 1 else "")
+
+
 def _run_systems(
     bench: Bench, planned: Sequence[Variant], folder: Path | None
 ) -> tuple[list[Entry], list[Json]]:
-    """The entries of every system on every fold, and a description of each system.
+    """The entries of every system with every seed and fold, and a description of each system.
 
-    The systems are saved in `folder`.
+    The systems of the first seed are saved in `folder`.
     """
     config, agenda = bench.recipe, Agenda()
-    folds = splits(bench.corpus, config)
+    warn_of_overlap(bench.corpus, ("train", "dev") if config.folds else SETS)
+    seeded = [structs.replace(config, seed=config.seed + step) for step in range(config.seeds)]
+    rounds = [
+        _Round(recipe, split, _round_label(config, recipe.seed, fold))
+        for recipe in seeded
+        for fold, split in enumerate(splits(bench.corpus, recipe))
+    ]
     entries: list[Entry] = []
     systems: list[Json] = []
 
-    def experiment_on(split: Split) -> Experiment:
+    def experiment_on(one: _Round) -> Experiment:
+        recipe, split, _ = one
         noises = Noises(bench.corpus, split.final.utterances) if config.folds else bench.noises
-        return Experiment(bench._replace(noises=noises, agenda=agenda), planned, split)
+        return Experiment(
+            bench._replace(recipe=recipe, noises=noises, agenda=agenda), planned, split
+        )
 
     with under_way(agenda.task), agenda, remembering():
         agenda.plan(
             experiment.steps(variant, variant.system.iterations)
-            for experiment in map(experiment_on, folds)
+            for experiment in map(experiment_on, rounds)
             for variant in planned
         )
-        for fold, split in enumerate(folds):
-            experiment = experiment_on(split)
-            of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
+        for one in rounds:
+            experiment, is_first = experiment_on(one), one is rounds[0]
             for number, variant in enumerate(planned, 1):
                 name = " ".join(filter(None, (variant.system.name, point_label(variant.values))))
-                bench.tell(name + of_folds)
+                bench.tell(name + one.label)
                 try:
-                    with task(f"system {number} of {len(planned)}{of_folds}", None):
+                    with task(f"system {number} of {len(planned)}{one.label}", None):
                         outcome = experiment.run(variant)
                 except InputError as error:
                     raise InputError(f"system {name!r}: {error}") from error.__cause__
                 entries += outcome.entries
-                if fold == 0:
-                    described = describe_system(outcome, split, config, experiment.bench.noises)
+                if is_first:
+                    described = describe_system(outcome, one.split, config, experiment.bench.noises)
                     systems.append({"name": name} | described)
-                if folder and not config.folds:
+                if folder and is_first and not config.folds:
                     _save_system(folder / system_file(name), outcome.system)
                 agenda.end_system()
     return entries, systems

@@ -60,11 +60,9 @@ def splits(corpus: Corpus, recipe: Recipe) -> list[Split]:
     """The corpus's own split or, with `folds`, a cross-validation over the training speakers."""
     train, test = Part(corpus.train), Part(corpus.test)
     if not recipe.folds:
-        warn_of_overlap(corpus)
         return [_split(train, test, corpus, recipe)]
     if recipe.folds > len(train.speakers):
         raise InputError(f"{recipe.folds} folds need more than {len(train.speakers)} speakers")
-    warn_of_overlap(corpus, ("train", "dev"))
     order = _shuffled(train, recipe.seed, "folds")
     folds = (set(order[fold :: recipe.folds]) for fold in range(recipe.folds))
     return [_split(*train.divide(fold), corpus, recipe) for fold in folds]

@@ -97,6 +97,11 @@ def checked(function: Function) -> Function:
     return cast(Function, _CheckedJit(wrapper) if is_jitted else wrapper)
 
 
+def checked_like_jit(function: Function) -> Function:
+    """`checked` with the methods of `jax.jit`, where a setting may be text, which that refuses."""
+    return cast(Function, _CheckedJit(checked(function)))
+
+
 def unchecked(function: Function) -> Function:
     """The plain function, for the package's own loops under `jit`, whose arguments are sound."""
     return inspect.unwrap(function)
@@ -136,7 +141,7 @@ class _CheckedJit:
         return self.trace(*args, **kwargs).out_info
 
     def clear_cache(self) -> None:
-        self.__wrapped__.__wrapped__.clear_cache()
+        getattr(self.__wrapped__.__wrapped__, "clear_cache", jax.clear_caches)()
 
 
 def _check_sizes(arrays: Sequence[Found]) -> Sizes:

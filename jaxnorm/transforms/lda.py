@@ -24,7 +24,7 @@ from jaxnorm.numerics.linalg import (
 from jaxnorm.numerics.masking import divide
 from jaxnorm.numerics.precision import matmul
 from jaxnorm.numerics.rules import FINITE, NON_NEGATIVE, Frames, Weights, between
-from jaxnorm.numerics.validation import checked
+from jaxnorm.numerics.validation import checked, checked_like_jit
 from jaxnorm.transforms.affine import Affine
 
 Shrinkage = Annotated[Float[ArrayLike, ""], between(0, 1)]
@@ -132,7 +132,7 @@ def accumulate_lda(
     return LdaStatistics(counts, sums, scatter, mean_scatter(counts, sums))
 
 
-@checked
+@checked_like_jit
 def estimate_lda(
     stats: LdaStatistics,
     dims: int,

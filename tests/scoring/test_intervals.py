@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxnorm.scoring.intervals import difference_interval, rate_of, wer_interval
+from jaxnorm.scoring.intervals import rate_of, wer_interval
+
+
+def difference_interval(differences, words, risk=0.05):
+    rate = rate_of(differences, words)
+    return rate and rate.interval(risk)
+
 
 TRIALS = 2000
 

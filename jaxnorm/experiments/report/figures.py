@@ -132,7 +132,9 @@ def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
 def _against_snr(rows: Sequence[Row]) -> Iterator[Section]:
     noisy = grouped(
         (row for row in rows if "snr" in row),
-        lambda row: ", ".join(filter(None, (row["noise"], row.get("channel")))),
+        lambda row: ", ".join(
+            filter(None, (row.get("recording", row["noise"]), row.get("channel")))
+        ),
     )
     panels = {name: part for name, part in noisy.items() if len({row["snr"] for row in part}) > 1}
     if panels:

@@ -109,6 +109,7 @@ class FrontEnd:
     steps: tuple[Step, ...] = ()
     warping: Warping | None = None
     warps: tuple[float, ...] | None = None
+    drops_pauses: bool = False
 
     @property
     def repeats(self) -> int:

@@ -1,13 +1,13 @@
 """Some speech, with what has been computed from it and may be needed again."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
 
-from jaxnorm.drivers.extraction import extract_features
+from jaxnorm.drivers.extraction import extract_features, find_pauses
 from jaxnorm.errors import InputError, quoted, some, warn
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.digital_silence import Mask, silent_frames
@@ -34,6 +34,15 @@ class _Extraction(NamedTuple):
     config: FeatureConfig | GivenFeatures
     rate: int
     warps: tuple[float, ...] | None
+    drops_pauses: bool
+
+    @staticmethod
+    def of(front: FrontEnd) -> "_Extraction":
+        return _Extraction(front.config, front.rate, front.warps, front.drops_pauses)
+
+    @property
+    def unwarped(self) -> "_Extraction":
+        return self._replace(warps=None)
 
 
 class Workspace:
@@ -78,14 +87,14 @@ class Workspace:
 
     def shards(self, front: FrontEnd) -> Shards:
         """Where the utterances lie, which no warp or step changes."""
-        return self._extracted(_Extraction(front.config, front.rate, None)).shards
+        return self._extracted(_Extraction.of(front).unwarped).shards
 
     def lengths(self, front: FrontEnd) -> list[int]:
         return self.shards(front).lengths.tolist()
 
     def heard(self, front: FrontEnd) -> list[Mask]:
-        """Which of each utterance's frames are kept. Digital silence is cut out before any step."""
-        self._extracted(plain := _Extraction(front.config, front.rate, None))
+        """Which frames are kept. Digital silence, and any dropped pause, goes before any step."""
+        self._extracted(plain := _Extraction.of(front).unwarped)
         return self._heard[plain]
 
     def normalize_on(self, fitting: Mapping[int, Mask]) -> None:
@@ -104,7 +113,7 @@ class Workspace:
     def _unmapped(self, front: FrontEnd) -> ShardedFrames:
         """The cepstra, or the output of a step that is not framewise. The last few are kept."""
         if not front.steps:
-            return self._extracted(_Extraction(front.config, front.rate, front.warps))
+            return self._extracted(_Extraction.of(front))
         key = _key(front)
         if key not in self._costly:
             before = self.frames(front.before(-1), keep=False)
@@ -120,12 +129,12 @@ class Workspace:
         """Unwarped cepstra are kept for good, and warped ones until other warps are asked for."""
         if extraction not in self._cepstra:
             self._cepstra = {key: x for key, x in self._cepstra.items() if key.warps is None}
-            config, rate, warps = extraction
+            config, rate, warps, _ = extraction
             if isinstance(config, GivenFeatures):
                 whole = _read(self.speech, config)
             else:
                 whole = _extract(self.speech, config, rate, warps)
-            plain = extraction._replace(warps=None)
+            plain = extraction.unwarped
             if plain not in self._heard:
                 self._heard[plain] = self._find_heard(whole, plain)
             pairs = zip(whole, self._heard[plain], strict=True)
@@ -140,7 +149,7 @@ class Workspace:
         return self._cepstra[extraction]
 
     def _find_heard(self, whole: Features, extraction: _Extraction) -> list[Mask]:
-        config, rate, _ = extraction
+        config, rate, _, drops_pauses = extraction
         if isinstance(config, GivenFeatures):
             repeats = config.repeats
             masks = [np.repeat(~silent_frames(x[::repeats]), repeats) for x in whole]
@@ -148,6 +157,9 @@ class Workspace:
             if config.dither:  # which would hide it
                 whole = _extract(self.speech, structs.replace(config, dither=0), rate, None)
             masks = [~silent_frames(x) for x in whole]
+            if drops_pauses:
+                pauses = _pauses(self.speech, config, rate)
+                masks = [kept & ~pause for kept, pause in zip(masks, pauses, strict=True)]
         pairs = zip(self.speech.keys, masks, strict=True)
         if silent := dict.fromkeys(key for key, kept in pairs if len(kept) and not kept.any()):
             warn(f"nothing but digital silence, so no words: {some(silent)}")
@@ -155,7 +167,7 @@ class Workspace:
 
 
 def _key(front: FrontEnd) -> Hashable:
-    return front.config, front.rate, front.warps, *map(step_key, front.steps)
+    return _Extraction.of(front), *map(step_key, front.steps)
 
 
 def _read(speech: Speech, given: GivenFeatures) -> Features:
@@ -194,3 +206,10 @@ def _extract(
         )
         found.update({sounds[index]: x for index, x in zip(part, made, strict=True)})
     return [found[sound] for sound in sounds]
+
+
+def _pauses(speech: Speech, config: FeatureConfig, rate: int) -> Iterator[Mask]:
+    members = range(len(speech.keys))
+    for start in members[::_READ_TOGETHER]:
+        part = slice(start, start + _READ_TOGETHER)
+        yield from find_pauses(speech.waves(members[part], rate), speech.keys[part], rate, config)

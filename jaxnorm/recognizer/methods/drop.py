@@ -1,7 +1,8 @@
-"""Take steps away from the front end."""
+"""Take steps, or the frames of pauses, away from the front end."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 from jaxnorm.errors import InputError, suggest
 from jaxnorm.recognizer.actions import STAGES, Stage
@@ -28,3 +29,18 @@ class Drop(Stage, frozen=True, tag="drop"):
         if not places:
             raise InputError(f"the front end has no {self.step!r} step{suggest(self.step, names)}")
         return places[-1]
+
+
+@STAGES.add
+class DropPauses(Stage, frozen=True, tag="drop-pauses"):
+    """Frame dropping: long pauses are cut down to about 0.2 s, in training and at test."""
+
+    needs_audio: ClassVar = True
+
+    def plan(self, outline: Outline) -> Outline:
+        if outline != Outline():
+            raise InputError("it changes which frames there are, so it must be the first stage")
+        return outline
+
+    def run(self, fit: Draft, work: Workspace) -> Draft:
+        return replace(fit, front=replace(fit.front, drops_pauses=True))
