@@ -3,44 +3,46 @@
 python scripts/tables.py RUNS [PAGE ...]
 
 In a page, `<!-- table KIND RUN -->` and `<!-- end -->` enclose a table of `RUNS/RUN/results.json`.
-A table whose run is missing is named and left as it is. The papers' claims are gathered in
-docs/claims.json, so that the README's table and the forest plot outlive the other recipes' runs.
+A table whose run is missing is named and left as it is. The README's picture is drawn from the
+tables in the papers' pages, so one recipe can be run again without the others.
 """
 
 import argparse
 import json
 import re
 import sys
-from collections.abc import Callable
+import tomllib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
-
 from jaxnorm.experiments.report.figures import sections
-from jaxnorm.experiments.table import Json, claims_table, point_label, shown, table
+from jaxnorm.experiments.table import Json, claims_table, point_label, relative_change, shown, table
 from jaxnorm.io.files.atomic import atomic_write
 
 ROOT = Path(__file__).parents[1]
-GATHERED = ROOT / "docs/claims.json"
-CORPUS = "speechocean762"
+DOCS, PUBLISHED = ROOT / "docs", Path(__file__).with_name("published.toml")
 BLOCK = re.compile(r"(<!-- table (\S+) (\S+) -->\n).*?(<!-- end -->)", re.S)
 Cells = list[list[str]]
 
-# Each paper, its recipe and the start of the claims that it is known for.
-HEADLINES = [
-    ("Gaussianization", "gaussianization", "Gaussianization beats the baseline"),
-    ("Double Gaussian", "double-gaussian", "clean training: the double Gaussian beats MVN"),
-    ("Speaker-normalized LDA", "normalized-lda", "SAT before LDA helps after AD2"),
-    ("DLLT and DSAT", "dllt", "DLLT beats MLLT, at 250 frames a Gaussian"),
-    ("Gaussian similarity analysis", "gsa", "GSA adds to MLLR"),
-]
+# The claims in the README's picture, and what they are called there.
+HEADLINES = {
+    "Gaussianization beats the baseline": "Gaussianization, against mean normalization",
+    "Clean training: the double Gaussian beats MVN": (
+        "double Gaussian, against mean and variance normalization"
+    ),
+    "With two adaptation passes, speaker-normalized LDA beats plain LDA": (
+        "speaker-normalized LDA, against plain LDA"
+    ),
+    "DLLT beats MLLT": "DLLT, against its maximum-likelihood form",
+    "DSAT beats ML-SAT": "DSAT, against its maximum-likelihood form",
+    "GSA after MLLR beats MLLR alone": "GSA, against adapting the means alone",
+}
 # Each figure's file, its run and its section of that run's report.
 FIGURES = [
-    ("gaussianization.png", f"{CORPUS}/gaussianization", "What the normalizers do"),
-    ("eigenvalues.png", f"{CORPUS}/normalized-lda", "LDA eigenvalues"),
+    ("papers/gaussianization.png", "commands/gaussianization", "What the normalizers do"),
+    ("papers/eigenvalues.png", "librispeech/normalized-lda", "LDA eigenvalues"),
     ("ablation.png", "an4/ablation", "Sweep over seconds"),
 ]
-SHOWN_SPEAKERS = 12
 
 
 def read(run: Path) -> Json:
@@ -53,42 +55,9 @@ def columns(cells: Cells, *wanted: str) -> Cells:
     return [list(row) for row in zip(*kept, strict=True)]
 
 
-def finding(claim: Json) -> str:
-    """A gain that did not appear comes with the largest that the interval allows."""
-    if claim["verdict"] != "not resolved" or claim["margin"] or not claim["interval"]:
-        return claim["verdict"]
-    return f"not resolved: the gain is at most {-claim['interval'][0]:.1f}"
-
-
-def gathered(runs: Path) -> dict[str, list[Json]]:
-    """Each paper recipe's claims: from its run if that is there, and otherwise as last written."""
-    earlier = json.loads(GATHERED.read_text(encoding="utf-8")) if GATHERED.exists() else {}
-    found = {path.parent.name: read(path.parent)["claims"] for path in runs.glob("*/results.json")}
-    papers = {name: [own for own in each if own["paper"]] for name, each in found.items()}
-    return dict(sorted((earlier | {name: own for name, own in papers.items() if own}).items()))
-
-
 def claims(run: Path) -> Cells:
-    return _claims(read(run)["claims"])
-
-
-def _claims(judged: list[Json]) -> Cells:
-    found = [own | {"verdict": finding(own)} for own in judged]
-    wanted = "claim", "WER", "difference", "detectable", "paper", "verdict"
-    return columns(claims_table(found), *wanted)
-
-
-def headlines(runs: Path) -> Cells:
-    cells = [["paper", "its claim", "its WER", "ours", "difference", "verdict"]]
-    judged = gathered(runs)
-    for paper, recipe, claim in HEADLINES:
-        if recipe not in judged:
-            cells.append([paper, claim, "", "", "", f"not yet run on {runs.name}"])
-            continue
-        _, *rows = _claims(judged[recipe])
-        _, ours, difference, _, theirs, verdict = next(row for row in rows if row[0] == claim)
-        cells.append([paper, claim, theirs, ours, difference, verdict])
-    return cells
+    header, *rows = claims_table(read(run)["claims"])
+    return columns([header, *rows], *(name for name in header if name != "condition"))
 
 
 def label(row: Json) -> str:
@@ -99,44 +68,52 @@ def label(row: Json) -> str:
 def systems(run: Path) -> Cells:
     """Under one condition: each system's size and errors."""
     results = read(run)
-    rows = [row for row in shown(results["rows"]) if "series" not in row]
     sizes = {own["name"]: own for own in results["systems"]}
-    _, *measured = columns(table(rows), "WER", "interval")
-    cells = [["system", "states", "Gaussians", "iteration", "held-out", "WER", "log-likelihood"]]
-    for row, rate in zip(rows, measured, strict=True):
-        size = sizes.get(f"{row['system']} {point_label(row['sweep'])}") or sizes[row["system"]]
-        numbers = [
-            f"{size['states']:,}",
-            f"{size['gaussians']:,}",
-            f"{row['iteration']:g}" if "iteration" in row else "",
-            "" if row["held_out_wer"] is None else f"{row['held_out_wer']:.2f}",
-            " ".join(rate),
-            f"{row['log_likelihood']:.2f}" if "log_likelihood" in row else "",
-        ]
-        cells.append([label(row), *numbers])
-    return columns(cells, *cells[0])
+    cells = [["system", "states", "Gaussians", "held-out WER", "test WER"]]
+    for row in final_rows(results):
+        size = sizes[row["system"]]
+        counts = f"{size['states']:,}", f"{size['gaussians']:,}"
+        cells.append([label(row), *counts, f"{row['held_out_wer']:.2f}", with_interval(row)])
+    return cells
 
 
-def rates(rows: list[Json]) -> dict[str, dict[str, float]]:
-    found: dict[str, dict[str, float]] = {}
-    for row in rows:
-        found.setdefault(label(row), {})[row["condition"]] = row["wer"]
-    return found
+def final_rows(results: Json) -> list[Json]:
+    """Without those of the single iterations."""
+    return [row for row in results["rows"] if "series" not in row]
 
 
-def conditions(run: Path) -> Cells:
-    """Each system's WER under each condition or, if there are many, each group."""
+def with_interval(row: Json) -> str:
+    return "{:.2f} [{:.1f}, {:.1f}]".format(row["wer"], *row["interval"])
+
+
+def published(results: Json) -> tuple[list[str], dict[str, list[float]]]:
+    """The paper's conditions, and each of its systems' WER under them."""
+    found = tomllib.loads(PUBLISHED.read_text(encoding="utf-8"))[results["recipe"]]
+    return found["conditions"], found["systems"]
+
+
+def beside(run: Path) -> Cells:
+    """The paper's table, with our WER beside each of its own."""
     results = read(run)
-    few = len(results["config"]["conditions"]) <= 4
-    found = rates(results["rows"] if few else shown(results["rows"]))
-    names = list(next(iter(found.values())))
-    cells = [[system, *(f"{own[name]:.2f}" for name in names)] for system, own in found.items()]
-    return [["system", *names], *cells]
+    conditions, theirs = published(results)
+    ours = {(label(row), row["condition"]): row for row in final_rows(results)}
+    names = [f"{name}: " for name in conditions] if len(conditions) > 1 else [""]
+    header = ["system", *(f"{name}{side}" for name in names for side in ("paper", "ours"))]
+    cells = [[*header, "log-likelihood"]]
+    for system in dict.fromkeys(system for system, _ in ours):
+        line = [system]
+        for place, condition in enumerate(conditions):
+            row = ours[system, condition]
+            line.append(f"{theirs[system][place]:.2f}" if system in theirs else "")
+            line.append(f"{row['wer']:.2f}" if len(conditions) > 1 else with_interval(row))
+        cells.append([*line, f"{row['log_likelihood']:.2f}" if "log_likelihood" in row else ""])
+    return columns(cells, *cells[0])
 
 
 def differences(run: Path) -> Cells:
     """Each system's WER under each group of conditions, and how it differs from its baseline."""
-    _, *rows = columns(table(read(run)["rows"]), "system", "condition", "WER", "difference", "from")
+    wanted = "system", "condition", "WER", "difference", "compared with"
+    _, *rows = columns(table(read(run)["rows"]), *wanted)
     found: dict[tuple[str, str], dict[str, list[str]]] = {}
     for system, condition, wer, difference, baseline in rows:
         found.setdefault((system, baseline), {})[condition] = [wer, difference.strip("* ")]
@@ -145,7 +122,7 @@ def differences(run: Path) -> Cells:
         [system, *(cell for pair in own.values() for cell in pair), baseline]
         for (system, baseline), own in found.items()
     ]
-    return [["system", *header, "from"], *cells]
+    return [["system", *header, "compared with"], *cells]
 
 
 def curves(run: Path) -> Cells:
@@ -159,33 +136,29 @@ def curves(run: Path) -> Cells:
 
 
 def reductions(run: Path) -> Cells:
-    """The double Gaussian's tables: the share of the errors of no normalizer that each removes."""
-    found, modes = rates(read(run)["rows"]), ("clean", "multi")
-    cells = [["relative reduction, %", "clean training", "noisy training", "mean"]]
-    for method in [name.removeprefix("clean: ") for name in found if "clean: " in name][1:]:
-        shares = [
-            100 - 100 * found[f"{mode}: {method}"]["overall"] / found[f"{mode}: none"]["overall"]
-            for mode in modes
-        ]
-        cells.append([method, *(f"{own:.1f}" for own in (*shares, np.mean(shares)))])
+    """The double Gaussian's tables: how each normalizer changes the errors made without one."""
+    results = read(run)
+    theirs = {system: rates[-1] for system, rates in published(results)[1].items()}
+    ours = {row["system"]: row["wer"] for row in results["rows"] if row["condition"] == "overall"}
+    sides = [(mode, rates) for mode in ("clean", "multi") for rates in (theirs, ours)]
+    cells = [["normalizer", "clean training: paper", "ours", "noisy training: paper", "ours"]]
+    for method in [name.removeprefix("clean: ") for name in ours if "clean: " in name][1:]:
+        pairs = ((wer[f"{mode}: none"], wer[f"{mode}: {method}"]) for mode, wer in sides)
+        cells.append([method, *(relative_change(*pair) for pair in pairs)])
     return cells
 
 
 def speakers(run: Path) -> Cells:
-    """Table 1 of GSA: speakers evenly spaced by name, and how many of all each step helped."""
+    """Table 1 of GSA: each speaker's WER under the first three systems."""
     rows = read(run)["rows"][:3]
     names = sorted(rows[0]["speakers"])
-    wer = np.array([[row["speakers"][name]["wer"] for row in rows] for name in names])
-    chosen = np.unique(np.linspace(0, len(names) - 1, SHOWN_SPEAKERS).round().astype(int))
-    cells = [[names[at], *(f"{own:.1f}" for own in wer[at])] for at in chosen]
-    counts = [f"{(own < 0).sum()} / {(own > 0).sum()}" for own in np.diff(wer).T]
-    total = [f"of all {len(names)}: better / worse than to the left", "", *counts]
-    return [["speaker", *map(label, rows)], *cells, total]
+    cells = [[name, *(f"{row['speakers'][name]['wer']:.1f}" for row in rows)] for name in names]
+    return [["speaker", *map(label, rows)], *cells]
 
 
 KINDS: dict[str, Callable[[Path], Cells]] = {
     kind.__name__: kind
-    for kind in (claims, headlines, systems, conditions, differences, curves, reductions, speakers)
+    for kind in (claims, systems, beside, differences, curves, reductions, speakers)
 }
 
 
@@ -214,32 +187,50 @@ def rewrite(page: Path, runs: Path) -> None:
         file.write(text.encode())
 
 
-def draw(runs: Path, folder: Path) -> None:
-    """The papers' figures, and the claims of all their recipes in one forest plot."""
+def headlines(pages: list[Path]) -> Iterator[Json]:
+    """The main claim of each paper, read back from its table."""
+    lines = [line for page in pages for line in page.read_text(encoding="utf-8").splitlines()]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+    tabled = {row[0]: row[1:] for row in rows if row}
+    for claim, name in HEADLINES.items():
+        if claim not in tabled:
+            print(f"the picture lacks {claim!r}, which no page has")
+            continue
+        baseline, _, measured, _, theirs, verdict = tabled[claim]
+        difference, *interval = map(float, re.findall(r"[+-][\d.]+", measured))
+        yield {
+            "claim": name,
+            "baseline_wer": float(baseline),
+            "difference": difference,
+            "interval": interval,
+            "paper": {"baseline_wer": 100, "wer": 100 + float(theirs.rstrip("%"))},
+            "verdict": "not resolved" if verdict == "inconclusive" else verdict,
+        }
+
+
+def draw(runs: Path) -> None:
+    """The figures of the runs that are there, and the README's picture."""
     drawn = [
         (file, read(runs / run), title)
         for file, run, title in FIGURES
         if (runs / run / "results.json").exists()
     ]
-    if every := [claim for own in gathered(runs / CORPUS).values() for claim in own]:
-        drawn.append(("claims.png", {"rows": [], "systems": [], "claims": every}, "Claims"))
+    main_claims = list(headlines(sorted(DOCS.glob("papers/*.md"))))
+    drawn.append(("claims.png", {"rows": [], "systems": [], "claims": main_claims}, "Claims"))
     for file, results, title in drawn:
         figure = next(own.figure for own in sections(results) if own.title == title)
-        figure.savefig(folder / file, dpi=90)
+        figure.savefig(DOCS / file, dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("runs", type=Path, help="a folder for each corpus, from scripts/reproduce")
+    parser.add_argument("runs", type=Path, help="the output of scripts/reproduce")
     parser.add_argument("pages", type=Path, nargs="*", help="by default the manual, with figures")
     args = parser.parse_args()
-    for page in args.pages or [ROOT / "README.md", ROOT / "docs/results.md"]:
+    for page in args.pages or sorted(DOCS.rglob("*.md")):
         rewrite(page, args.runs)
     if not args.pages:
-        draw(args.runs, ROOT / "docs")
-        text = json.dumps(gathered(args.runs / CORPUS), indent=1) + "\n"
-        with atomic_write(GATHERED) as file:
-            file.write(text.encode())
+        draw(args.runs)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from jaxnorm.experiments.recipe import parse_recipe
 from jaxnorm.experiments.sweep import variants
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language):

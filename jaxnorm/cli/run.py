@@ -1,6 +1,7 @@
 """jaxnorm run"""
 
 import argparse
+import textwrap
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -86,10 +87,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_table(results: "Json") -> None:
-    from jaxnorm.experiments.table import caption, claims_table, table
+    from jaxnorm.experiments.table import CLAIMS_NOTE, caption, claims_table, table
 
     print(printable(caption(results)))
     print_cells(table(results["rows"]))
     if results["claims"]:
-        print("\nclaims, with intervals that are corrected for their number")
+        print()
         print_cells(claims_table(results["claims"]))
+        print(textwrap.fill(CLAIMS_NOTE, 100))

@@ -75,7 +75,7 @@ def read_corpus(
     """
     corpus = screened(load_corpus(path, allow_commands=allow_commands, reading=Reading("audio")))
     if any(one.warp != 1 for utterances in corpus.sets.values() for one in utterances):
-        warn(f"{path}: its warps are not kept, as the tables hold only the audio")
+        warn(f"{path}: its VTLN warps are dropped, as the result holds only the audio")
     rate = corpus.sample_rate if rate is None else checked_rate(rate)
     tables: dict[str, Any] = {"name": corpus.name, "rate": rate}
     for name, utterances in corpus.sets.items():

@@ -147,7 +147,7 @@ def normalize_utterances(
         for group in members
     ]
     if masks and (unfitted := [name for name, group in groups if not _pool(masks, group).any()]):
-        warn(f"no frames to fit on, so left unchanged: {some(unfitted)}")
+        warn(f"these have no frames to estimate from, and are left unchanged: {some(unfitted)}")
     if callable(method):
         outputs = _by_own_function(method, names, items)
     else:
@@ -371,7 +371,7 @@ def _check_width(fitted: Normalizer | Reference | NormalizerPrior, what: str, di
 
 def _warn_of_empty(data: CheckedFeatures) -> None:
     if empty := [name for name, x in zip(data.names, data.matrices, strict=True) if not len(x)]:
-        warn(f"no frames, so kept empty: {some(empty)}")
+        warn(f"these utterances have no frames, and stay empty: {some(empty)}")
 
 
 def _pool(arrays: Sequence[np.ndarray], members: Sequence[int]) -> np.ndarray:

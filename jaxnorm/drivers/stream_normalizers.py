@@ -155,7 +155,7 @@ def check_stored(fitted: Normalizer | Reference, where: str) -> None:
     for part in jax.tree.leaves(fitted, is_leaf=lambda node: isinstance(node, QuantileMap)):
         if isinstance(part, QuantileMap) and not (spans := np.ptp(part.values, axis=0)).all():
             flat = some(map(str, np.flatnonzero(spans == 0)))
-            warn(f"{where}: it was fitted on a constant in dimension {flat}, which it flattens")
+            warn(f"{where}: dimension {flat} was constant in fitting, so it becomes constant")
 
 
 def _frames(chunk: ByKey) -> int:

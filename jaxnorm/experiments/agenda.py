@@ -23,6 +23,8 @@ _LOOPS = {
 }
 # The pace says little until this share of the run is done, or as much as its largest step.
 _LEAST_SHARE = 0.1
+# An update goes through all the steps, so it waits until the one under way has advanced this much.
+_LEAST_ADVANCE = 0.02
 
 
 class Step(NamedTuple):
@@ -99,7 +101,7 @@ class Agenda(Listener):
         if self._current and task.total and task.description in _LOOPS:
             start, end = _LOOPS[task.description]
             share = start + (end - start) * task.done / task.total
-            if share > self._share:
+            if share >= self._share + _LEAST_ADVANCE:
                 self._share = share
                 self._update()
 

@@ -107,5 +107,5 @@ class Cache:
         try:
             return load_tree(path, types=(*stored_types(), *DRAFT_TYPES))
         except InputError as error:
-            warn(f"computing again, as a kept stage cannot be read: {error}")
+            warn(f"a cached stage cannot be read, so it is computed again: {error}")
             return None

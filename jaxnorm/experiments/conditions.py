@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +16,14 @@ from jaxnorm.experiments.recipe import CLEAN, Condition, Deal, Recipe
 from jaxnorm.io.formats.audio import AudioSource
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _Corrupted:
+    """Under one `Noises`, the condition decides the `sources`."""
+
     clean: Utterance
     condition: Condition
     seed: int
-    sources: Sequence[np.ndarray]
+    sources: Sequence[np.ndarray] = field(compare=False)
 
     def read(self, rate: int) -> np.ndarray:
         condition = self.condition

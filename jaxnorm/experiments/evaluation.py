@@ -13,6 +13,7 @@ from jaxnorm.experiments.copies import Copier, Copy
 from jaxnorm.experiments.sweep import Point
 from jaxnorm.parallel.processes import gather_bytes
 from jaxnorm.progress import task
+from jaxnorm.recognizer.front.kept_cepstra import KeptCepstra
 from jaxnorm.recognizer.front.speech import Scope, Speech
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.recognition.hypotheses import Heard, hear
@@ -33,14 +34,16 @@ class Evaluation(NamedTuple):
     likelihood: bool = False
     scope: Scope = "speaker"
 
-    def run(self, system: System, utterances: Sequence[Utterance], noises: Noises) -> Hearing:
+    def run(
+        self, system: System, utterances: Sequence[Utterance], noises: Noises, kept: KeptCepstra
+    ) -> Hearing:
         """What was heard in the utterances of every process."""
         known = system.vocabulary.lexicon
         copier = Copier(self.points, noises, self.seed, self.supervised, known)
         here: Hearing = [{} for _ in self.points]
         with task("recognizing", copier.count(utterances)) as advance:
             for chunk in copier.chunks(utterances):
-                for point, key, heard in self._hear(system, copier, chunk):
+                for point, key, heard in self._hear(system, copier, chunk, kept):
                     here[point][key] = heard
                     advance()
         everyones: Hearing = [{} for _ in self.points]
@@ -50,7 +53,7 @@ class Evaluation(NamedTuple):
         return everyones
 
     def _hear(
-        self, system: System, copier: Copier, chunk: Sequence[Copy]
+        self, system: System, copier: Copier, chunk: Sequence[Copy], kept: KeptCepstra
     ) -> Iterator[tuple[int, str, Heard]]:
         given: list[Utterance] = []
         scored: dict[int, tuple[int, Utterance]] = {}
@@ -65,7 +68,7 @@ class Evaluation(NamedTuple):
         }
         found = hear(
             system,
-            Workspace(Speech(given, seed=self.seed, scope=self.scope), overrides),
+            Workspace(Speech(given, seed=self.seed, scope=self.scope), overrides, kept),
             list(scored),
             self.weights,
             supervised=self.supervised > 0,

@@ -21,9 +21,12 @@ from jaxnorm.experiments.sweep import PER_SPEAKER, WEIGHTS, Line, Point, Variant
 from jaxnorm.experiments.table import Json
 from jaxnorm.experiments.tuning import Choice
 from jaxnorm.recognizer.fit import AnyFit
+from jaxnorm.recognizer.front.kept_cepstra import KeptCepstra
 from jaxnorm.recognizer.recognition.adaptation import finished
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.decoder import Weights, is_small
+
+_KEPT_CEPSTRA_BYTES = 2**27  # seven hours of 13 cepstra
 
 
 class Outcome(NamedTuple):
@@ -39,7 +42,7 @@ class Experiment:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
         self._groups, self._shared = weight_groups(bench.recipe), dict[frozenset[str], Weights]()
         self._shares = shares(bench.recipe, split.test.utterances)
-        self._first = variants[0]
+        self._first, self._cepstra = variants[0], KeptCepstra(_KEPT_CEPSTRA_BYTES)
         planned = [variant.line(variant.system.iterations) for variant in variants]
         self.trial = Trainer(bench, split.trial, planned)
         self.final: Trainer | Absorber = self.trial
@@ -70,7 +73,9 @@ class Experiment:
         settings, choices, series = variant.system, [], []
         each_iteration = self._tests_each(variant)
         if settings.each_iteration and not each_iteration:
-            self.bench.tell("  testing each iteration would pass most_utterances, so one is tested")
+            self.bench.tell(
+                "  only one iteration is tested, as all of them would exceed most_utterances"
+            )
         for iteration in range(settings.iterations + 1):
             choices.append(self._choose(variant, iteration))
             if each_iteration and self.final is self.trial:
@@ -193,7 +198,7 @@ class Experiment:
             conditions = () if testing else line.training
             utterances = noises.mixed(part.own, conditions, evaluation.seed, self.recipe.deal)
             with self.bench.agenda.step(step):
-                return packed(evaluation.run(system, utterances, noises))
+                return packed(evaluation.run(system, utterances, noises, self._cepstra))
 
         sounds = noises.digest([point.condition for point in evaluation.points])
         search = self.recipe.decoding.search, self.recipe.decoding.lexical_weights

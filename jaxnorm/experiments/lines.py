@@ -65,7 +65,7 @@ class Trainer:
     def __init__(self, bench: Bench, part: Part, planned: Sequence[Line] = ()) -> None:
         if len(part.speakers) < jax.process_count():
             raise InputError(
-                f"{len(part.speakers)} training speakers are too few for every process"
+                f"{len(part.speakers)} training speakers are too few to give each process one"
             )
         if bench.recipe.speeds and bench.corpus.given:
             raise InputError("speeds needs audio, but the corpus is read as features; leave it out")

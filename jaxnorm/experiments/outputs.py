@@ -37,7 +37,7 @@ def new_systems(folder: Path) -> Iterator[Path]:
         yield draft
         written = {path.name for path in draft.iterdir()}
     if others := sorted({path.name for path in place.glob("*.safetensors")} - written):
-        warn(f"{place} also holds files that are not of this run or the last: {some(others)}")
+        warn(f"{place} also holds files that neither this run nor the last wrote: {some(others)}")
     with suppress(OSError):
         place.rmdir()  # if it is empty, as after cross-validation
 

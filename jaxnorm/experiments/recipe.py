@@ -60,7 +60,7 @@ class Condition(Settings, frozen=True):
     def __post_init__(self) -> None:
         check_kinds(self.noise, self.channel)
         if (self.noise == "recorded") != bool(self.noise_files):
-            raise InputError('noise = "recorded" and noise_files go together')
+            raise InputError('give both noise = "recorded" and noise_files, or neither')
         if self.recording and not self.noise:
             raise InputError("recording needs a noise that stands in where a corpus lacks it")
         if self.noise_part != (0, 1) and not self.noise_files:
@@ -129,13 +129,15 @@ class SystemRecipe(Settings, frozen=True):
 
     def __post_init__(self) -> None:
         if bool(self.iterate) != bool(self.iterations):
-            raise InputError("iterate and iterations go together")
+            raise InputError("give both iterate and iterations, or neither")
         if self.base and (self.features or self.training):
             raise InputError("a system with a base takes its features and training from there")
         if self.supervised and self.adapt_to != "speaker":
             raise InputError('supervised learns from other utterances, so adapt_to is "speaker"')
         if self.supervised == 1:
-            raise InputError("supervised is the number of parts to rotate, so at least 2")
+            raise InputError(
+                "supervised counts the parts that are scored in turn, so it is at least 2"
+            )
 
     @property
     def all_stages(self) -> tuple[Stage, ...]:

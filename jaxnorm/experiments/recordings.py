@@ -40,7 +40,7 @@ def _as_recorded(recipe: Recipe, corpus: Corpus) -> Recipe:
         if labels[name] and (lacking := sorted(wanted - labels[name])):
             raise InputError(f"{table} gives no utterance to {some(map(repr, lacking))}")
         if unused := sorted(map(repr, labels[name] - wanted)):
-            warn(f"{table}: the recipe has no use for the utterances of {some(unused)}")
+            warn(f"{table}: the recipe does not use the utterances of {some(unused)}")
     if labels["train"]:
         named = {name: (Condition(name=name),) for name in recipe.training}
         recipe = structs.replace(recipe, training=named)
@@ -71,6 +71,6 @@ def _with_noises(recipe: Recipe, corpus: Corpus) -> Recipe:
     if lacking:
         warn(
             f"the corpus has no recording named {some(sorted(lacking))} in {NOISE_FOLDER}/, so "
-            "the recipe's own noises stand in"
+            "synthetic noise or babble is used in its place"
         )
     return structs.replace(recipe, training=training, conditions=conditions)

@@ -10,6 +10,13 @@ Json = dict[str, Any]
 Row = Json
 
 
+CLAIMS_NOTE = (
+    "A claim is confirmed or contradicted if the whole interval of its difference lies on one side "
+    "of zero, or of its margin. Otherwise it is inconclusive: the data allow either outcome. "
+    "The intervals are widened so that all of them together are right 95% of the time."
+)
+
+
 def as_json(settings: object) -> Json:
     """What JSON cannot hold, such as a user's function, is written as it prints."""
     return msgspec.json.decode(msgspec.json.encode(settings, enc_hook=repr))
@@ -30,6 +37,8 @@ def caption(results: Json) -> str:
     scored = f"{corpus['test']['speakers']} test speakers"
     if folds:
         scored = f"{folds}-fold cross-validation over {corpus['train']['speakers']} speakers"
+    if (seeds := results["config"].get("seeds", 1)) > 1:
+        scored += f", {seeds} seeds"
     return f"{results['recipe']} on {name}, {scored}: word error rate in percent, 95% intervals"
 
 
@@ -60,7 +69,7 @@ _COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
     ("interval", "interval", lambda row: _brackets(row["interval"], ".1f")),
     ("ins/del/sub", "errors", lambda row: "{insertions}/{deletions}/{substitutions}".format(**row)),
     ("difference", "versus", _versus),
-    ("from", "versus", lambda row: row["versus"]["system"]),
+    ("compared with", "versus", lambda row: row["versus"]["system"]),
     ("iteration", "iteration", lambda row: f"{row['iteration']:.3g}"),
     ("objective", "objective", lambda row: f"{row['objective']:.5f}"),
     ("log-lik.", "log_likelihood", lambda row: f"{row['log_likelihood']:.2f}"),
@@ -80,18 +89,31 @@ def table(rows: Sequence[Row]) -> list[list[str]]:
     return [[heading for heading, _, _ in columns], *cells]
 
 
+def relative_change(before: float, after: float) -> str:
+    return f"{100 * (after / before - 1):+.1f}%" if before else ""
+
+
+def verdict_text(claim: Json) -> str:
+    """results.json keeps the words of its format, which are less plain."""
+    return "inconclusive" if claim["verdict"] == "not resolved" else claim["verdict"]
+
+
 def claims_table(claims: Sequence[Json]) -> list[list[str]]:
     """A header, then the cells of each claim."""
-    cells = [
-        [
-            claim["claim"],
-            at_point(claim["condition"], claim["sweep"]),
-            f"{claim['baseline_wer']:.2f} to {claim['wer']:.2f}",
-            _difference(claim),
-            "" if claim["detectable"] is None else f"{claim['detectable']:.1f}",
-            "{baseline_wer:g} to {wer:g}".format(**claim["paper"]) if claim["paper"] else "",
-            claim["verdict"],
-        ]
-        for claim in claims
-    ]
-    return [["claim", "condition", "WER", "difference", "detectable", "paper", "verdict"], *cells]
+    header = ["claim", "condition", "baseline WER", "system WER", "difference"]
+    cells = [[*header, "change in errors", "in the paper", "verdict"]]
+    for claim in claims:
+        paper = claim["paper"]
+        cells.append(
+            [
+                claim["claim"],
+                at_point(claim["condition"], claim["sweep"]),
+                f"{claim['baseline_wer']:.2f}",
+                f"{claim['wer']:.2f}",
+                _difference(claim),
+                relative_change(claim["baseline_wer"], claim["wer"]),
+                relative_change(paper["baseline_wer"], paper["wer"]) if paper else "",
+                verdict_text(claim),
+            ]
+        )
+    return cells

@@ -98,7 +98,9 @@ def check_order(stages: Sequence[Stage], passes: Sequence[Pass]) -> None:
             if FINISHED in outline.facts:
                 raise InputError('no stage can follow "network"; put it before that one')
             if LEARNED in outline.facts and not stage.keeps_priors:
-                raise InputError("it would outdate the learned prior; put it before that stage")
+                raise InputError(
+                    "it changes the model that the prior describes; put it before the prior"
+                )
             outline = stage.plan(outline)
         place = "testing"
         outline = outline.needs(ALIGNED, TRAINED).gives(SHARED)

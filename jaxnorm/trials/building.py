@@ -100,7 +100,7 @@ def _transcripts(fit: AnyFit, work: Workspace) -> tuple[list[WordGraph], np.ndar
         graphs.append(weighted(graph, vocabulary.grammar(), vocabulary.indices(words)))
         spelled.append(all(word in known or is_tag(word) for word in one.words or ()))
     if lacking := [key for key, whole in zip(work.speech.keys, spelled, strict=True) if not whole]:
-        warn(f"words that the system cannot say are left out of the graphs of {some(lacking)}")
+        warn(f"words that the lexicon lacks are left out of the graphs of {some(lacking)}")
     return graphs, np.array(spelled)
 
 

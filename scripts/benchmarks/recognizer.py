@@ -22,7 +22,7 @@ from jaxnorm.corpus.loading import load_corpus
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.lines import Bench, Trainer
-from jaxnorm.experiments.recipe import parse_recipe, read_recipe
+from jaxnorm.experiments.recipe import parse_recipe
 from jaxnorm.experiments.splits import Part
 from jaxnorm.experiments.sweep import variants
 from jaxnorm.gmm.diagonal import Gmm
@@ -138,7 +138,15 @@ def ergodic(setup: Setup) -> Workload:
 def mmi(setup: Setup) -> Workload:
     tune_process()
     warnings.simplefilter("ignore")
-    corpus, recipe = load_corpus(setup.need("an4")), parse_recipe(read_recipe("dllt"), "dllt")
+    stages = [
+        {"do": "normalize", "method": "mvn"},
+        {"do": "deltas"},
+        {"do": "monophones"},
+        {"do": "triphones", "smoothing": 100, "frames_per_gaussian": 250},
+        {"do": "lattices"},
+    ]
+    recipe = parse_recipe({"systems": [{"name": "ml", "stages": stages}]}, "mmi")
+    corpus = load_corpus(setup.need("an4"))
     part = Part(corpus.train[: setup.sized(len(corpus.train))])
     trainer = Trainer(Bench(recipe, corpus, Noises(corpus), Cache(None), lambda _: None), part)
     fit, work = trainer.fit(variants(recipe)[0].start), trainer.workspace(())

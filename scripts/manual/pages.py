@@ -23,7 +23,7 @@ def on_config(config: MkDocsConfig) -> None:
     """List the pages in the order of the README's table, and then any that it lacks."""
     table = README.read_text().partition("\n## Manual\n")[2]
     listed = [path for path in _targets(table, ROOT) if path.suffix == ".md"]
-    pages = dict.fromkeys([*listed, *sorted(DOCS.glob("*.md"))])
+    pages = dict.fromkeys([*listed, *sorted(DOCS.rglob("*.md"))])
     config.nav = [{"Overview": README.name}, {"Manual": [_uri(page) for page in pages]}]
 
 

@@ -85,7 +85,9 @@ def test_doubles_stay_doubles_and_empty_utterances_stay(capsys):
     out = read_features("out.ark")
     assert_allclose(out["x"], x - x.mean(axis=0), atol=1e-6)
     assert out["empty"].size == 0
-    assert "warning: no frames, so kept empty: empty" in capsys.readouterr().err
+    assert (
+        "warning: these utterances have no frames, and stay empty: empty" in capsys.readouterr().err
+    )
 
 
 @pytest.mark.slow

@@ -72,3 +72,16 @@ def test_systems_share_weights_along_a_chain_of_claims():
 def test_a_claim_that_names_no_one_comparison_is_refused_before_any_work(keys, own, message):
     with pytest.raises(InputError, match=message):
         run_recipe({"systems": SYSTEMS, "claims": [own], **keys}, data="nowhere")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "verdict"),
+    [
+        ({"spread": 2}, {"spread": 2}, "not resolved"),
+        ({"seed_wers": [24, 28, 32]}, {"seed_wers": [30, 30, 30]}, "not resolved"),
+        ({"seed_wers": [24, 28, 32]}, {"seed_wers": [26, 30, 34]}, "confirmed"),
+    ],
+)
+def test_variation_between_trainings_widens_an_interval_unless_it_is_shared(ours, theirs, verdict):
+    rows = [ROWS[0] | theirs, ROWS[2] | ours]
+    assert judge(recipe(claim("slightly")), rows)[0]["verdict"] == verdict

@@ -18,6 +18,9 @@ from jaxnorm.errors import DataWarning
 from jaxnorm.experiments import tuning
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.splits import warn_of_overlap
+from jaxnorm.io.formats.audio import MemoryAudio
+from jaxnorm.recognizer.front.speech import Speech
+from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.recognition.adaptation import Evidence
 
 pytestmark = [
@@ -473,3 +476,35 @@ def test_past_the_limit_iterations_are_told_by_the_held_out_speakers_alone(run):
     *series, whole = run(system, decoding=decoding, most_utterances=36)["rows"][1:]
     assert whole["held_out_wers"] == [row["held_out_wer"] for row in series] and len(series) == 3
     assert run(system, decoding=decoding, most_utterances=35)["rows"][1:] == [whole]
+
+
+def test_several_seeds_pool_the_runs_of_each(run, tmp_path):
+    (pooled,) = run(conditions=[NOISY | {"snr": 0}], seeds=2, out=tmp_path)["rows"]
+    each = [run(conditions=[NOISY | {"snr": 0}], seed=seed)["rows"][0] for seed in (0, 1)]
+    assert pooled["seed_wers"] == [row["wer"] for row in each]
+    assert pooled["errors"] == sum(row["errors"] for row in each)
+    assert {row["seed"] for row in read_csv(tmp_path / "hypotheses.csv")} == {"0", "1"}
+
+
+def test_shared_weights_are_chosen_by_the_first_system_alone(run):
+    decoding = {"lm_weights": [15], "word_penalties": [0, 900], "refit": "none", "shared": True}
+    lines = []
+    first, second = run(derived("same", adapt=[]), decoding=decoding, progress=lines.append)["rows"]
+    assert first["held_out_wer"] is not None and second["held_out_wer"] is None
+    assert first["word_penalty"] == second["word_penalty"]
+    assert not any("held-out" in line for line in lines[lines.index("same") :])
+
+
+def test_dropped_pauses_leave_the_words_and_their_times(run, small_corpus, tmp_path):
+    dropping = {"name": "dropping", "stages": [{"do": "drop-pauses"}, *BASE["stages"]]}
+    run(dropping, out=tmp_path)
+    one = load_corpus(small_corpus).test[0]
+    samples = one.audio.read(8000)
+    background = np.random.default_rng(0).normal(0, samples[:400].std(), 3 * 8000)
+    system = jaxnorm.load(tmp_path / "systems/dropping.safetensors")
+    padded = np.r_[background, samples].astype(np.float32)
+    plain, late = jaxnorm.transcribe(system, {"a": samples, "b": padded}, rate=8000)
+    assert late.text == plain.text != ""
+    assert late.words[-1].start == pytest.approx(plain.words[-1].start + 3, abs=0.05)
+    work = Workspace(Speech([replace(one, source=MemoryAudio(padded, 8000))]))
+    assert work.heard(system.front)[0][:300].sum() < 40

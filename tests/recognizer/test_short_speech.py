@@ -92,7 +92,7 @@ def test_the_recording_level_does_not_matter(heard):
 @pytest.mark.parametrize(
     ("mine", "message"),
     [
-        (system("a", {"do": "fmllr-prior"}, {"do": "mllt"}), "would outdate the learned prior"),
+        (system("a", {"do": "fmllr-prior"}, {"do": "mllt"}), "the model that the prior describes"),
         (system("a", supervised=2), 'so adapt_to is "speaker"'),
     ],
 )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxnorm.scoring.intervals import rate_of, wer_interval
+from jaxnorm.scoring.intervals import Doubt, Rate, rate_of, wer_interval
 
 
 def difference_interval(differences, words, risk=0.05):
@@ -58,3 +58,11 @@ def test_one_speaker_has_no_interval_and_agreeing_ones_have_a_wide_one():
     assert difference_interval(np.array([-1, -1]), words)[1] > 0
     assert difference_interval(np.array([0, 0]), words) == [0, 0]
     assert wer_interval(np.array([0, 0]), words) == pytest.approx([0, 6.15], abs=0.01)
+
+
+def test_a_second_source_of_error_gives_welchs_interval():
+    random = np.random.default_rng(0)
+    first, second = random.normal(0, 1, 12), random.normal(0, 2, 3)
+    rate = Rate(first.mean() - second.mean(), *Doubt.of_mean(first))
+    expected = stats.ttest_ind(first, second, equal_var=False).confidence_interval()
+    np.testing.assert_allclose(rate.widened(Doubt.of_mean(second)).interval(), expected, atol=1e-4)

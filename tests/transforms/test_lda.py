@@ -81,3 +81,9 @@ def test_empty_classes_are_left_out_and_too_many_dimensions_refused():
         check_lda(estimate_lda(stats, 2))
     with pytest.raises(InputError, match="6 dimensions from 5 dimensions and 6 classes"):
         estimate_lda(stats, 6)
+
+
+def test_it_keeps_the_methods_of_a_jitted_function():
+    stats = accumulate_lda(np.eye(6, 3, dtype=np.float32), np.arange(6) % 3, classes=3)
+    assert estimate_lda.eval_shape(stats, 2).transform.matrix.shape == (2, 3)
+    assert "func" in estimate_lda.lower(stats, dims=2).as_text()

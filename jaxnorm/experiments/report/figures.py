@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxnorm.experiments.table import Json, Row, at_point, shown
+from jaxnorm.experiments.table import Json, Row, at_point, shown, verdict_text
 from jaxnorm.io.tables.groups import grouped
 
 _COLUMNS, _PANEL_INCHES, _MOST_PANELS = 3, (4.0, 3.0), 24
@@ -101,7 +101,7 @@ def _forest(claims: Sequence[Json]) -> Iterator[Section]:
         colour = _VERDICT_COLOURS.get(claim["verdict"], "grey")
         if claim["interval"]:
             panel.hlines(place, *(scale * end for end in claim["interval"]), color=colour)
-        panel.plot(scale * claim["difference"], place, "o", color=colour, label=claim["verdict"])
+        panel.plot(scale * claim["difference"], place, "o", color=colour, label=verdict_text(claim))
         if paper := claim["paper"]:
             change = 100 * (paper["wer"] / paper["baseline_wer"] - 1)
             panel.plot(change, place, "D", color="black", fillstyle="none", label="the paper")
@@ -125,7 +125,7 @@ def _intervals(rows: Sequence[Row]) -> Iterator[Section]:
         panel.plot([row["wer"] for row in systems], places, "o")
         panel.set_yticks(places, [row["system"] for row in systems])
         panel.set(title=condition, xlabel=WER, ylim=(len(systems) - 0.5, -0.5))
-    text = "Two intervals may overlap although the paired difference in the table is real."
+    text = "Two systems can differ significantly although their intervals overlap; see the table."
     yield Section("Error rates", text, figure)
 
 
@@ -177,7 +177,7 @@ def _held_out(rows: Sequence[Row]) -> Iterator[Section]:
     panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     panel.set(xlabel="iteration", ylabel=WER)
     _legend(figure)
-    yield Section("Where to stop", "The errors of the held-out speakers, who choose.", figure)
+    yield Section("Where to stop", "The held-out errors, which choose the last iteration.", figure)
 
 
 def _normalizers(systems: Sequence[Json]) -> Iterator[Section]:
@@ -215,9 +215,7 @@ def _eigenvalues(systems: Sequence[Json]) -> Iterator[Section]:
                 places, values, style, color=f"C{index % 10}", label=system["name"] + note, ms=3
             )
     panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    panel.set(xlabel="direction", ylabel="eigenvalue of T against W")
+    panel.set(xlabel="direction", ylabel="total over within-class variance")
     _legend(figure)
-    text = (
-        "Dotted lines show what would remain if no speaker's class means differed from another's."
-    )
+    text = "Dotted lines show ideal normalization, in which all speakers have the same class means."
     yield Section("LDA eigenvalues", text, figure)

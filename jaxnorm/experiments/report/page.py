@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxnorm.experiments.report.figures import sections
 from jaxnorm.experiments.table import (
+    CLAIMS_NOTE,
     Json,
     caption,
     claims_table,
@@ -39,6 +40,7 @@ def render_report(results: Json) -> str:
         header=header,
         cells=zip(cells, map(verdict, rows), strict=True),
         claims=claims_table(results.get("claims", [])),
+        claims_note=CLAIMS_NOTE,
         figures=figures,
         by_speaker=[row for row in rows if "series" not in row],
         point_label=point_label,

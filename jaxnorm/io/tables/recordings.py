@@ -42,7 +42,9 @@ class Recordings:
                 name, utterances[key] = _segment(key, row, recordings)
                 used.add(name)
         if unused := [name for name in recordings if name not in used]:
-            warn(f"{folder}: {len(unused)} recordings have no segment, so no use: {some(unused)}")
+            warn(
+                f"{folder}: {len(unused)} recordings have no segment and are unused: {some(unused)}"
+            )
         return utterances
 
     def of_list(self, table: dict[str, Row], listing: PathLike) -> dict[str, FileAudio]:

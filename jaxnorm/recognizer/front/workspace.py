@@ -17,6 +17,7 @@ from jaxnorm.progress import tracked
 from jaxnorm.recognizer.front.chain import FrontEnd
 from jaxnorm.recognizer.front.frames import ShardedFrames, StoredFrames
 from jaxnorm.recognizer.front.framewise import folded, mapped
+from jaxnorm.recognizer.front.kept_cepstra import KeptCepstra
 from jaxnorm.recognizer.front.overrides import Overrides
 from jaxnorm.recognizer.front.speech import Features, Speech
 from jaxnorm.recognizer.front.user_steps import applied, step_key
@@ -49,10 +50,16 @@ class Workspace:
     """Stages and passes get their features and graphs here, so that each is computed once.
 
     `overrides` lists each speaker's own settings, in the order in which they first speak.
+    `shared` has the cepstra that other workspaces have extracted.
     """
 
-    def __init__(self, speech: Speech, overrides: Sequence[Mapping[str, float]] = ()) -> None:
-        self.speech = speech
+    def __init__(
+        self,
+        speech: Speech,
+        overrides: Sequence[Mapping[str, float]] = (),
+        shared: KeptCepstra | None = None,
+    ) -> None:
+        self.speech, self._shared = speech, shared
         self.overrides = Overrides(
             [overrides[speech.person[first]] if overrides else {} for first, *_ in speech.members]
         )
@@ -133,7 +140,7 @@ class Workspace:
             if isinstance(config, GivenFeatures):
                 whole = _read(self.speech, config)
             else:
-                whole = _extract(self.speech, config, rate, warps)
+                whole = _extract(self.speech, config, rate, warps, None if warps else self._shared)
             plain = extraction.unwarped
             if plain not in self._heard:
                 self._heard[plain] = self._find_heard(whole, plain)
@@ -162,7 +169,7 @@ class Workspace:
                 masks = [kept & ~pause for kept, pause in zip(masks, pauses, strict=True)]
         pairs = zip(self.speech.keys, masks, strict=True)
         if silent := dict.fromkeys(key for key, kept in pairs if len(kept) and not kept.any()):
-            warn(f"nothing but digital silence, so no words: {some(silent)}")
+            warn(f"these utterances are all digital silence, and get no words: {some(silent)}")
         return masks
 
 
@@ -185,26 +192,36 @@ def _read(speech: Speech, given: GivenFeatures) -> Features:
         x = np.delete(x, given.unused, axis=1) if given.unused else x
         found[source] = np.repeat(x, given.repeats, axis=0) if given.repeats > 1 else x
     if empty := [key for source, key in distinct.items() if not len(found[source])]:
-        warn(f"no frames, so kept empty: {some(empty)}")
+        warn(f"these utterances have no frames, and stay empty: {some(empty)}")
     return [found[one.features] for one in speech.utterances]
 
 
 def _extract(
-    speech: Speech, config: FeatureConfig, rate: int, warps: tuple[float, ...] | None
+    speech: Speech,
+    config: FeatureConfig,
+    rate: int,
+    warps: tuple[float, ...] | None,
+    shared: KeptCepstra | None = None,
 ) -> Features:
     factors = np.ones(len(speech.keys)) if warps is None else np.array(warps)[speech.speaker]
     factors = speech.warped(range(len(factors)), factors[:, None])[:, 0]
+    shared = shared or KeptCepstra(0)
     # Copies of a speaker share their audio, which is then read once.
-    sounds = [(id(one.source), warp) for one, warp in zip(speech.utterances, factors, strict=True)]
-    distinct = list({sound: index for index, sound in enumerate(sounds)}.values())
-    found = {}
-    for start in tracked(range(0, len(distinct), _READ_TOGETHER), "reading audio"):
-        part = distinct[start : start + _READ_TOGETHER]
+    sounds = [
+        (one.source, one.key, warp, config, rate, speech.seed)
+        for one, warp in zip(speech.utterances, factors, strict=True)
+    ]
+    found = {sound: x for sound in sounds if (x := shared.get(sound)) is not None}
+    unread = list({sound: at for at, sound in enumerate(sounds) if sound not in found}.values())
+    for start in tracked(range(0, len(unread), _READ_TOGETHER), "reading audio"):
+        part = unread[start : start + _READ_TOGETHER]
         waves, keys = speech.waves(part, rate), [speech.keys[index] for index in part]
         made = extract_features(
             waves, keys, rate=rate, config=config, warps=factors[part], seed=speech.seed
         )
-        found.update({sounds[index]: x for index, x in zip(part, made, strict=True)})
+        for index, x in zip(part, made, strict=True):
+            found[sounds[index]] = x
+            shared.keep(sounds[index], x)
     return [found[sound] for sound in sounds]
 
 

@@ -58,7 +58,7 @@ class _FmllrLearning(_Learning, frozen=True):
             fit = fit.with_first_pass()
             front, step = fit.front, FmllrPass().step(fit)
         if step.structure != "full" or step.blocks > 1:
-            warn(f'"{self.name}" is left out, as it is for full transforms and "sat" has others')
+            warn(f'"{self.name}" is left out, as it needs a "sat" stage with full transforms')
             return fit
         step = step.aimed_at(fit.model)
         transforms = step.transforms or _trial_transforms(step, front, fit, work)

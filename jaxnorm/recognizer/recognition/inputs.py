@@ -39,7 +39,7 @@ def input_for(
             'as {"take": samples}'
         )
     if rate is not None:
-        raise InputError(f"{source} says its own sample rate; leave rate out")
+        raise InputError(f"{source} states its own sample rate; leave rate out")
     if exists(source):
         _check_source(Path(source), given, allow_commands)
     try:

@@ -34,7 +34,7 @@ def realign(
     paths = force_align(fit, work, members, [graphs[index] for index in members], again=again)
     if chosen is None and not paths.found.all():
         failed = [work.speech.keys[index] for index in np.flatnonzero(~paths.found)]
-        warn(f"too short for their transcripts, so not trained on: {some(failed)}")
+        warn(f"not trained on, as they are too short for their transcripts: {some(failed)}")
     units = shards.fetched_column([marks.unit for marks in paths.marks])
     fit = replace(fit, units=with_best_kinds(fit, work, units))
 
