@@ -34,7 +34,7 @@ class Stage(Action, frozen=True):
     def run_beside(
         self, others: Sequence["Stage"], fit: Any, work: Workspace
     ) -> dict["Stage", Draft]:
-        """This stage's result, and that of any of the `others` which comes almost free with it."""
+        """This stage's result, and that of any of the `others` that shares its costly work."""
         return {self: self.run(fit, work)}
 
     @property

@@ -29,10 +29,11 @@ from jaxnorm.recognizer.front.speaker_transforms import TransformStep
 from jaxnorm.recognizer.front.speech import Alignment, Features, OnDemand, SpeakerFrames
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.system import System
-from jaxnorm.search.competitors import WordPairs
+from jaxnorm.search.competitors import Competitors, WordPairs
 from jaxnorm.search.decoder import SearchSettings
 from jaxnorm.search.lexical import LexicalWeights
 from jaxnorm.search.likelihoods import Likelihoods, Scorer, digest_of
+from jaxnorm.search.phrases import Phrases
 from jaxnorm.search.vocabulary import Vocabulary
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.tree import RegressionTree
@@ -130,7 +131,7 @@ class Fit(Aligned, Generic[D_co]):
     means: MeanTransforms | None = None
     covariances: Float[Tensor, "speakers states dims dims"] | None = None
     search: SearchSettings = field(default_factory=SearchSettings)
-    competitors: WordPairs | None = None
+    competitors: Competitors | None = None
 
     @staticmethod
     def of(system: System, work: Workspace) -> "Fit[Density]":
@@ -291,4 +292,4 @@ AnyFit = Fit[Density]
 Tied = AlignedDraft | AnyFit
 F = TypeVar("F", bound=AnyFit)
 
-DRAFT_TYPES = (Draft, AlignedDraft, Fit, MllrFit, MeanTransforms, WordPairs)
+DRAFT_TYPES = (Draft, AlignedDraft, Fit, MllrFit, MeanTransforms, Competitors, Phrases, WordPairs)

@@ -15,30 +15,39 @@ from jaxnorm.search.graphs import Topology, WordGraph, word_graph
 from jaxnorm.search.lattice import Lattice
 from jaxnorm.search.likelihoods import Likelihoods
 from jaxnorm.search.networks import pair_network, sentence_weight
+from jaxnorm.search.phrases import Phrases
 from jaxnorm.search.posteriors import padded_length
 from jaxnorm.search.vocabulary import Vocabulary
 
 Transcript = Int[np.ndarray, " words"]
 
-# An utterance's competitors fill a graph whose size follows its length, so that few shapes occur.
+# A phrase's competitors fill a graph whose size follows its length, so that few shapes occur.
 _STATES_PER_FRAME, _STATES_PER_WORD = 4, 18
 
 
 @dataclass(frozen=True, eq=False)
 class WordPairs:
-    """The pairs of words in each utterance's lattice and transcript, end to end.
+    """The pairs of words in each phrase's lattice and transcript, end to end.
 
     They are weighted by the unigram alone: a stronger model has seen the training text, and would
     leave it few competitors.
     """
 
     pairs: Int[np.ndarray, "pairs 2"]
-    counts: Int[np.ndarray, " utterances"]
+    counts: Int[np.ndarray, " phrases"]
 
     def graphs(self, vocabulary: Vocabulary) -> list[WordGraph]:
         unigram = vocabulary.grammar(order=1).bigram
         each = np.split(self.pairs, np.cumsum(self.counts))[:-1]
         return [word_graph(vocabulary, pair_network(unigram, pairs)) for pairs in each]
+
+
+@dataclass(frozen=True, eq=False)
+class Competitors:
+    """The training speech in phrases, and what each of them competes with."""
+
+    phrases: Phrases
+    pairs: WordPairs
 
 
 def find_pairs(

@@ -33,6 +33,8 @@ _LEAST_POSTERIOR, _FEW_ENTRIES, _MANY_ENTRIES = 1e-3, 16, 32
 _GRAPH_BYTES = 512
 
 SCALE = 0.05
+# Every utterance is padded to at least this many frames.
+SHORTEST = 3 * BLOCK
 
 
 class Criterion(NamedTuple):
@@ -170,7 +172,7 @@ def _packed(
 
 
 def padded_length(frames: int) -> int:
-    return bucket(frames, least=3 * BLOCK, fine=True)
+    return bucket(frames, least=SHORTEST, fine=True)
 
 
 def _shapes(

@@ -6,6 +6,7 @@ import re
 import shutil
 from dataclasses import replace
 
+import chex
 import numpy as np
 import pytest
 import soundfile
@@ -21,7 +22,10 @@ from jaxnorm.experiments.splits import warn_of_overlap
 from jaxnorm.io.formats.audio import MemoryAudio
 from jaxnorm.recognizer.front.speech import Speech
 from jaxnorm.recognizer.front.workspace import Workspace
+from jaxnorm.recognizer.methods.dllt import Dllt
+from jaxnorm.recognizer.methods.ebw import Mmi
 from jaxnorm.recognizer.recognition.adaptation import Evidence
+from jaxnorm.recognizer.statistics import criteria
 
 pytestmark = [
     pytest.mark.slow,
@@ -508,3 +512,22 @@ def test_dropped_pauses_leave_the_words_and_their_times(run, small_corpus, tmp_p
     assert late.words[-1].start == pytest.approx(plain.words[-1].start + 3, abs=0.05)
     work = Workspace(Speech([replace(one, source=MemoryAudio(padded, 8000))]))
     assert work.heard(system.front)[0][:300].sum() < 40
+
+
+def test_stages_that_share_their_first_posteriors_give_what_they_give_alone(run, monkeypatch):
+    stages = [Dllt(classes=3), Dllt(classes=3, full_covariance=True, gaussians=False), Mmi()]
+    passes, discriminate = [], criteria.discriminate
+    monkeypatch.setattr(
+        criteria, "discriminate", lambda *a, **k: passes.append(1) or discriminate(*a, **k)
+    )
+
+    class Compare(jaxnorm.Stage, tag="compare"):
+        def run(self, fit, work):
+            together = stages[0].run_beside([*stages[1:], Mmi(boost=0.1)], fit, work)
+            assert set(together) == set(stages) and len(passes) == 2
+            for stage in stages:
+                chex.assert_trees_all_equal(together[stage].density, stage.run(fit, work).density)
+            return fit
+
+    run(derived("compared", stages=[Compare()]))
+    assert len(passes) == 5

@@ -5,9 +5,11 @@ import pytest
 from jaxnorm.hmm.criteria import mmi_objective
 from jaxnorm.hmm.trellis import with_transitions
 from jaxnorm.search import posteriors
+from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.competitors import find_pairs, weighted
 from jaxnorm.search.graphs import decoding_graph, transcript_graph, trellis_of
+from jaxnorm.search.phrases import cut_at_pauses
 from jaxnorm.search.posteriors import discriminate
 from tests.search.toy import STATES, Toy, given
 
@@ -102,3 +104,29 @@ def test_utterances_in_batches_of_two_widths_get_the_posteriors_that_they_get_al
     expected = np.concatenate([gradient(own, [x]) for own, x in zip(alone, scores, strict=True)])
     assert np.abs(expected).max() > 0.5
     np.testing.assert_allclose(gradient(together, scores), expected, atol=1.1e-3)
+
+
+@pytest.mark.slow
+def test_phrases_get_the_posteriors_of_the_whole_utterance_if_its_pause_is_certain():
+    toy = Toy(order=1, cross_word=True)
+    vocabulary, texts = toy.vocabulary, ["bcab"]
+    scores = 0.4 * toy.spoken([2, 3, 0, 2], [0, 0, 4, 0, 0])
+    pause = slice(24, 48)
+    scores[pause, 3:] -= 500
+    whole, loop = given([scores]), decoding_graph(vocabulary)
+
+    def contrast(likelihoods, texts):
+        plain = [transcript_graph(vocabulary, text) for text in texts]
+        words = map(vocabulary.indices, texts)
+        graphs = list(map(weighted, plain, [vocabulary.grammar()] * len(texts), words))
+        return gradient(discriminate(likelihoods, toy.topology, graphs, loop, scale=0.03), [scores])
+
+    paths = align_transcripts(whole, toy.topology, [transcript_graph(vocabulary, texts[0])])
+    phrases = cut_at_pauses(paths.fetched(), [4], short=10)
+    assert phrases.texts(texts) == ["bc", "ab"]
+    expected, found = (
+        np.delete(gamma, pause, axis=0)
+        for gamma in (contrast(whole, texts), contrast(phrases.likelihoods(whole), ["bc", "ab"]))
+    )
+    assert np.abs(expected).max() > 0.05
+    np.testing.assert_allclose(found, expected, atol=5e-3)

@@ -1,12 +1,14 @@
 """A transform of the features for each regression class: by likelihood (MLLT) or MMI (DLLT)."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
+from jaxnorm.gmm.statistics import Moments
 from jaxnorm.parallel.compiling import compiled
 from jaxnorm.recognizer.actions import STAGES, Stage
-from jaxnorm.recognizer.fit import Fit
+from jaxnorm.recognizer.fit import Draft, Fit
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.methods.ebw import Mixtures, Mmi
 from jaxnorm.recognizer.planning.outline import (
@@ -86,22 +88,46 @@ class Dllt(_Classes, frozen=True, tag="dllt"):
     def criterion(self) -> Criterion:
         return Criterion(self.scale)
 
-    def run(self, fit: Fit[Mixtures], work: Workspace) -> Fit[Mixtures]:
+    def run(self, fit: Fit[Mixtures], work: Workspace) -> Draft:
+        return self.run_beside((), fit, work)[self]
+
+    def run_beside(
+        self, others: Sequence[Stage], fit: Fit[Mixtures], work: Workspace
+    ) -> dict[Stage, Draft]:
+        """The posteriors of `fit` are costly, so all the stages that need them take them now."""
         # Identity transforms change no posterior, so the seed's own will do.
         fit, found = criterion_posteriors(fit, work, self.criterion)
-        classed = self.with_classes(fit)
-        density, frames = classed.density, work.frames(fit.front)
+        classed, frames = self.with_classes(fit), work.frames(fit.front)
+        numerator, denominator = (
+            total_moments(classed.density, Observed(frames, labels), full=True)
+            for labels in (found.numerator, found.denominator)
+        )
+        del found  # or it would stay in memory beside the next posteriors
+
+        alike = [one for one in (self, *others) if one.criterion == self.criterion]
+        results: dict[Stage, Draft] = {
+            one: one.run(fit, work) for one in alike if isinstance(one, Mmi)
+        }
+        for one in alike:
+            if isinstance(one, Dllt) and one.classes == self.classes:
+                results[one] = one._updated(classed, numerator, denominator, work)
+        return results
+
+    def _updated(
+        self, fit: Fit[ClassGmm], numerator: Moments, denominator: Moments, work: Workspace
+    ) -> Fit[Mixtures]:
+        density = fit.density
         estimate = estimate_dllt(
             density.gmm,
-            total_moments(density, Observed(frames, found.numerator), full=True),
-            total_moments(density, Observed(frames, found.denominator), full=True),
+            numerator,
+            denominator,
             density.tree,
             e=self.e,
             full_covariance=self.full_covariance,
             prior=self.prior,
         )
         transforms = density.transforms.then(estimate.transform)
-        classed = classed.with_density(density._replace(transforms=transforms))
+        fit = fit.with_density(density._replace(transforms=transforms))
         if not self.gaussians:
-            return classed
-        return Mmi(scale=self.scale, e=self.e, tau=self.tau).run(classed, work)
+            return fit
+        return Mmi(scale=self.scale, e=self.e, tau=self.tau).run(fit, work)

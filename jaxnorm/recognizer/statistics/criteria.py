@@ -1,17 +1,21 @@
 """The discriminative criteria of a fit on its training speakers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from jaxnorm.errors import some, warn
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.fit import AnyFit, F
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.statistics.silence import relabelled
-from jaxnorm.search.competitors import WordPairs, find_pairs, weighted
+from jaxnorm.search.alignment import align_transcripts
+from jaxnorm.search.competitors import Competitors, find_pairs, weighted
 from jaxnorm.search.decoder import is_small
-from jaxnorm.search.graphs import WordGraph, decoding_graph
-from jaxnorm.search.posteriors import Criterion, Occupancies, discriminate
+from jaxnorm.search.graphs import WordGraph, decoding_graph, transcript_graph
+from jaxnorm.search.phrases import cut_at_pauses
+from jaxnorm.search.posteriors import SHORTEST, Criterion, Occupancies, discriminate
 from jaxnorm.search.vocabulary import Vocabulary
 
 
@@ -23,10 +27,17 @@ def with_competitors(fit: F, work: Workspace) -> F:
 
 
 def _with_pairs(fit: F, work: Workspace) -> F:
-    words = [fit.vocabulary.indices(one.words or ()) for one in work.speech.utterances]
-    likelihoods = fit.likelihoods(work, range(len(words)))
-    pairs = find_pairs(likelihoods, fit.model.topology, fit.vocabulary, words)
-    return replace(fit, competitors=pairs)
+    vocabulary, topology, texts = fit.vocabulary, fit.model.topology, _texts(work)
+    whole = fit.likelihoods(work, range(len(texts)))
+    paths = align_transcripts(whole, topology, work.graphs(vocabulary)).fetched()
+    phrases = cut_at_pauses(paths, list(map(len, texts)), SHORTEST)
+    words = list(map(vocabulary.indices, phrases.texts(texts)))
+    pairs = find_pairs(phrases.likelihoods(whole), topology, vocabulary, words)
+    return replace(fit, competitors=Competitors(phrases, pairs))
+
+
+def _texts(work: Workspace) -> list[Sequence[str]]:
+    return [one.words or () for one in work.speech.utterances]
 
 
 def criterion_posteriors(fit: F, work: Workspace, criterion: Criterion) -> tuple[F, Occupancies]:
@@ -37,34 +48,44 @@ def criterion_posteriors(fit: F, work: Workspace, criterion: Criterion) -> tuple
     return fit, work.shards(fit.front).remembered("posteriors", (fit, criterion), find)
 
 
+class _Graphs(NamedTuple):
+    """Those of each phrase or, for a small vocabulary, of each utterance."""
+
+    transcripts: list[WordGraph]
+    competitors: WordGraph | list[WordGraph]
+
+
 def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Occupancies:
     key = fit.vocabulary, fit.competitors
-    build = partial(_graphs, fit.vocabulary, work, fit.competitors)
-    transcripts, competitors = work.shards(fit.front).remembered("graphs", key, build)
+    graphs = work.shards(fit.front).remembered("graphs", key, partial(_graphs, *key, work))
+    likelihoods = fit.likelihoods(work, range(len(work.speech.keys)))
+    phrases = fit.competitors and fit.competitors.phrases
     found = discriminate(
-        fit.likelihoods(work, range(len(transcripts))),
+        phrases.likelihoods(likelihoods) if phrases else likelihoods,
         fit.model.topology,
-        transcripts,
-        competitors,
+        *graphs,
         scale=criterion.scale,
         boost=criterion.boost,
         phones=fit.state_phones if criterion.mpe else None,
     )
-    if keys := [work.speech.keys[index] for index in found.too_long.tolist()]:
+    too_long = phrases.utterance[found.too_long] if phrases else found.too_long
+    if keys := dict.fromkeys(work.speech.keys[index] for index in too_long.tolist()):
         warn(f"too long for {criterion.name}, so left out of it: {some(keys)}; add `segments`")
     numerator, denominator = relabelled(fit, work, found.numerator, found.denominator)
     return found._replace(numerator=numerator, denominator=denominator)
 
 
-def _graphs(
-    vocabulary: Vocabulary, work: Workspace, pairs: WordPairs | None
-) -> tuple[list[WordGraph], WordGraph | list[WordGraph]]:
-    grammar = vocabulary.grammar(order=1 if pairs else None)
-    transcripts = [
-        weighted(graph, grammar, vocabulary.indices(one.words or ()))
-        for graph, one in zip(work.graphs(vocabulary), work.speech.utterances, strict=True)
-    ]
-    return transcripts, pairs.graphs(vocabulary) if pairs else decoding_graph(vocabulary)
+def _graphs(vocabulary: Vocabulary, competitors: Competitors | None, work: Workspace) -> _Graphs:
+    rivals: WordGraph | list[WordGraph]
+    if competitors:
+        texts, grammar = competitors.phrases.texts(_texts(work)), vocabulary.grammar(order=1)
+        plain = [transcript_graph(vocabulary, text) for text in texts]
+        rivals = competitors.pairs.graphs(vocabulary)
+    else:
+        texts, grammar = _texts(work), vocabulary.grammar()
+        plain, rivals = work.graphs(vocabulary), decoding_graph(vocabulary)
+    pairs = zip(plain, map(vocabulary.indices, texts), strict=True)
+    return _Graphs([weighted(graph, grammar, words) for graph, words in pairs], rivals)
 
 
 def objective(fit: AnyFit, work: Workspace, criterion: Criterion) -> float:
