@@ -92,7 +92,7 @@ def test_a_fitted_normalizer_applies_to_utterances_of_any_length():
 
 def test_empty_utterances_are_kept_and_named():
     features = {"none": np.zeros((0, 0)), "some": matrices(5)[0]}
-    with pytest.warns(DataWarning, match="kept empty: none"):
+    with pytest.warns(DataWarning, match="stay empty: none"):
         assert normalize_utterances(features, "mvn", arma=1)["none"].shape == (0, 2)
     assert normalize_utterances({}, "heq") == {}
 

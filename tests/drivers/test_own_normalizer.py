@@ -30,7 +30,7 @@ def test_a_numpy_function_gets_each_speakers_frames_and_may_overwrite_them():
 
     features = dict(zip("abcd", matrices(3, 4, 5, 0), strict=True))
     before = features["b"].copy()
-    with pytest.warns(DataWarning, match="kept empty: d"):
+    with pytest.warns(DataWarning, match="stay empty: d"):
         y = normalize_utterances(features, ranks_beside, speakers=["s", "t", "s", "u"])
     pooled = stats.rankdata(np.concatenate([features["a"], features["c"]]), axis=0)
     assert_array_equal(y["c"], np.hstack([pooled, -pooled])[3:].astype("f"), strict=True)

@@ -322,7 +322,7 @@ def test_short_audio_is_named_and_still_scored(run, small_corpus, tmp_path):
     with pytest.warns(DataWarning) as caught:
         results = run(derived("sat", stages=[{"do": "sat", "iterations": 1}]), data=other)
     messages = "\n".join(str(warning.message) for warning in caught)
-    assert re.search("not trained on: train-empty, train-short", messages)
+    assert re.search("their transcripts: train-empty, train-short", messages)
     assert re.search("identity for mute", messages)
     for row in results["rows"]:
         assert row["speakers"]["mute"] == {"errors": 4, "words": 4, "wer": 100}
@@ -504,7 +504,7 @@ def test_dropped_pauses_leave_the_words_and_their_times(run, small_corpus, tmp_p
     run(dropping, out=tmp_path)
     one = load_corpus(small_corpus).test[0]
     samples = one.audio.read(8000)
-    background = np.random.default_rng(0).normal(0, samples[:400].std(), 3 * 8000)
+    background = np.resize(samples[:410], 3 * 8000)  # the recording's own, from before its words
     system = jaxnorm.load(tmp_path / "systems/dropping.safetensors")
     padded = np.r_[background, samples].astype(np.float32)
     plain, late = jaxnorm.transcribe(system, {"a": samples, "b": padded}, rate=8000)
