@@ -1,11 +1,11 @@
 """Cepstra that outlive a workspace, so that systems which hear the same audio read it once."""
 
-from collections.abc import Hashable
-
 import numpy as np
 from jaxtyping import Float
 
 Cepstra = Float[np.ndarray, "frames dims"]
+# An audio source, with every setting that its cepstra depend on.
+Sound = tuple[object, ...]
 
 
 class KeptCepstra:
@@ -17,12 +17,12 @@ class KeptCepstra:
 
     def __init__(self, room_bytes: int) -> None:
         self._room = room_bytes
-        self._kept: dict[Hashable, Cepstra] = {}
+        self._kept: dict[Sound, Cepstra] = {}
 
-    def get(self, sound: Hashable) -> Cepstra | None:
+    def get(self, sound: Sound) -> Cepstra | None:
         return self._kept.get(sound)
 
-    def keep(self, sound: Hashable, cepstra: Cepstra) -> None:
+    def keep(self, sound: Sound, cepstra: Cepstra) -> None:
         if cepstra.nbytes <= self._room:
             self._kept[sound] = cepstra.copy()  # a view would hold on to its whole batch
             self._room -= cepstra.nbytes
