@@ -183,7 +183,9 @@ def test_posteriors_are_found_once_and_freed_with_their_workspace(monkeypatch):
     found, nothing = [], Occupancies([], [], 0.0, np.zeros(0, int))
     monkeypatch.setattr(criteria, "discriminate", lambda *_, **__: found.append(1) or nothing)
     monkeypatch.setattr(criteria, "_graphs", lambda *_: ([], []))
-    fit = Mock(front=FrontEnd(GivenFeatures(3, 10.0), 0), silences=None, likelihoods=lambda *_: 0)
+    monkeypatch.setattr(criteria, "is_small", lambda _: True)
+    front = FrontEnd(GivenFeatures(3, 10.0), 0)
+    fit = Mock(front=front, silences=None, competitors=None, likelihoods=lambda *_: 0)
     work = workspace()
     for _ in range(2):
         criteria.criterion_posteriors(fit, work, Criterion())
