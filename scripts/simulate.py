@@ -1,6 +1,6 @@
-"""Run three papers' methods on simulated frames that meet the papers' own assumptions.
+"""Run four papers' methods on simulated frames that meet the papers' own assumptions.
 
-python scripts/simulate.py [dllt] [gsa] [lda]
+python scripts/simulate.py [dllt] [gaussianization] [gsa] [lda]
 
 If a method does not win here, its code is at fault. If it wins here and not on speech, the
 assumption is. Each figure is the percentage of new frames that are given the wrong state.
@@ -8,6 +8,8 @@ assumption is. Each figure is the percentage of new frames that are given the wr
 
 import argparse
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -45,6 +47,47 @@ def diagonal_model(x: Frames, states: States) -> Gmm:
     each = [x[states == state] for state in range(states.max() + 1)]
     means, variances = (np.stack([f(one, axis=0) for one in each]) for f in (np.mean, np.var))
     return Gmm(np.ones((len(each), 1), np.float32), means[:, None], variances[:, None])
+
+
+class Speakers(NamedTuple):
+    """Simulated speakers, of whom the first half train a model and the others test it."""
+
+    x: Float[np.ndarray, "speakers frames dims"]
+    states: Int[np.ndarray, "speakers frames"]
+
+    @property
+    def training(self) -> int:
+        return len(self.x) // 2
+
+    def model(self) -> Gmm:
+        return diagonal_model(*(np.concatenate(part[: self.training]) for part in self))
+
+    def wrong(self) -> float:
+        x, states = (np.concatenate(part[self.training :]) for part in self)
+        return wrong(self.model().log_likelihoods(x), states)
+
+    def mapped(self, function: Callable[[jax.Array], jax.Array]) -> "Speakers":
+        return self._replace(x=np.asarray(jax.vmap(function)(self.x)))
+
+    def after_sat(self) -> "Speakers":
+        """Two rounds of supervised fMLLR for every speaker, each toward the newest model."""
+        speakers = self
+        for _ in range(2):
+            speakers = speakers._replace(x=np.asarray(fmllr(speakers.model(), *speakers)))
+        return speakers
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0, 0))
+def fmllr(gmm: Gmm, x: jax.Array, states: jax.Array) -> jax.Array:
+    return jaxnorm.estimate_fmllr(jaxnorm.accumulate_fmllr(gmm, x, states)).transform.apply(x)
+
+
+def canonical(random: np.random.Generator, means: np.ndarray, frames: int) -> Speakers:
+    """Speakers who do not differ yet, with a unit covariance in every state."""
+    unit = np.broadcast_to(np.eye(means.shape[1]), (*means.shape, means.shape[1]))
+    x, states = zip(*(draw(random, means, unit, frames) for _ in range(24)), strict=True)
+    return Speakers(np.stack(x), np.stack(states))
 
 
 def dllt(random: np.random.Generator, frames: int = 40_000) -> Errors:
@@ -106,6 +149,25 @@ def dllt(random: np.random.Generator, frames: int = 40_000) -> Errors:
     }
 
 
+def gaussianization(random: np.random.Generator, frames: int = 4_000) -> Errors:
+    """Each speaker bends each dimension by a rising curve, after a slight mixing of them all."""
+    dims = 13
+    alike = canonical(random, 0.7 * random.normal(size=(30, dims)), frames)
+    mixed = alike.x @ mixing(random, dims, 0.2, len(alike.x))
+    curvature = 0.5 * random.normal(size=(len(mixed), 1, dims))
+    errors = {}
+    for kind, x in ("bent", np.expm1(curvature * mixed) / curvature), ("linear", mixed):
+        speakers = alike._replace(x=x.astype(np.float32))
+        gaussianized = speakers.mapped(jaxnorm.gaussianize)
+        errors |= {
+            f"{kind}: MVN": speakers.mapped(jaxnorm.mvn).wrong(),
+            f"{kind}: Gaussianization": gaussianized.wrong(),
+            f"{kind}: fMLLR": speakers.after_sat().wrong(),
+            f"{kind}: Gaussianization, then fMLLR": gaussianized.after_sat().wrong(),
+        }
+    return errors
+
+
 def gsa(random: np.random.Generator, amounts: tuple[int, ...] = (1_500, 6_000, 30_000)) -> Errors:
     """A speaker changes the covariance of each cluster of states, and keeps the maps within it."""
     dims, clusters = 39, np.arange(64) % 4
@@ -134,59 +196,33 @@ def gsa(random: np.random.Generator, amounts: tuple[int, ...] = (1_500, 6_000, 3
 
 def lda(random: np.random.Generator, frames: int = 4_000) -> Errors:
     """Each speaker is an affine map of one canonical speaker, in the space before LDA."""
-    inputs, dims, classes, training = 20, 6, 30, 12
+    inputs, dims, classes = 20, 6, 30
     means = random.normal(size=(classes, inputs)) * np.geomspace(1.5, 0.2, inputs)[None]
-    unit = np.broadcast_to(np.eye(inputs), (classes, inputs, inputs))
-    speakers = []
-    for change in mixing(random, inputs, 0.5, 2 * training):
-        x, states = draw(random, means, unit, frames)
-        speakers.append(((x @ change.T + 0.5 * random.normal(size=inputs)).astype("f"), states))
-    heard, states = map(np.stack, zip(*speakers, strict=True))
+    alike = canonical(random, means, frames)
+    offsets = 0.5 * random.normal(size=(len(alike.x), 1, inputs))
+    x = alike.x @ mixing(random, inputs, 0.5, len(alike.x)) + offsets
+    heard = alike._replace(x=x.astype(np.float32))
 
-    def model_of(x: np.ndarray) -> Gmm:
-        return diagonal_model(np.concatenate(x[:training]), np.concatenate(states[:training]))
-
-    @jax.jit
-    def toward(gmm: Gmm, x: jax.Array) -> jax.Array:
-        def of_speaker(x: jax.Array, states: jax.Array) -> jax.Array:
-            stats = jaxnorm.accumulate_fmllr(gmm, x, states)
-            return jaxnorm.estimate_fmllr(stats).transform.apply(x)
-
-        return jax.vmap(of_speaker)(x, states)
-
-    def normalized(x: np.ndarray) -> np.ndarray:
-        for _ in range(2):
-            x = np.asarray(toward(model_of(x), x))
-        return x
-
-    def projected(x: np.ndarray) -> np.ndarray:
-        pairs = zip(x[:training], states, strict=False)
+    def projected(speakers: Speakers) -> Speakers:
+        pairs = zip(speakers.x[: speakers.training], speakers.states, strict=False)
         stats = sum(jaxnorm.accumulate_lda(*pair, classes=classes) for pair in pairs)
-        transform = jaxnorm.estimate_lda(stats, dims).transform
-        return np.stack([transform.apply(one) for one in x])
+        return speakers.mapped(jaxnorm.estimate_lda(stats, dims).transform.apply)
 
-    features = {
-        "LDA": projected(heard),
-        "LDA, then fMLLR": normalized(projected(heard)),
-        "fMLLR, then LDA": projected(normalized(heard)),
-    }
-    test_states = np.concatenate(states[training:])
     return {
-        name: wrong(model_of(x).log_likelihoods(np.concatenate(x[training:])), test_states)
-        for name, x in features.items()
+        "LDA": projected(heard).wrong(),
+        "LDA, then fMLLR": projected(heard).after_sat().wrong(),
+        "fMLLR, then LDA": projected(heard.after_sat()).wrong(),
     }
 
 
 SIMULATIONS: dict[str, Callable[[np.random.Generator], Errors]] = {
-    one.__name__: one for one in (dllt, gsa, lda)
+    one.__name__: one for one in (dllt, gaussianization, gsa, lda)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument(
-        "papers", nargs="*", metavar="PAPER", help="dllt, gsa or lda (default: all)"
-    )
+    parser.add_argument("papers", nargs="*", metavar="PAPER", help="by default, all of them")
     parser.add_argument("--seeds", type=int, default=3, metavar="N", help="draws (default: 3)")
     args = parser.parse_args()
     if unknown := [name for name in args.papers if name not in SIMULATIONS]:

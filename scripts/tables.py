@@ -65,18 +65,6 @@ def label(row: Json) -> str:
     return f"{row['system']} {point_label(sweep)}".strip()
 
 
-def systems(run: Path) -> Cells:
-    """Under one condition: each system's size and errors."""
-    results = read(run)
-    sizes = {own["name"]: own for own in results["systems"]}
-    cells = [["system", "states", "Gaussians", "held-out WER", "test WER"]]
-    for row in final_rows(results):
-        size = sizes[row["system"]]
-        counts = f"{size['states']:,}", f"{size['gaussians']:,}"
-        cells.append([label(row), *counts, f"{row['held_out_wer']:.2f}", with_interval(row)])
-    return cells
-
-
 def final_rows(results: Json) -> list[Json]:
     """Without those of the single iterations."""
     return [row for row in results["rows"] if "series" not in row]
@@ -157,8 +145,7 @@ def speakers(run: Path) -> Cells:
 
 
 KINDS: dict[str, Callable[[Path], Cells]] = {
-    kind.__name__: kind
-    for kind in (claims, systems, beside, differences, curves, reductions, speakers)
+    kind.__name__: kind for kind in (claims, beside, differences, curves, reductions, speakers)
 }
 
 

@@ -83,7 +83,8 @@ def run(args: argparse.Namespace) -> None:
         )
         if speaks:
             _print_table(results)
-            say(f"jaxnorm: wrote results.json, report.html and the systems to {out}")
+            saved = " and" if results["config"]["folds"] else ", the systems and"
+            say(f"jaxnorm: wrote results.json{saved} report.html to {out}")
 
 
 def _print_table(results: "Json") -> None:
