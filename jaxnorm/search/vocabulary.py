@@ -20,7 +20,7 @@ from jaxtyping import Bool, Int
 
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.language.arpa import NgramModel
-from jaxnorm.io.language.tags import MARKERS, UNKNOWN, is_noise
+from jaxnorm.io.language.tags import MARKERS, UNKNOWN, is_noise, unknown_word
 from jaxnorm.numerics.runs import ranks_in_runs
 from jaxnorm.search.grammar import Grammar
 
@@ -133,6 +133,13 @@ class Vocabulary:
     @cached_property
     def phones(self) -> tuple[str, ...]:
         return ("", *sorted(_phones(self.lexicon)))
+
+    @cached_property
+    def unknown_phones(self) -> tuple[int, ...]:
+        """The phones that only <unk> has. They model any speech that the lexicon lacks."""
+        unknown = unknown_word(self.lexicon)
+        known = _phones({word: said for word, said in self.lexicon.items() if word != unknown})
+        return tuple(at for at, name in enumerate(self.phones) if name and name not in known)
 
     @property
     def has_whole_words(self) -> bool:

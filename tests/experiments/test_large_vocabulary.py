@@ -153,3 +153,23 @@ def test_lines_from_one_lattices_stage_search_the_training_speech_once(run, monk
     systems = [{"name": name, "base": "seed", "stages": own} for name, own in lines.items()]
     run(seed, *systems, exact_arcs=0)
     assert len(searches) == 1
+
+
+def test_discriminative_training_leaves_the_unknown_word_alone(corpus, tmp_path):
+    root = shutil.copytree(corpus, tmp_path / "corpus")
+    with (root / "lexicon.txt").open("a") as lexicon:
+        lexicon.write("<unk> SPN\n")
+    text = root / "train/text"
+    text.write_text(text.read_text().replace("[beep]", "UNLISTED"))
+    base = {"name": "base", "stages": [*FRONT, MONOPHONES]}
+    dllt = {"name": "dllt", "base": "base", "stages": [{"do": "dllt"}]}
+    jaxnorm.run_recipe({"systems": [base, dllt], "decoding": DECODING}, data=root, out=tmp_path)
+
+    before, after = (jaxnorm.load(tmp_path / f"systems/{n}.safetensors") for n in ("base", "dllt"))
+    vocabulary, trained = before.vocabulary, after.model.density
+    unknown = before.model.tying[vocabulary.units.phone == vocabulary.phones.index("SPN")]
+    moved = (trained.gmm.means != before.model.density.means).any(axis=(1, 2))
+    assert moved.any()
+    assert not moved[unknown].any()
+    matrix = trained.transforms.matrix[trained.tree.classes[unknown[0]]]
+    np.testing.assert_array_equal(matrix, np.eye(len(matrix)))

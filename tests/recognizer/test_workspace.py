@@ -186,6 +186,7 @@ def test_posteriors_are_found_once_and_freed_with_their_workspace(monkeypatch):
     monkeypatch.setattr(criteria, "is_small", lambda _: True)
     front = FrontEnd(GivenFeatures(3, 10.0), 0)
     fit = Mock(front=front, silences=None, competitors=None, likelihoods=lambda *_: 0)
+    fit.vocabulary.unknown_phones = ()
     work = workspace()
     for _ in range(2):
         criteria.criterion_posteriors(fit, work, Criterion())

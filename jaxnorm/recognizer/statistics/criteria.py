@@ -5,7 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
 from jaxnorm.errors import some, warn
+from jaxnorm.hmm.graph import Tensor
+from jaxnorm.parallel.compiling import compiled
+from jaxnorm.parallel.placement import uploaded
 from jaxnorm.parallel.processes import total
 from jaxnorm.recognizer.fit import AnyFit, F
 from jaxnorm.recognizer.front.workspace import Workspace
@@ -14,6 +21,7 @@ from jaxnorm.search.alignment import align_transcripts
 from jaxnorm.search.competitors import Competitors, find_pairs, weighted
 from jaxnorm.search.decoder import is_small
 from jaxnorm.search.graphs import WordGraph, decoding_graph, transcript_graph
+from jaxnorm.search.labels import FrameLabels
 from jaxnorm.search.phrases import cut_at_pauses
 from jaxnorm.search.posteriors import SHORTEST, Criterion, Occupancies, discriminate
 from jaxnorm.search.vocabulary import Vocabulary
@@ -71,8 +79,40 @@ def _posteriors(fit: AnyFit, work: Workspace, criterion: Criterion) -> Occupanci
     too_long = phrases.utterance[found.too_long] if phrases else found.too_long
     if keys := dict.fromkeys(work.speech.keys[index] for index in too_long.tolist()):
         warn(f"too long for {criterion.name}, so left out of it: {some(keys)}; add `segments`")
-    numerator, denominator = relabelled(fit, work, found.numerator, found.denominator)
+    both = relabelled(fit, work, found.numerator, found.denominator)
+    numerator, denominator = (_without_unknown_words(fit, work, labels) for labels in both)
     return found._replace(numerator=numerator, denominator=denominator)
+
+
+def _without_unknown_words(
+    fit: AnyFit, work: Workspace, labels: list[FrameLabels]
+) -> list[FrameLabels]:
+    """Give no weight to the states of <unk>, or to the frames that are aligned with them.
+
+    Their competitors have the right phones, and must not be pushed away. And as <unk> is seldom a
+    competitor itself, nothing would hold its model back: it would come to swallow real words.
+    """
+    if not fit.vocabulary.unknown_phones:
+        return labels
+    shards = work.shards(fit.front)
+    tables = np.isin(fit.state_phones, fit.vocabulary.unknown_phones), fit.tying
+    units = shards.placed_column(fit.units)
+
+    def of_shard(shard: int) -> FrameLabels:
+        return compiled(_known_labels)(*uploaded(tables, shard), units[shard], labels[shard])
+
+    return shards.kept(shards.each(of_shard), frame_bytes=8 * labels[0].state.shape[1])
+
+
+def _known_labels(
+    is_unknown: Bool[Array, " states"],
+    tying: Int[Array, " units"],
+    units: Int[Tensor, " rows"],
+    labels: FrameLabels,
+) -> FrameLabels:
+    in_unknown_word = (units >= 0) & is_unknown[tying[units]]
+    left_out = in_unknown_word[:, None] | is_unknown[labels.state]
+    return labels._replace(weight=jnp.where(left_out, 0, labels.weight))
 
 
 def _graphs(vocabulary: Vocabulary, competitors: Competitors | None, work: Workspace) -> _Graphs:
