@@ -47,6 +47,9 @@ from .io.trained.alignments import read_posteriors as read_posteriors
 from .io.trained.kaldi_model import KaldiModel as KaldiModel
 from .io.trained.kaldi_model import read_kaldi_model as read_kaldi_model
 from .io.trained.kaldi_model import write_kaldi_model as write_kaldi_model
+from .neural.calibration import calibrate as calibrate
+from .neural.model import CtcModel as CtcModel
+from .neural.system import NeuralSystem as NeuralSystem
 from .normalize.fitted import Normalizer as Normalizer
 from .normalize.mixture import MixtureCdf as MixtureCdf
 from .normalize.mixture import double_gaussianize as double_gaussianize
@@ -95,11 +98,11 @@ from .recognizer.front.speech import Speech as Speech
 from .recognizer.front.workspace import Workspace as Workspace
 from .recognizer.planning.outline import Outline as Outline
 from .recognizer.recognition.alternatives import Alternative as Alternative
-from .recognizer.recognition.transcription import Misfit as Misfit
-from .recognizer.recognition.transcription import Span as Span
-from .recognizer.recognition.transcription import Transcript as Transcript
 from .recognizer.recognition.transcription import align as align
 from .recognizer.recognition.transcription import transcribe as transcribe
+from .recognizer.recognition.transcripts import Misfit as Misfit
+from .recognizer.recognition.transcripts import Span as Span
+from .recognizer.recognition.transcripts import Transcript as Transcript
 from .recognizer.storage import load as load
 from .recognizer.storage import save as save
 from .recognizer.system import System as System
@@ -111,6 +114,8 @@ from .transforms.basis import FmllrBasis as FmllrBasis
 from .transforms.basis import estimate_basis_fmllr as estimate_basis_fmllr
 from .transforms.basis import fit_fmllr_basis as fit_fmllr_basis
 from .transforms.basis import fmllr_gradient as fmllr_gradient
+from .transforms.confidence import suta_loss as suta_loss
+from .transforms.confidence import teacher_loss as teacher_loss
 from .transforms.dllt import class_log_likelihoods as class_log_likelihoods
 from .transforms.dllt import estimate_class_mllt as estimate_class_mllt
 from .transforms.dllt import estimate_dllt as estimate_dllt
@@ -123,6 +128,7 @@ from .transforms.gradient import mllt_objective as mllt_objective
 from .transforms.gsa import GsaResult as GsaResult
 from .transforms.gsa import GsaTree as GsaTree
 from .transforms.gsa import adapt_covariances as adapt_covariances
+from .transforms.layer import refine_layer as refine_layer
 from .transforms.lda import Lda as Lda
 from .transforms.lda import LdaStatistics as LdaStatistics
 from .transforms.lda import accumulate_lda as accumulate_lda

@@ -30,6 +30,8 @@ def blocks(language):
 @pytest.mark.parametrize("code", blocks("python"))
 @pytest.mark.slow
 def test_python_examples_run(code, tmp_path, monkeypatch, small_corpus):
+    if "from torch" in code:
+        pytest.importorskip("torch", reason="needs the extra `neural`")
     monkeypatch.chdir(tmp_path)
     (tmp_path / "corpus").symlink_to(small_corpus)
     exec(code, {})

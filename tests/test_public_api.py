@@ -88,7 +88,7 @@ def command_lines():
 
 def recipe_lines():
     tables = {"": recipe.Recipe, "systems.": recipe.SystemRecipe, "conditions.": recipe.Condition}
-    tables |= {"decoding.": recipe.Decoding, "claims.": recipe.Claim}
+    tables |= {"decoding.": recipe.Decoding, "claims.": recipe.Claim, "neural.": recipe.Neural}
     tables |= {f"stages.{name}.": kind for name, kind in STAGES.items()}
     tables |= {f"adapt.{name}.": kind for name, kind in PASSES.items()}
     for prefix, table in tables.items():
@@ -136,6 +136,7 @@ import jax, jaxnorm
 before = dict(jax.config.values)
 for name in jaxnorm.__all__:
     getattr(jaxnorm, name)
+assert "torch" not in sys.modules
 assert before.items() <= jax.config.values.items()
 """
     subprocess.run([sys.executable, "-c", code], check=True)

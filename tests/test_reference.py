@@ -74,6 +74,8 @@ def test_an_example_gives_what_it_shows(name, tmp_path, monkeypatch, small_corpu
     monkeypatch.chdir(tmp_path)
     (tmp_path / "corpus").symlink_to(small_corpus)
     shutil.copy(SYSTEM, "system.safetensors")
+    if "from torch" in examples()[name]:
+        pytest.importorskip("torch", reason="needs the extra `neural`")
     example = doctest.DocTestParser().get_doctest(examples()[name], {}, name, None, None)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
     report = []

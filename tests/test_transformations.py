@@ -19,6 +19,7 @@ ELSEWHERE = {
     "maximize": "test_maximize_under_each_transformation, below",
     "online_normalizer": "test_an_online_method_under_each_transformation, below",
     "online_fmllr": "the same",
+    "refine_layer": "tests/transforms/test_layer.py",
     "recognize": "tests/trials/test_trials.py; its results are integers",
     "word_errors": "the same; it counts, and so has no gradient",
 }

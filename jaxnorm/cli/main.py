@@ -32,6 +32,7 @@ COMMANDS: list[str] = [
     "compose",
     "transform-means",
     "run",
+    "calibrate",
     "transcribe",
     "align",
     "score",

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,11 +16,20 @@ from jaxnorm.progress import task
 
 if TYPE_CHECKING:
     from jaxnorm.drivers.stream import Matrices
+    from jaxnorm.recognizer.recognition.transcripts import Transcript
+
+SCOPES = "speaker", "past", "utterance"
 
 
-def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> None:
+def add_arguments(
+    parser: argparse.ArgumentParser, *, default_format: str, scopes: Sequence[str] = SCOPES
+) -> None:
     add = parser.add_argument
-    add("system", metavar="SYSTEM", help="a file in the systems/ folder of a run")
+    add(
+        "system",
+        metavar="SYSTEM",
+        help="a file in the systems/ folder of a run, or from `calibrate`",
+    )
     add("input", metavar="IN", help="a data directory, a folder, an scp list or one file")
     add(
         "output",
@@ -35,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
     add("--utt2spk", metavar="FILE", help="lines of UTTERANCE SPEAKER")
     add(
         "--adapt-to",
-        choices=("speaker", "past", "utterance"),
+        choices=scopes,
         default="speaker",
         help="all of a speaker's speech (the default), that up to each utterance, or it alone",
     )
@@ -47,17 +59,26 @@ def add_arguments(parser: argparse.ArgumentParser, *, default_format: str) -> No
 def run(args: argparse.Namespace, *, forced: bool) -> None:
     from jaxnorm.cli.transcript_files import format_of, transcript_writer
     from jaxnorm.corpus.arrays import with_text
+    from jaxnorm.corpus.user_input import utterances_of
     from jaxnorm.corpus.utterances import source_files
     from jaxnorm.drivers.stream import in_order
     from jaxnorm.io.tables.directories import read_named_table
     from jaxnorm.io.tables.writing import check_outputs, plan_output, write_output
-    from jaxnorm.recognizer.recognition.inputs import input_for
-    from jaxnorm.recognizer.recognition.transcription import transcribe_utterances
-    from jaxnorm.recognizer.storage import load_system
+    from jaxnorm.neural.system import NeuralSystem
+    from jaxnorm.recognizer.recognition.transcription import (
+        Request,
+        transcribe_utterances,
+        transcribe_with,
+    )
+    from jaxnorm.recognizer.storage import load_any_system, load_system
 
-    system = load_system(args.system, allow_imports=args.allow_imports)
-    utterances = input_for(
-        system, args.input, utt2spk=args.utt2spk, allow_commands=args.allow_commands
+    system = (load_system if forced else load_any_system)(
+        args.system, allow_imports=args.allow_imports
+    )
+    if isinstance(system, NeuralSystem) and (args.features or args.format == "phone-ctm"):
+        raise InputError(f"{args.system} is a neural system, which gives no features and no phones")
+    utterances = utterances_of(
+        args.input, system.given, utt2spk=args.utt2spk, allow_commands=args.allow_commands
     )
     if args.text:
         table = read_named_table(args.text, allow_commands=args.allow_commands)
@@ -80,15 +101,16 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
     ):
 
         def matrices() -> Matrices:
-            found = transcribe_utterances(
-                system,
-                utterances,
-                forced=forced,
-                n_best=args.n_best,
-                scope=args.adapt_to,
-                confidences=format_of(args) != "text",
-            )
-            for transcript in found:
+            if forced and not isinstance(system, NeuralSystem):
+                found = transcribe_utterances(system, utterances, forced=True, scope=args.adapt_to)
+            else:
+                request = Request(
+                    args.adapt_to, args.n_best, args.epochs, args.model, args.precision
+                )
+                found = transcribe_with(
+                    system, utterances, request, confidences=format_of(args) != "text"
+                )
+            for transcript in _announced(found) if args.adapt_to != "none" else found:
                 write(transcript)
                 written.append(transcript.key)
                 advance()
@@ -101,3 +123,14 @@ def run(args: argparse.Namespace, *, forced: bool) -> None:
                 pass
     if args.output != "-":
         say(f"jaxnorm: wrote {counted(len(written), 'utterance')} to {args.output}")
+
+
+def _announced(transcripts: Iterator[Transcript]) -> Iterator[Transcript]:
+    """After each speaker, say what a neural system chose to do."""
+    for speaker, spoken in groupby(transcripts, lambda one: one.speaker):
+        choices = Counter[str]()
+        for transcript in spoken:
+            choices.update(filter(None, [transcript.adaptation]))
+            yield transcript
+        for choice, count in choices.most_common():
+            say(f"jaxnorm: speaker {speaker}, {counted(count, 'utterance')}: {choice}")

@@ -12,7 +12,7 @@ from jaxnorm.io.files.atomic import atomic_directory, atomic_write
 from jaxnorm.io.language.timings import CtmLine, ctm_lines, format_textgrid
 from jaxnorm.io.tables.folders import file_name
 from jaxnorm.io.tables.places import Place, read_places
-from jaxnorm.recognizer.recognition.transcription import Transcript
+from jaxnorm.recognizer.recognition.transcripts import Transcript
 
 Write = Callable[[Transcript], object]
 

@@ -1,4 +1,4 @@
-"""A user's files or arrays, as the utterances that a trained system takes."""
+"""A user's files or arrays, as the utterances that a recognizer takes."""
 
 from collections.abc import Mapping
 from os import PathLike as OsPath
@@ -10,21 +10,18 @@ from jaxnorm.errors import InputError, warn
 from jaxnorm.io.files.streams import PathLike, exists
 from jaxnorm.io.tables.directories import find_speakers
 from jaxnorm.io.tables.given_features import GivenFeatures, stated_frame_shift
-from jaxnorm.recognizer.system import System
 
 
-def input_for(
-    system: System,
+def utterances_of(
     source: PathLike | Arrays,
+    given: GivenFeatures | None = None,
     *,
     rate: int | None = None,
     speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
     allow_commands: bool = False,
 ) -> list[Utterance]:
-    """Audio, or features if the system was trained on given ones."""
-    config = system.front.config
-    given = config if isinstance(config, GivenFeatures) else None
+    """Audio, or features if the system was trained on `given` ones."""
     if speakers is not None and utt2spk is not None:
         raise InputError("give speakers or utt2spk, not both")
     if isinstance(source, Mapping):

@@ -1,7 +1,7 @@
 """Normalize lists and dicts of NumPy matrices of any lengths. Padding stays inside."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Generic, NamedTuple, TypedDict, TypeVar, Unpack, overload
+from typing import Any, Generic, NamedTuple, TypedDict, TypeVar, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ _DEFAULTS = {"steps": 5, "components": 2, "window": 600}
 class _Options(TypedDict, total=False):
     speakers: Each[Hashable] | None
     per: str | None
-    reference: Reference | None
+    reference: Reference | Normalizer | None
     fit_masks: Each[ArrayLike] | None
     arma: int | Each[int]
     steps: int | Each[int]
@@ -51,7 +51,7 @@ class _Group(NamedTuple, Generic[Value]):
 
 
 class _Shared(NamedTuple):
-    reference: Reference | None
+    reference: Any
     prior_frames: float
 
 
@@ -69,7 +69,7 @@ def normalize_utterances(
     *,
     speakers: Each[Hashable] | None = None,
     per: str | None = None,
-    reference: Reference | None = None,
+    reference: Reference | Normalizer | None = None,
     fit_masks: Each[ArrayLike] | None = None,
     arma: int | Each[int] = 0,
     steps: int | Each[int] = 5,
@@ -92,7 +92,8 @@ def normalize_utterances(
         per: "utterance", "speaker" or "global"; by default speaker if `speakers` is given.
             "sliding-mvn" always works within an utterance.
         reference: what "heq" and "transport" map to, from `fit_reference`; by default, all of
-            `features` pooled.
+            `features` pooled. The other methods take what `fit_normalizer` gives for other data,
+            and then map to that data in place of a standard distribution.
         fit_masks: for each utterance, the frames to fit on or, for a named method, their weights.
             All frames are normalized.
         arma: the order of ARMA smoothing afterwards, for all utterances or for each.
@@ -250,6 +251,8 @@ def fit_normalizer(
     form, data = find_method(method), CheckedFeatures(features)
     if not form.fit:
         raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
+    if not form.fit_reference and reference is not None:
+        raise InputError(f"a fitted {method} takes no reference; apply it, then reference.invert")
     if form.fit_reference and reference is None:
         raise InputError(f"fitting {method} needs a reference to map to; fit one on other data")
     x, mask = _pooled_frames(data)
@@ -331,12 +334,12 @@ def _sizes(method: str | OwnFunction, **sizes: int) -> dict[str, int]:
     return options_of(method, **sizes)
 
 
-def _checked_reference(reference: Reference | None, method: str, dims: int) -> Reference | None:
-    describe = METHODS[method].fit_reference
-    if describe is None:
-        if reference is not None:
-            raise InputError(f"{method} maps to no reference; leave it out")
+def _checked_reference(reference: Value | None, method: str, dims: int) -> Value | None:
+    form = METHODS[method]
+    if reference is None and not form.fit_reference:
         return None
+    if not (describe := form.fit_reference or form.fit):
+        raise InputError(f"{method} maps to no reference; leave it out")
     wanted = type(jax.eval_shape(describe, np.zeros((1, dims), np.float32)))
     if reference is None or not isinstance(reference, wanted):
         raise InputError(
@@ -360,7 +363,7 @@ def _check_prior(
     _check_width(prior, "prior", dims)
 
 
-def _check_width(fitted: Normalizer | Reference | NormalizerPrior, what: str, dims: int) -> None:
+def _check_width(fitted: object, what: str, dims: int) -> None:
     width = jax.tree.leaves(fitted)[0].shape[-1]
     if width != dims:
         raise InputError(
@@ -419,7 +422,11 @@ def _normalize(
 ) -> Array:
     (x, fit_mask), (steps, points) = item, settings
     options = options_of(method, reference=shared.reference, steps=steps, **sizes)
-    return normalize_group(method, x, mask, fit_mask, points, shared.prior_frames, **options)
+    y = normalize_group(method, x, mask, fit_mask, points, shared.prior_frames, **options)
+    if shared.reference is None or "reference" in options:
+        return y
+    is_fitted = (mask if fit_mask is None else fit_mask).any()
+    return jnp.where(is_fitted, shared.reference.invert(y), y)
 
 
 def normalize_group(

@@ -4,6 +4,7 @@ These rough figures come from the logs of runs on a CPU. Only the display of pro
 """
 
 from jaxnorm.corpus.loading import Corpus
+from jaxnorm.experiments.recipe import Neural
 from jaxnorm.experiments.sweep import Variant
 from jaxnorm.recognizer.actions import Stage
 
@@ -22,6 +23,8 @@ _STAGES = {
 _OTHER_STAGE = (4.0, 2.0)
 # The last search and each pass before it, with a small vocabulary and with a large one.
 _DECODING, _LARGE_DECODING = (6.0, 4.0), (55.0, 20.0)
+# A neural model's forward pass, and each epoch of gradient steps.
+_FORWARD, _EPOCH = 100.0, 150.0
 
 
 def stage_cost(stage: Stage) -> float:
@@ -29,6 +32,10 @@ def stage_cost(stage: Stage) -> float:
     repeats = getattr(stage, "alignments", getattr(stage, "iterations", 0))
     countable = isinstance(repeats, int) and repeats > 0  # a user's field may hold anything
     return once + each * repeats if countable else once
+
+
+def neural_cost(variant: Variant, settings: Neural) -> float:
+    return _FORWARD + _EPOCH * settings.epochs * (variant.system.adapt_to != "none")
 
 
 def decoding_cost(variant: Variant, corpus: Corpus) -> float:

@@ -46,11 +46,7 @@ class Evaluation(NamedTuple):
                 for point, key, heard in self._hear(system, copier, chunk, kept):
                     here[point][key] = heard
                     advance()
-        everyones: Hearing = [{} for _ in self.points]
-        for share in gather_bytes(packed(here).tobytes()):
-            for whole, part in zip(everyones, unpacked(share), strict=True):
-                whole.update(part)
-        return everyones
+        return gathered(here)
 
     def _hear(
         self, system: System, copier: Copier, chunk: Sequence[Copy], kept: KeptCepstra
@@ -81,6 +77,15 @@ class Evaluation(NamedTuple):
 def _overrides(point: Point, system: System) -> dict[str, float]:
     seconds = point.values.get("seconds", np.inf)
     return point.values | {"frames": round(seconds / system.front.frame_seconds, 6)}
+
+
+def gathered(here: Hearing) -> Hearing:
+    """What this process heard, together with what the others did."""
+    everyones: Hearing = [{} for _ in here]
+    for share in gather_bytes(packed(here).tobytes()):
+        for whole, part in zip(everyones, unpacked(share), strict=True):
+            whole.update(part)
+    return everyones
 
 
 def packed(hearing: Hearing) -> np.ndarray:

@@ -42,7 +42,7 @@ class Experiment:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
         self._groups, self._shared = weight_groups(bench.recipe), dict[frozenset[str], Weights]()
         self._shares = shares(bench.recipe, split.test.utterances)
-        self._first, self._cepstra = variants[0], KeptCepstra(_KEPT_CEPSTRA_BYTES)
+        self._first, self._cepstra = next(iter(variants), None), KeptCepstra(_KEPT_CEPSTRA_BYTES)
         planned = [variant.line(variant.system.iterations) for variant in variants]
         self.trial = Trainer(bench, split.trial, planned)
         self.final: Trainer | Absorber = self.trial
@@ -138,7 +138,7 @@ class Experiment:
             tuning.candidates(decoding),
             self.recipe.seed,
             variant.system.supervised,
-            scope=variant.system.adapt_to,
+            scope=variant.scope,
         )
         (heard,) = self._evaluate(self.trial, variant, iteration, held_out, evaluation)
         scored = Part([one for one in held_out.utterances if one.key in heard])
@@ -164,11 +164,11 @@ class Experiment:
         weights = [(v.get("lm_weight", weight), v.get("word_penalty", penalty)) for v in swept]
         every = points(self._shares, variant.sweep)
         evaluation = Evaluation(
-            every, weights, self.recipe.seed, system.supervised, system.likelihood, system.adapt_to
+            every, weights, self.recipe.seed, system.supervised, system.likelihood, variant.scope
         )
         hearing = self._evaluate(self.final, variant, iteration, test, evaluation)
 
-        baseline = system.baseline or next(s.name for s in self.recipe.systems if s.test)
+        baseline = self.recipe.baseline_of(system)
         for point, heard in zip(every, hearing, strict=True):
             tested = [one for one in test.utterances if one.key in heard]
             for index, pair in enumerate(weights):

@@ -18,6 +18,8 @@ from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.planning.action import Action
 from jaxnorm.recognizer.planning.outline import Outline
 
+_METHOD_KEYS = "method", "normalize.method", "neural.method"
+
 
 class _AddStep(Stage, frozen=True, kw_only=True):
     """The stage that a user's step stands for. A subclass has the step's fields as its own."""
@@ -58,7 +60,7 @@ class Extensions:
             }
         if type(node) in (list, tuple):
             return type(node)(self.resolved(item, key) for item in node)
-        if isinstance(node, str) and ":" in node and key in ("method", "normalize.method"):
+        if isinstance(node, str) and ":" in node and key in _METHOD_KEYS:
             return self._function(self.imports.find(node), node)
         if callable(node) and not isinstance(node, type):
             return self._function(node, code_name(node))

@@ -70,6 +70,7 @@ def _needing_audio(recipe: Recipe) -> Iterator[str]:
     for variant in variants(recipe):
         features, training, stages = variant.line(1)
         conditions += training
+        yield from [f'the neural system "{variant.system.name}"'] if variant.neural else []
         yield from (f"features.{key}" for key in plain if getattr(features, key) != plain[key])
         actions = (*stages, *(variant.adapt or ()))
         yield from (f'"{action.name}"' for action in actions if action.needs_audio)

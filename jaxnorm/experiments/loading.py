@@ -8,6 +8,7 @@ import msgspec
 
 from jaxnorm.corpus.loading import SETS, Corpus, Reading, is_corpus, load_corpus
 from jaxnorm.corpus.screening import readable
+from jaxnorm.corpus.user_input import utterances_of
 from jaxnorm.corpus.utterances import by_speaker
 from jaxnorm.errors import InputError, some
 from jaxnorm.experiments.conditions import Noises
@@ -17,7 +18,6 @@ from jaxnorm.io.files.streams import PathLike
 from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.recognizer.front.speech import Speech
 from jaxnorm.recognizer.front.workspace import Workspace
-from jaxnorm.recognizer.recognition.inputs import input_for
 from jaxnorm.recognizer.storage import load_system
 from jaxnorm.recognizer.system import System
 from jaxnorm.trials.building import build_trial
@@ -73,7 +73,7 @@ def load_trial(
             present = some(name for name in SETS if corpus.sets[name])
             raise InputError(f"{data} has no set {part!r}; it has {present}")
     else:
-        utterances = tuple(input_for(system, data, allow_commands=allow_commands))
+        utterances = tuple(utterances_of(data, system.given, allow_commands=allow_commands))
         corpus = Corpus(str(data), (), (), utterances, None, None, system.front.rate)
         if part != "test" or heard.noise == "babble":
             raise InputError(f"{data} is one set of speech; part and babble need a whole corpus")

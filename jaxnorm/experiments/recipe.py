@@ -16,15 +16,18 @@ from jaxnorm.experiments.expansion import dotted, with_borrowed, with_levels
 from jaxnorm.experiments.extensions import Extensions
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.io.files.limits import MAX_RATE, MIN_RATE
-from jaxnorm.io.files.streams import PathLike
+from jaxnorm.io.files.streams import PathLike, exists
 from jaxnorm.io.files.text import read_text
 from jaxnorm.io.stored.user_code import Imports
+from jaxnorm.neural.calibration import COPIES, SECONDS, Calibration
+from jaxnorm.neural.pretrained import Precision
+from jaxnorm.neural.recognition import AdaptTo
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage
-from jaxnorm.recognizer.front.speech import Scope
 from jaxnorm.recognizer.planning.action import Action
 from jaxnorm.recognizer.planning.settings import Few, NonNegative, Positive, Settings, Share
 from jaxnorm.search.beam import Beams
 from jaxnorm.search.decoder import SearchSettings
+from jaxnorm.transforms.layer import EPOCHS
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
 Real = Annotated[float, msgspec.Meta(ge=-100, le=1000)]
@@ -109,6 +112,40 @@ class Decoding(Settings, frozen=True):
         return msgspec.structs.replace(self, lm_weights=weights, word_penalties=penalties)
 
 
+class Neural(Settings, frozen=True):
+    """A pretrained `model` to calibrate on the training audio, or a calibrated `system`'s file."""
+
+    model: str | None = None
+    system: str | None = None
+    layer: str | None = None
+    method: Any = "mvn"  # a name or a `UserFunction`, a union that msgspec cannot take
+    seconds: Positive = SECONDS
+    copies: Few = COPIES
+    noise_files: tuple[str, ...] = ()
+    precision: Precision = "auto"
+    epochs: Few = EPOCHS
+
+    def __post_init__(self) -> None:
+        if not (self.model or self.system):
+            raise InputError("give a model to calibrate, or the file of a calibrated system")
+        Calibration(self.method, self.seconds, self.copies, self.noise_files).check()
+        if self.system and (given := _given(self, ("layer", *Calibration._fields))):
+            raise InputError(f"{self.system} is calibrated already, so it takes no {given[0]}")
+
+
+def _given(table: Settings, keys: Iterable[str]) -> list[str]:
+    """Those of the keys that do not have their default."""
+    fields = (field for field in msgspec.structs.fields(table) if field.name in keys)
+    return [field.name for field in fields if getattr(table, field.name) != field.default]
+
+
+# The keys of a system that say how its HMMs are trained and adapted.
+_OF_HMMS = (
+    *("base", "features", "training", "stages", "iterate", "iterations", "each_iteration"),
+    *("stop_early", "adapt", "supervised", "likelihood"),
+)
+
+
 class SystemRecipe(Settings, frozen=True):
     name: Name
     base: Name | None = None
@@ -119,15 +156,20 @@ class SystemRecipe(Settings, frozen=True):
     iterations: Few = 0
     each_iteration: bool = False
     adapt: tuple[Pass, ...] | None = None
-    adapt_to: Scope = "speaker"
+    adapt_to: AdaptTo = "speaker"
     supervised: Few = 0
     likelihood: bool = False
     baseline: Name | None = None
     test: bool = True
     sweep: Sweep | None = None
     stop_early: bool = True
+    neural: Neural | None = None
 
     def __post_init__(self) -> None:
+        if self.neural and (given := _given(self, _OF_HMMS)):
+            raise InputError(f"a neural system takes no {given[0]}")
+        if self.adapt_to == "none" and not self.neural:
+            raise InputError('adapt_to = "none" is for a neural system; give adapt = [] instead')
         if bool(self.iterate) != bool(self.iterations):
             raise InputError("give both iterate and iterations, or neither")
         if self.base and (self.features or self.training):
@@ -207,13 +249,16 @@ class Recipe(Settings, frozen=True):
         if not tested:
             raise InputError("every system has test = false, so there is nothing to score")
         for index, system in enumerate(self.systems):
-            earlier = [other.name for other in self.systems[:index]]
+            earlier = [other.name for other in self.systems[:index] if not other.neural]
             _known(system.base, earlier, f"system {system.name!r}: no earlier system")
             _known(system.baseline, tested, f"system {system.name!r}: no tested system")
             _known(system.training, list(self.training), f"system {system.name!r}: no training")
         _unique("claim", [claim.claim for claim in self.claims])
         for claim in self.claims:
             claim.check(tested, [*labels, *sorted(groups)])
+
+    def baseline_of(self, system: SystemRecipe) -> str:
+        return system.baseline or next(other.name for other in self.systems if other.test)
 
 
 def _unique(what: str, names: list[str]) -> None:
@@ -242,7 +287,7 @@ def read_recipe(source: PathLike) -> dict[str, Any]:
 
 
 def _read(source: str, folder: Path) -> tuple[Path, dict[str, Any]]:
-    """A file relative to `folder`, or a shipped recipe. Noise files lie relative to the file."""
+    """A file relative to `folder`, or a shipped recipe. The files that it names lie beside it."""
     shipped = shipped_recipes()
     path = folder / source if (folder / source).is_file() else shipped.get(source)
     if path is None:
@@ -257,6 +302,10 @@ def _read(source: str, folder: Path) -> tuple[Path, dict[str, Any]]:
             table["noise_files"] = [
                 str(path.parent / f) if isinstance(f, str) else f for f in files
             ]
+        if isinstance(neural := table.get("neural"), dict):
+            for key in "model", "system":
+                if isinstance(name := neural.get(key), str) and exists(path.parent / name):
+                    neural[key] = str(path.parent / name)
     return path, tables
 
 
@@ -306,7 +355,7 @@ def explain(error: msgspec.ValidationError, stages: Kinds = STAGES, passes: Kind
     place = place.strip(".`")
     if key := re.fullmatch("Object contains unknown field `(.*)`", message):
         tables: list[type[msgspec.Struct]] = [*stages.values(), *passes.values()]
-        tables += Recipe, SystemRecipe, Claim, Condition, Decoding, FeatureConfig
+        tables += Recipe, SystemRecipe, Claim, Condition, Decoding, FeatureConfig, Neural
         valid = {name for table in tables for name in table.__struct_fields__} - {key[1]}
         message = f"unknown key {key[1]!r}{suggest(key[1], valid)}"
     elif place.endswith(".do") and (tag := re.fullmatch("Invalid value '(.*)'", message)):

@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from itertools import chain
@@ -15,15 +15,16 @@ from msgspec import structs
 from jaxnorm.corpus.loading import SETS, Corpus
 from jaxnorm.corpus.utterances import by_speaker
 from jaxnorm.errors import InputError, warn
-from jaxnorm.experiments.agenda import Agenda
+from jaxnorm.experiments.agenda import Agenda, Step
 from jaxnorm.experiments.cache import Cache
 from jaxnorm.experiments.claims import check_points, judge
 from jaxnorm.experiments.conditions import Noises
 from jaxnorm.experiments.describe import describe_system
-from jaxnorm.experiments.experiment import Experiment
+from jaxnorm.experiments.experiment import Experiment, Outcome
 from jaxnorm.experiments.inputs import Data, inputs_for
 from jaxnorm.experiments.lines import Bench
 from jaxnorm.experiments.log import run_log
+from jaxnorm.experiments.neural import NeuralExperiment, NeuralOutcome
 from jaxnorm.experiments.outputs import new_systems, system_file, write_outputs
 from jaxnorm.experiments.recipe import Recipe, parse_recipe, read_recipe
 from jaxnorm.experiments.rows import Entry, make_rows
@@ -31,6 +32,7 @@ from jaxnorm.experiments.splits import Split, splits, warn_of_overlap
 from jaxnorm.experiments.sweep import Variant, variants
 from jaxnorm.experiments.table import Json, as_json, point_label
 from jaxnorm.io.files.streams import PathLike
+from jaxnorm.neural.system import NeuralSystem
 from jaxnorm.parallel.threads import one_blas_thread
 from jaxnorm.progress import task, under_way
 from jaxnorm.recognizer.storage import save, why_unloadable
@@ -106,7 +108,7 @@ def run_recipe(
         bench = Bench(config, corpus, noises, Cache(None if cache is None else Path(cache)), tell)
         # The systems take their place with the results, so that the two always agree.
         draft = folder and unfinished.enter_context(new_systems(folder))
-        entries, systems = _run_systems(bench, _planned(config, where), draft)
+        entries, systems = _run_systems(bench, _planned(config, where), draft, allow_imports)
         with task("summing up", None):
             rows = make_rows(entries, tags=config.score_tags, spread=config.spread)
             results = {
@@ -140,7 +142,7 @@ def _overridden(tables: Mapping[str, object], overrides: Mapping[str, object]) -
     return {**tables, **overrides}
 
 
-def _save_system(path: Path, system: System) -> None:
+def _save_system(path: Path, system: System | NeuralSystem) -> None:
     if reason := why_unloadable(system):
         warn(f"{path.name} is not saved, as {reason}")
     else:
@@ -155,13 +157,33 @@ class _Round(NamedTuple):
     label: str
 
 
+class _Experiments(NamedTuple):
+    """Those of one round, for each kind of system."""
+
+    hmm: Experiment
+    neural: NeuralExperiment
+
+    def steps(self, variant: Variant) -> Iterator[Step]:
+        if variant.neural:
+            return self.neural.steps(variant, variant.neural)
+        return self.hmm.steps(variant, variant.system.iterations)
+
+    def run(self, variant: Variant) -> Outcome | NeuralOutcome:
+        return self.neural.run(variant, variant.neural) if variant.neural else self.hmm.run(variant)
+
+    def describe(self, outcome: Outcome | NeuralOutcome) -> Json:
+        if isinstance(outcome, NeuralOutcome):
+            return outcome.described
+        return describe_system(outcome, self.hmm.split, self.hmm.recipe, self.hmm.bench.noises)
+
+
 def _round_label(config: Recipe, seed: int, fold: int) -> str:
     of_folds = f", fold {fold + 1} of {config.folds}" if config.folds else ""
     return of_folds + (f", seed {seed}" if config.seeds > 1 else "")
 
 
 def _run_systems(
-    bench: Bench, planned: Sequence[Variant], folder: Path | None
+    bench: Bench, planned: Sequence[Variant], folder: Path | None, allow_imports: bool
 ) -> tuple[list[Entry], list[Json]]:
     """The entries of every system with every seed and fold, and a description of each system.
 
@@ -178,16 +200,18 @@ def _run_systems(
     entries: list[Entry] = []
     systems: list[Json] = []
 
-    def experiment_on(one: _Round) -> Experiment:
+    def experiment_on(one: _Round) -> _Experiments:
         recipe, split, _ = one
         noises = Noises(bench.corpus, split.final.utterances) if config.folds else bench.noises
-        return Experiment(
-            bench._replace(recipe=recipe, noises=noises, agenda=agenda), planned, split
+        own_bench = bench._replace(recipe=recipe, noises=noises, agenda=agenda)
+        return _Experiments(
+            Experiment(own_bench, [variant for variant in planned if not variant.neural], split),
+            NeuralExperiment(own_bench, split, allow_imports=allow_imports),
         )
 
     with under_way(agenda.task), agenda, remembering():
         agenda.plan(
-            experiment.steps(variant, variant.system.iterations)
+            experiment.steps(variant)
             for experiment in map(experiment_on, rounds)
             for variant in planned
         )
@@ -203,8 +227,7 @@ def _run_systems(
                     raise InputError(f"system {name!r}: {error}") from error.__cause__
                 entries += outcome.entries
                 if is_first:
-                    described = describe_system(outcome, one.split, config, experiment.bench.noises)
-                    systems.append({"name": name} | described)
+                    systems.append({"name": name} | experiment.describe(outcome))
                 if folder and is_first and not config.folds:
                     _save_system(folder / system_file(name), outcome.system)
                 agenda.end_system()

@@ -3,15 +3,25 @@
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import msgspec
 
 from jaxnorm.errors import InputError, suggest
-from jaxnorm.experiments.recipe import Condition, Real, Recipe, Seed, Sweep, SystemRecipe, explain
+from jaxnorm.experiments.recipe import (
+    Condition,
+    Neural,
+    Real,
+    Recipe,
+    Seed,
+    Sweep,
+    SystemRecipe,
+    explain,
+)
 from jaxnorm.experiments.table import Json, as_json
 from jaxnorm.features.config import FeatureConfig
 from jaxnorm.recognizer.actions import PASSES, STAGES, Pass, Stage, check_order
+from jaxnorm.recognizer.front.speech import Scope
 from jaxnorm.recognizer.planning.action import Action
 from jaxnorm.recognizer.planning.settings import Few, NonNegative, Positive
 from jaxnorm.search.posteriors import Criterion
@@ -56,10 +66,16 @@ class Variant(NamedTuple):
     iterate: Stage | None
     adapt: tuple[Pass, ...] | None
     sweep: Sweep
+    neural: Neural | None = None
 
     def line(self, iteration: int) -> Line:
         repeated = (self.iterate,) * iteration if self.iterate else ()
         return self.start.then(*repeated)
+
+    @property
+    def scope(self) -> Scope:
+        """That of a system of HMMs. A recipe allows "none" only for a neural one."""
+        return cast(Scope, self.system.adapt_to)
 
     @property
     def criterion(self) -> Criterion:
@@ -94,17 +110,19 @@ def variants(recipe: Recipe) -> list[Variant]:
         start = lines.get(system.base or "", Line(system.features or recipe.features, training, ()))
         start = start.then(*system.stages)
         sweep = recipe.sweep if system.sweep is None else system.sweep
-        plain = Variant(system, {}, start, system.iterate, system.adapt, sweep)
+        plain = Variant(system, {}, start, system.iterate, system.adapt, sweep, system.neural)
         lines[system.name] = plain.line(system.iterations)
         _check(sweep, tables)
         if not system.test:
             continue
         try:
-            check_order(lines[system.name].stages, system.adapt or ())
+            if not system.neural:
+                check_order(lines[system.name].stages, system.adapt or ())
         except InputError as error:
             raise InputError(f"system {system.name!r}, {error}") from None
         actions = dict(_actions(plain))
-        keys = [key for key in sweep if key.rpartition(".")[0] in {"features", *actions}]
+        owners = {"neural"} if system.neural else {"features", *actions}
+        keys = [key for key in sweep if key.rpartition(".")[0] in owners]
         used.update(keys, *(action.overridable for action in actions.values()))
         found += [_varied(plain, values) for values in grid(sweep, keys)]
     if any(condition.noise for condition in recipe.conditions):
@@ -127,7 +145,7 @@ def _tables(recipe: Recipe) -> dict[str, type[msgspec.Struct]]:
         stages |= {stage.name: type(stage) for stage in system.all_stages}
         passes |= {action.name: type(action) for action in system.adapt or ()}
     adapting = {f"adapt.{name}": kind for name, kind in passes.items()}
-    return {"features": FeatureConfig, **stages, **adapting}
+    return {"features": FeatureConfig, "neural": Neural, **stages, **adapting}
 
 
 def _check(sweep: Sweep, tables: Mapping[str, type[msgspec.Struct]]) -> None:
@@ -167,4 +185,5 @@ def _varied(plain: Variant, values: Json) -> Variant:
         ),
         iterate=plain.iterate and changed(plain.iterate.name, plain.iterate),
         adapt=plain.adapt and tuple(changed(f"adapt.{step.name}", step) for step in plain.adapt),
+        neural=plain.neural and changed("neural", plain.neural),
     )

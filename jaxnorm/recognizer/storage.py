@@ -10,6 +10,7 @@ from jaxnorm.io.language.arpa import NgramModel, Ngrams, from_bigrams
 from jaxnorm.io.stored.store import code_in, load_tree, save_tree
 from jaxnorm.io.stored.user_code import code_name, is_importable, is_ours
 from jaxnorm.io.tables.given_features import GivenFeatures
+from jaxnorm.neural.system import NeuralSystem
 from jaxnorm.normalize import methods
 from jaxnorm.normalize.online import NormalizerState, RunningMoments
 from jaxnorm.normalize.prior import NormalizerPrior
@@ -41,7 +42,7 @@ def stored_types() -> tuple[type, ...]:
         *(LexicalWeights, SearchSettings, Beams, GivenFeatures),
         *(Affine, Estimate, Lda, UnconstrainedGmm, RegressionTree, GsaTree),
         *(NormalizerPrior, TransformPrior, FmllrBasis, RowStatistics, MeanPrior, StateNetwork),
-        *(NormalizerState, RunningMoments, FmllrState),
+        *(NormalizerState, RunningMoments, FmllrState, NeuralSystem),
         *get_args(Density),
         *STEPS.values(),
         *PASSES.values(),
@@ -80,7 +81,8 @@ def save(path: PathLike, fitted: object) -> None:
     """
     if reason := why_unloadable(fitted):
         raise InputError(f"{path}: {reason}")
-    save_tree(path, fitted, kind=type(fitted).__name__.lower())
+    kind = "system" if isinstance(fitted, NeuralSystem) else type(fitted).__name__.lower()
+    save_tree(path, fitted, kind=kind)
 
 
 def load(path: PathLike, *, allow_imports: bool = False) -> Any:
@@ -102,9 +104,23 @@ def load(path: PathLike, *, allow_imports: bool = False) -> Any:
     return _load(path, None, allow_imports)
 
 
-def load_system(system: System | PathLike, *, allow_imports: bool = False) -> System:
+def load_any_system(
+    system: System | NeuralSystem | PathLike, *, allow_imports: bool = False
+) -> System | NeuralSystem:
     """The system in a file, or the one that is given."""
-    return system if isinstance(system, System) else _load(system, "system", allow_imports)
+    if isinstance(system, System | NeuralSystem):
+        return system
+    return _load(system, "system", allow_imports)
+
+
+def load_system(system: System | PathLike, *, allow_imports: bool = False) -> System:
+    """The same, for work that needs a system's HMMs."""
+    if isinstance(found := load_any_system(system, allow_imports=allow_imports), NeuralSystem):
+        name = "this" if found is system else system
+        raise InputError(
+            f"{name} is a neural system, which can only transcribe; give one from a run"
+        )
+    return found
 
 
 def _load(path: PathLike, kind: str | None, allow_imports: bool) -> Any:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from jaxnorm.io.tables.given_features import GivenFeatures
 from jaxnorm.recognizer.acoustics.model import Density, Model
 from jaxnorm.recognizer.front.chain import FrontEnd
 from jaxnorm.recognizer.planning.action import Action
@@ -26,3 +27,8 @@ class System:
     weights: Weights = PASS_WEIGHTS
     lexical: LexicalWeights | None = None
     search: SearchSettings = _FORMAT_1_SEARCH
+
+    @property
+    def given(self) -> GivenFeatures | None:
+        """The features that it takes in place of audio, if it does."""
+        return self.front.config if isinstance(self.front.config, GivenFeatures) else None

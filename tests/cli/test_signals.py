@@ -31,7 +31,7 @@ from jaxnorm.progress import task
 def endless(x):
     return jax.lax.while_loop(lambda y: y.sum() < 1e9, jnp.cos, x)
 
-def stuck(bench, planned, folder):
+def stuck(*_):
     own = Path(f"files-{jax.process_index()}")
     with atomic_write(own / "finished") as file:
         file.write(b"whole")

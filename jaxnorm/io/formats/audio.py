@@ -64,7 +64,13 @@ class MemoryAudio:
         return self.rate
 
     def fingerprint(self) -> bytes:
-        return hashlib.sha256(b"%d " % self.rate + self.read(self.rate).tobytes()).digest()
+        digest = _digest(self.rate)
+        digest.update(self.read(self.rate).tobytes())
+        return digest.digest()
+
+
+def _digest(rate: int) -> "hashlib._Hash":
+    return hashlib.sha256(b"%d " % rate)
 
 
 @dataclass(frozen=True)
@@ -96,31 +102,38 @@ class FileAudio:
     def survey(self) -> Survey:
         """It is remembered, so that checking the audio and naming it in a cache read it once."""
         if not self._surveyed:
-            audio = self.load()
-            self._surveyed.append(Survey(audio.rate, len(audio.samples), audio.fingerprint()))
+            with self._open() as sound:
+                digest, samples = _digest(sound.samplerate), 0
+                for block in self._blocks(sound):
+                    digest.update(block.tobytes())
+                    samples += len(block)
+                self._surveyed.append(Survey(sound.samplerate, samples, digest.digest()))
         return self._surveyed[0]
 
     def load(self) -> MemoryAudio:
         with self._open() as sound:
-            first, last = self._span(sound)
-            if first:
-                sound.seek(first)
-            # Reading in blocks, a header that lies about its length allocates nothing.
-            blocks, differ = [np.zeros(0, np.float32)], False
-            while first < last:
-                size = min(last - first, _BLOCK // sound.channels)
-                block = sound.read(size, "float32", always_2d=True)
-                differ = differ or (sound.channels > 1 and bool((block != block[:, :1]).any()))
-                blocks.append(np.ascontiguousarray(block[:, self.channel or 0]))
-                first = first + size if len(block) == size else last
-            samples, rate = np.concatenate(blocks), sound.samplerate
+            samples = np.concatenate([np.zeros(0, np.float32), *self._blocks(sound)])
+            return MemoryAudio(samples, sound.samplerate)
+
+    def _blocks(self, sound: soundfile.SoundFile) -> Iterator[np.ndarray]:
+        """Read in blocks, a header that lies about its length allocates nothing."""
+        first, last = self._span(sound)
+        if first:
+            sound.seek(first)
+        done, differ = 0, False
+        while (size := min(last - first - done, _BLOCK // sound.channels)) > 0:
+            block = sound.read(size, "float32", always_2d=True)
+            differ = differ or (sound.channels > 1 and bool((block != block[:, :1]).any()))
+            with np.errstate(over="ignore", invalid="ignore"):
+                samples = block[:, self.channel or 0] * np.float32(32768)
+            if not (finite := np.isfinite(samples)).all():
+                raise InputError(f"{self.name}: sample {done + finite.argmin()} is not finite")
+            yield samples
+            if len(block) < size:
+                break
+            done += size
         if differ and self.channel is None:
             warn(f"{self.name}: its channels differ, and only the first is used")
-        with np.errstate(over="ignore", invalid="ignore"):
-            samples *= 32768
-        if not np.isfinite(samples).all():
-            raise InputError(f"{self.name}: sample {np.isfinite(samples).argmin()} is not finite")
-        return MemoryAudio(samples, rate)
 
     def _span(self, sound: soundfile.SoundFile) -> tuple[int, int]:
         rate, seconds = sound.samplerate, sound.frames / sound.samplerate

@@ -2,138 +2,66 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
-from typing import NamedTuple, get_args
+from typing import NamedTuple, cast, get_args
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxnorm.corpus.arrays import Arrays, Text, with_text
 from jaxnorm.corpus.screening import readable, seconds_of
+from jaxnorm.corpus.user_input import utterances_of
 from jaxnorm.corpus.utterances import Utterance, by_speaker, with_text_beside
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.io.digital_silence import Mask
 from jaxnorm.io.files.streams import PathLike
+from jaxnorm.neural.model import CtcModel
+from jaxnorm.neural.pretrained import Precision
+from jaxnorm.neural.recognition import AdaptTo, check_adaptation
+from jaxnorm.neural.system import NeuralSystem, model_for
 from jaxnorm.recognizer.acoustics.model import mixtures
 from jaxnorm.recognizer.fit import AnyFit
 from jaxnorm.recognizer.front.speech import Scope, Speech
 from jaxnorm.recognizer.front.workspace import Workspace
 from jaxnorm.recognizer.recognition.adaptation import adapt
-from jaxnorm.recognizer.recognition.alternatives import Alternative, alternatives
+from jaxnorm.recognizer.recognition.alternatives import alternatives
 from jaxnorm.recognizer.recognition.decoding import (
     decode,
     decoder_of,
     lattices_of,
     place_transcripts,
 )
-from jaxnorm.recognizer.recognition.inputs import input_for
 from jaxnorm.recognizer.recognition.known_words import Written, alignable
+from jaxnorm.recognizer.recognition.neural import neural_transcripts
 from jaxnorm.recognizer.recognition.times import Stretch, timed_words
-from jaxnorm.recognizer.storage import load_system
+from jaxnorm.recognizer.recognition.transcripts import Misfit, Span, Transcript
+from jaxnorm.recognizer.storage import load_any_system, load_system
 from jaxnorm.recognizer.system import System
 from jaxnorm.search.imperfect import Placed
 from jaxnorm.search.paths import Path
 from jaxnorm.search.vocabulary import SILENCE_UNITS
-from jaxnorm.transforms.affine import Affine
+from jaxnorm.transforms.layer import EPOCHS
 
 _CHUNK_UTTERANCES = 256
 
 
-class _SpanFields(NamedTuple):
-    label: str
-    start: float
-    end: float
-
-
-class Span(_SpanFields):
-    """A word or a phone, with its start and end in seconds. It unpacks into those three.
-
-    A word that `transcribe` found also has a `confidence`: its posterior in the lattice.
-    """
-
-    confidence: float | None = None
-
-
-class Misfit(NamedTuple):
-    """A stretch of a long recording that does not fit its transcript.
-
-    Attributes:
-        start: in seconds, where the last word that fits ends.
-        end: where the next such word starts.
-        words: those that the transcript has in between, if any.
-        first: the place of the first of them in the transcript, counted from 0.
-        aligned: whether they were aligned all the same, as the speech is about long enough.
-    """
-
-    start: float
-    end: float
-    words: tuple[str, ...]
-    first: int
-    aligned: bool
-
-    def __str__(self) -> str:
-        times = f"from {self.start:.2f} s to {self.end:.2f} s"
-        if not self.words:
-            return f"{times}, the transcript has no words"
-        shown = self.words if len(self.words) < 8 else (*self.words[:4], "...", *self.words[-3:])
-        fate = "not recognized, and may be misplaced" if self.aligned else "not found, and left out"
-        places = f"words {self.first + 1} to {self.first + len(self.words)}"
-        return f"{times}, {places} ({' '.join(shown)}) were {fate}"
-
-
-class _TranscriptFields(NamedTuple):
-    key: str
-    words: list[Span]
-    phones: list[Span]
-    duration: float
-    features: Float[np.ndarray, "frames dims"]
-
-
-class Transcript(_TranscriptFields):
-    """One utterance. It unpacks into its first five attributes.
-
-    Attributes:
-        key: the utterance's name.
-        words: each word with its times.
-        phones: each phone with its times.
-        duration: the seconds of its audio, or those that its given features cover.
-        features: those that the last pass saw, adapted to the speaker.
-        speaker: the speaker's name.
-        transforms: the speaker's, in the order that they apply. "fmllr" moves the features where
-            it stands in the front end, as does "fmllr-2" after it; "mllr" moves the model's means,
-            and is stacked by regression class.
-        warp: the speaker's VTLN factor, if the system has one.
-        alternatives: the n-best list, if one was asked for.
-        misfits: from `align`, the stretches of a long recording that do not fit its transcript.
-    """
-
-    speaker: str = ""
-    transforms: Mapping[str, Affine] = MappingProxyType({})
-    warp: float | None = None
-    alternatives: Sequence[Alternative] = ()
-    misfits: Sequence[Misfit] = ()
-
-    @property
-    def text(self) -> str:
-        return " ".join(word.label for word in self.words)
-
-
 def transcribe(
-    system: System | PathLike,
+    system: System | NeuralSystem | PathLike,
     audio: PathLike | Arrays,
     *,
     rate: int | None = None,
     speakers: Mapping[str, str] | None = None,
     utt2spk: PathLike | None = None,
-    adapt_to: Scope = "speaker",
+    adapt_to: AdaptTo = "speaker",
     allow_commands: bool = False,
     allow_imports: bool = False,
     n_best: int = 0,
+    epochs: int = EPOCHS,
+    model: CtcModel | PathLike | None = None,
+    precision: Precision = "auto",
 ) -> Iterator[Transcript]:
     """Recognize speech, adapting to each speaker.
 
     Args:
-        system: a system, or the file in which a run saved it.
+        system: a system from a run or from `calibrate`, or its file.
         audio: a data directory, a folder, an scp list, one file, or a dict of each utterance's
             samples on the 16-bit scale. For a system that was trained on given features, the same
             of `[frames, dims]` matrices.
@@ -142,9 +70,13 @@ def transcribe(
         utt2spk: the same as a file; by default that of the data directory.
         adapt_to: what each utterance is adapted to: all of its "speaker"'s speech, only the "past"
             up to its own end, or the "utterance" alone. Files are in the order of their keys.
+            A neural system also takes "none".
         allow_commands: run the commands in an scp list.
         allow_imports: import the code that the system names as `module:function`.
         n_best: give each transcript up to that many `alternatives`, of which it is the first.
+        epochs: a neural system's passes of gradient steps. With 0, it uses the closed form alone.
+        model: a neural system's model, if that is a `CtcModel` or has moved to another folder.
+        precision: that of a neural system's model, as in `calibrate`.
 
     Returns:
         A transcript of each utterance, speaker by speaker, made as they are asked for.
@@ -159,11 +91,48 @@ def transcribe(
     """
     if not isinstance(n_best, int) or n_best < 0:
         raise InputError(f"n_best is {n_best!r}; it must be a whole number, 0 or more")
-    system = load_system(system, allow_imports=allow_imports)
-    utterances = input_for(
-        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    system = load_any_system(system, allow_imports=allow_imports)
+    utterances = utterances_of(
+        audio,
+        system.given,
+        rate=rate,
+        speakers=speakers,
+        utt2spk=utt2spk,
+        allow_commands=allow_commands,
     )
-    return transcribe_utterances(system, utterances, n_best=n_best, scope=_checked(adapt_to))
+    return transcribe_with(system, utterances, Request(adapt_to, n_best, epochs, model, precision))
+
+
+class Request(NamedTuple):
+    """The options of `transcribe`. Each kind of system refuses those of the other."""
+
+    adapt_to: AdaptTo = "speaker"
+    n_best: int = 0
+    epochs: int = EPOCHS
+    model: CtcModel | PathLike | None = None
+    precision: Precision = "auto"
+
+
+def transcribe_with(
+    system: System | NeuralSystem,
+    utterances: Sequence[Utterance],
+    request: Request,
+    *,
+    confidences: bool = True,
+) -> Iterator[Transcript]:
+    if isinstance(system, NeuralSystem):
+        check_adaptation(request.adapt_to, request.epochs)
+        if request.n_best:
+            raise InputError("a neural system finds only the best words, and has no n-best list")
+        model = model_for(system, request.model, request.precision)
+        return neural_transcripts(system, model, utterances, request.adapt_to, request.epochs)
+    for option in "epochs", "model", "precision":
+        if getattr(request, option) != Request._field_defaults[option]:
+            raise InputError(f"{option} is for a system from `calibrate`; leave it out")
+    scope = _checked(request.adapt_to)
+    return transcribe_utterances(
+        system, utterances, n_best=request.n_best, scope=scope, confidences=confidences
+    )
 
 
 def align(
@@ -205,18 +174,23 @@ def align(
         True
     """
     system = load_system(system, allow_imports=allow_imports)
-    utterances = input_for(
-        system, audio, rate=rate, speakers=speakers, utt2spk=utt2spk, allow_commands=allow_commands
+    utterances = utterances_of(
+        audio,
+        system.given,
+        rate=rate,
+        speakers=speakers,
+        utt2spk=utt2spk,
+        allow_commands=allow_commands,
     )
     return transcribe_utterances(
         system, with_text(utterances, text), forced=True, scope=_checked(adapt_to)
     )
 
 
-def _checked(scope: Scope) -> Scope:
+def _checked(scope: AdaptTo) -> Scope:
     if scope not in get_args(Scope):
         raise InputError(f"adapt_to is {scope!r}; it must be one of {', '.join(get_args(Scope))}")
-    return scope
+    return cast(Scope, scope)
 
 
 def transcribe_utterances(
