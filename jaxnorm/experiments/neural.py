@@ -99,7 +99,7 @@ class NeuralExperiment:
         )
         wanted = Calibration(
             settings.method,
-            settings.seconds,
+            float(settings.seconds),  # 300 and 300.0 would be two keys in the cache
             settings.copies,
             settings.noise_files,
             self.recipe.seed,

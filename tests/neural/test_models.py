@@ -271,7 +271,7 @@ def test_a_recipe_sweeps_neural_systems_and_repeats_what_transcribe_finds(
 ):
     # To a model of random weights, noise is no stranger than another speaker.
     monkeypatch.setattr(adaptation, "mismatch_of", lambda *_: np.inf)
-    neural = {"model": str(folder), "seconds": 20, "copies": 1}
+    neural = {"model": str(folder), "copies": 1}
     systems = [
         {"name": "unadapted", "neural": neural, "adapt_to": "none"},
         {"name": "adapted", "neural": neural, "sweep": {"neural.epochs": [0, 2]}},
@@ -279,7 +279,9 @@ def test_a_recipe_sweeps_neural_systems_and_repeats_what_transcribe_finds(
     ]
     recipe = {"systems": systems, "conditions": [{}, {"noise": "white"}]}
     recipe["decoding"] = {"held_out": 0}
-    rows = jaxnorm.run_recipe(recipe, data=small_corpus, out=tmp_path)["rows"]
+    told = []
+    rows = jaxnorm.run_recipe(recipe, data=small_corpus, out=tmp_path, progress=told.append)["rows"]
+    assert told.count("  calibrating") == 1
     assert [row["system"] for row in rows[::2]] == ["unadapted", "adapted", "adapted", "hmm"]
     assert all(row["versus"]["system"] == "unadapted" for row in rows[2:])
     assert "feature_projection.layer_norm" in (tmp_path / "report.html").read_text()
@@ -291,7 +293,7 @@ def test_a_recipe_sweeps_neural_systems_and_repeats_what_transcribe_finds(
     assert texts[:12] == [one.text for one in found]
     assert texts[12:24] != texts[60:72]
 
-    told = []
+    told.clear()
     again = jaxnorm.run_recipe(recipe, data=small_corpus, out=tmp_path, progress=told.append)
     assert again["rows"] == rows
     assert not [line for line in told if line.startswith(" ")]
