@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +17,13 @@ from jaxnorm.experiments.conditions import shares
 from jaxnorm.experiments.copies import Copier
 from jaxnorm.experiments.evaluation import Hearing, gathered, packed, unpacked
 from jaxnorm.experiments.lines import Bench
-from jaxnorm.experiments.recipe import Neural
+from jaxnorm.experiments.recipe import Condition, Neural
 from jaxnorm.experiments.rows import Entry, Scored
 from jaxnorm.experiments.splits import Split
 from jaxnorm.experiments.sweep import WEIGHTS, Point, Variant, grid, points
 from jaxnorm.experiments.table import Json
 from jaxnorm.io.formats.audio import MemoryAudio
-from jaxnorm.neural.calibration import Calibration, calibrated
+from jaxnorm.neural.calibration import calibrated
 from jaxnorm.neural.model import OpenModel
 from jaxnorm.neural.recognition import recognized
 from jaxnorm.neural.system import NeuralSystem, model_for, open_model
@@ -49,11 +49,12 @@ class NeuralOutcome(NamedTuple):
 class NeuralExperiment:
     def __init__(self, bench: Bench, split: Split, *, allow_imports: bool) -> None:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
-        self._shares, self._allow_imports = (
-            shares(self.recipe, split.test.utterances),
-            allow_imports,
-        )
+        self._allow_imports = allow_imports
         self._open_model = lru_cache(maxsize=1)(open_model)
+
+    @cached_property
+    def _shares(self) -> dict[Condition, list[str]]:
+        return shares(self.recipe, self.split.test.utterances)
 
     def steps(self, variant: Variant, settings: Neural) -> Iterator[Step]:
         tested = sum(len(point.keys or ()) for point in points(self._shares, variant.sweep))
@@ -97,13 +98,7 @@ class NeuralExperiment:
         model = self._open_model(
             str(settings.model), layer=settings.layer, precision=settings.precision
         )
-        wanted = Calibration(
-            settings.method,
-            float(settings.seconds),  # 300 and 300.0 would be two keys in the cache
-            settings.copies,
-            settings.noise_files,
-            self.recipe.seed,
-        )
+        wanted = settings.calibration(self.recipe.seed)
         noises = data_digest([one for name in wanted.noise_files for one in load_utterances(name)])
         named = model.name, model.digest, model.layer, settings.precision
         key = Key.of(named, wanted, noises, training.digest)

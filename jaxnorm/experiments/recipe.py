@@ -119,7 +119,7 @@ class Neural(Settings, frozen=True):
     system: str | None = None
     layer: str | None = None
     method: Any = "mvn"  # a name or a `UserFunction`, a union that msgspec cannot take
-    seconds: Positive = SECONDS
+    seconds: Positive = float(SECONDS)  # as a given value is, or the two would be cached apart
     copies: Few = COPIES
     noise_files: tuple[str, ...] = ()
     precision: Precision = "auto"
@@ -128,9 +128,12 @@ class Neural(Settings, frozen=True):
     def __post_init__(self) -> None:
         if not (self.model or self.system):
             raise InputError("give a model to calibrate, or the file of a calibrated system")
-        Calibration(self.method, self.seconds, self.copies, self.noise_files).check()
+        self.calibration().check()
         if self.system and (given := _given(self, ("layer", *Calibration._fields))):
             raise InputError(f"{self.system} is calibrated already, so it takes no {given[0]}")
+
+    def calibration(self, seed: int = 0) -> Calibration:
+        return Calibration(self.method, self.seconds, self.copies, self.noise_files, seed)
 
 
 def _given(table: Settings, keys: Iterable[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxnorm.drivers.normalizers import normalize_utterances
 from jaxnorm.drivers.own_normalizer import OwnFunction, name_of
 from jaxnorm.errors import InputError
 from jaxnorm.neural.model import Features
-from jaxnorm.neural.steps import of_frames, with_mask
+from jaxnorm.neural.steps import of_frames, transformed, with_mask
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import find_method
 from jaxnorm.normalize.moments import Standardizer, fit_mvn
@@ -19,7 +20,7 @@ from jaxnorm.normalize.transport import Gaussian
 
 Target = Normalizer | Gaussian
 Map = Callable[[Features], Features]
-_Fitter = Callable[..., Target]
+_Fitter = Callable[..., Any]
 
 # How much of the way to go. The whole way would also remove what tells the sounds apart.
 SHARE = 0.5
@@ -42,7 +43,7 @@ def fit_map(method: str | OwnFunction, target: Target, frames: Features, share: 
     if fit is None:
         matched: Map = partial(_matched_after, method, target, frames)
     elif fit_reference:
-        matched = partial(of_frames, _apply, fit(*with_mask(frames), reference=target))
+        matched = partial(transformed, fit(*with_mask(frames), reference=target))
     else:
         matched = partial(of_frames, _there_and_back, (fit(*with_mask(frames)), target))
     return lambda x: x + np.float32(share) * (matched(x) - x)
@@ -54,10 +55,6 @@ def _fitters(method: str | OwnFunction) -> tuple[_Fitter | None, _Fitter | None]
         return None, None
     form = find_method(method)
     return form.fit, form.fit_reference
-
-
-def _apply(normalizer: Normalizer, x: Array) -> Array:
-    return normalizer.apply(x)
 
 
 def _there_and_back(pair: tuple[Normalizer, Normalizer], x: Array) -> Array:

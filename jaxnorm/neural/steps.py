@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxnorm.neural.model import Features, OpenModel, Samples, Scores
+from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.moments import Standardizer
 from jaxnorm.parallel.batching import bucket, pad_stack
 from jaxnorm.parallel.compiling import compiled
@@ -49,11 +50,11 @@ def of_frames(function: Callable[..., Array], shared: Any, x: np.ndarray) -> np.
     return np.asarray(compiled(function)(shared, padded(x)))[: len(x)]
 
 
-def transformed(transform: Affine, x: Features) -> Features:
+def transformed(transform: Affine | Normalizer, x: Features) -> Features:
     return of_frames(_apply, transform, x)
 
 
-def _apply(transform: Affine, x: Array) -> Array:
+def _apply(transform: Affine | Normalizer, x: Array) -> Array:
     return transform.apply(x)
 
 
