@@ -10,6 +10,7 @@ from jaxnorm.cli import files
 from jaxnorm.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxnorm.normalize.fitted import Normalizer
     from jaxnorm.normalize.methods import Reference
 
 HELP = "normalize features per utterance, per speaker or globally"
@@ -31,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--reference",
         metavar="REF",
-        help="what heq and transport map to: features, or a saved reference (default: all of IN)",
+        help="map to these features, or to a saved reference (for heq and transport by default "
+        "all of IN)",
     )
     add = parser.add_argument_group("fit once, use later").add_argument
     add("--save", metavar="FILE", help="save the fitted normalizers")
@@ -53,6 +55,7 @@ def run(args: argparse.Namespace) -> None:
     from jaxnorm.io.tables.reading import GLOBAL
     from jaxnorm.io.tables.writing import plan_output, write_output
     from jaxnorm.io.trained.cmvn_files import read_cmvn
+    from jaxnorm.normalize.methods import METHODS
 
     _check_flags(args)
     commands = {"allow_commands": args.allow_commands}
@@ -60,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
         reference, reads = _reference(args)
         fitted = stream_normalizers.load_normalizers(args.load) if args.load else None
         if args.load_cmvn:
-            statistics, reads = read_cmvn(args.load_cmvn, **commands)
+            statistics, more = read_cmvn(args.load_cmvn, **commands)
+            reads = {*reads, *more}
             fitted = stream_normalizers.from_cmvn(
                 statistics, args.method, args.load_cmvn, stored=True
             )
@@ -69,13 +73,16 @@ def run(args: argparse.Namespace) -> None:
         writes = [args.save, args.save_reference, *(cmvn.paths if cmvn else ())]
         output = files.checked_output(args, stream, reads=[args.load, *reads], writes=writes)
 
-        if reference is None and args.method:
-            reference = stream_normalizers.fit_stream_reference(stream, args.method)
         options: stream_normalizers.FitOptions = {
-            "reference": reference,
             "steps": args.steps,
             "components": args.components,
         }
+        needs_one = args.save_reference or (args.method and METHODS[args.method].fit_reference)
+        if reference is None and needs_one:
+            reference = stream_normalizers.fit_stream_reference(stream, args.method, **options)
+        options["reference"] = reference
+        if fitted and args.load_cmvn:
+            fitted = stream_normalizers.toward(reference, fitted, args.method, stream.dims)
         if args.save and fitted is None:
             # Going through the fitted form makes this output equal to that of a later --load.
             fitted = stream_normalizers.fit_stream(stream, args.method, per=args.per, **options)
@@ -105,16 +112,15 @@ def _check_flags(args: argparse.Namespace) -> None:
     if bool(args.method) == bool(args.load):
         raise InputError(f"give either --load FILE or --method, one of {', '.join(METHODS)}")
     form = find_method(args.method) if args.method else None
-    if (args.reference or args.save_reference) and not (form and form.fit_reference):
-        mapping = " and ".join(name for name in METHODS if METHODS[name].fit_reference)
-        raise InputError(f"only --method {mapping} have a reference")
+    if (args.reference or args.save_reference) and not (form and form.fit):
+        raise InputError(f"{args.method or '--load'} takes no reference; leave it out")
     if args.load_cmvn and args.method not in MOMENT_METHODS:
         raise InputError("--load-cmvn goes with --method cmn or --method mvn")
     if form and not form.fit and (args.save or args.per not in (None, "utterance")):
         raise InputError(f"{args.method} works within each utterance; leave out --save and --per")
 
 
-def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
+def _reference(args: argparse.Namespace) -> tuple[Reference | Normalizer | None, set[Path]]:
     """The reference that --reference gives, if any, and the files read for it."""
     from jaxnorm.drivers.stream import FeatureStream
     from jaxnorm.drivers.stream_normalizers import check_stored, fit_stream_reference
@@ -131,6 +137,8 @@ def _reference(args: argparse.Namespace) -> tuple[Reference | None, set[Path]]:
     with open_collection(args.reference, allow_commands=args.allow_commands) as collection:
         options: files.AudioOptions = files.audio_options(args) if collection.audio else {}
         stream = FeatureStream(collection, **options)
-        reference = fit_stream_reference(stream, args.method)
+        reference = fit_stream_reference(
+            stream, args.method, steps=args.steps, components=args.components
+        )
         stream.report_lost()
         return reference, collection.paths

@@ -49,7 +49,8 @@ def add_arguments(
         "--adapt-to",
         choices=scopes,
         default="speaker",
-        help="all of a speaker's speech (the default), that up to each utterance, or it alone",
+        help="all of a speaker's speech (the default), that up to each utterance, or it alone"
+        + '; a neural system also takes "none"' * ("none" in scopes),
     )
     files.add_commands_argument(parser)
     files.add_imports_argument(parser)

@@ -15,7 +15,7 @@ from jaxnorm.drivers.ragged import SCOPES, CheckedFeatures, Each, Ragged
 from jaxnorm.errors import InputError, some, warn
 from jaxnorm.normalize import smoothing
 from jaxnorm.normalize.fitted import Normalizer, apply_masked
-from jaxnorm.normalize.methods import METHODS, Reference, find_method, options_of
+from jaxnorm.normalize.methods import METHODS, Reference, find_method, fit_toward, options_of
 from jaxnorm.normalize.moments import fit_mvn
 from jaxnorm.normalize.prior import PRIOR_FRAMES, NormalizerPrior, with_points
 from jaxnorm.numerics.masking import masked
@@ -157,7 +157,7 @@ def normalize_utterances(
         outputs = map_padded(
             _normalize,
             items,
-            shared=_Shared(_checked_reference(reference, method, data.dims), prior_frames),
+            shared=_Shared(checked_reference(reference, method, data.dims), prior_frames),
             settings=(
                 steps_of[[group[0] for group in members]],
                 prior and placed_points(prior, items),
@@ -224,7 +224,7 @@ def fit_normalizer(
     features: Ragged,
     method: str,
     *,
-    reference: Reference | None = None,
+    reference: Reference | Normalizer | None = None,
     steps: int = 5,
     components: int = 2,
 ) -> Normalizer:
@@ -233,7 +233,8 @@ def fit_normalizer(
     Args:
         features: a list or dict of `[frames, dims]` matrices.
         method: a name that `normalize_utterances` takes, but for "sliding-mvn".
-        reference: what "heq" and "transport" map to, from `fit_reference` on other data.
+        reference: what "heq" and "transport" map to, from `fit_reference` on other data. The other
+            methods may take what this function gave for other data, and then map to that data.
         steps: the EM steps of "double-gaussian".
         components: the Gaussians of "double-gaussian".
 
@@ -249,21 +250,19 @@ def fit_normalizer(
         [4.] [3.08]
     """
     form, data = find_method(method), CheckedFeatures(features)
-    if not form.fit:
-        raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
-    if not form.fit_reference and reference is not None:
-        raise InputError(f"a fitted {method} takes no reference; apply it, then reference.invert")
     if form.fit_reference and reference is None:
         raise InputError(f"fitting {method} needs a reference to map to; fit one on other data")
     x, mask = _pooled_frames(data)
-    options = options_of(
+    fitted = fit_toward(
+        checked_reference(reference, method, data.dims),
         method,
-        reference=_checked_reference(reference, method, data.dims),
+        x,
+        mask,
         steps=data.counts(steps, "steps", _MOST_STEPS)[0],
         **_sizes(method, components=components),
     )
     _warn_of_unused(method, steps=steps, components=components)
-    return jax.device_get(form.fit(x, mask, **options))
+    return jax.device_get(fitted)
 
 
 @overload
@@ -334,7 +333,7 @@ def _sizes(method: str | OwnFunction, **sizes: int) -> dict[str, int]:
     return options_of(method, **sizes)
 
 
-def _checked_reference(reference: Value | None, method: str, dims: int) -> Value | None:
+def checked_reference(reference: Value | None, method: str, dims: int) -> Value | None:
     form = METHODS[method]
     if reference is None and not form.fit_reference:
         return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TypedDict, TypeVar, Unpack
+from typing import TypedDict, TypeVar, Unpack, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxnorm.io.tables.reading import EVERYONE, place_of
 from jaxnorm.normalize.fitted import Normalizer
 from jaxnorm.normalize.methods import METHODS, STORED_TYPES, Reference
 from jaxnorm.normalize.moments import Standardizer
-from jaxnorm.normalize.quantiles import QuantileMap
+from jaxnorm.normalize.quantiles import Equalizer, QuantileMap
 from jaxnorm.progress import tracked
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ _STRIP = 8
 class FitOptions(TypedDict, total=False):
     """The options of `fit_normalizer`."""
 
-    reference: Reference | None
+    reference: Reference | Normalizer | None
     steps: int
     components: int
 
@@ -74,7 +74,8 @@ def fit_stream(
         return Standardizer(np.zeros(stream.dims), np.ones(stream.dims))  # type: ignore[arg-type]
 
     if method in MOMENT_METHODS:
-        return from_cmvn(sum_cmvn(stream, per), method, stream.name)
+        moments = from_cmvn(sum_cmvn(stream, per), method, stream.name)
+        return toward(options.get("reference"), moments, method, stream.dims)
     if per == "global":
         if not stream.fits_in_sample():
             warn(f"{stream.name} is large, so {method} is fitted on {stream.sample_size} frames")
@@ -85,10 +86,21 @@ def fit_stream(
     return {name: fit(group) for name, group in tracked(named, f"fitting {method}", len(groups))}
 
 
-def fit_stream_reference(stream: FeatureStream, method: str) -> Reference | None:
-    """What the method maps to, from all speakers pooled. None if it maps to nothing."""
+def toward(
+    reference: Reference | Normalizer | None, moments: Normalizers, method: str, dims: int
+) -> Normalizers:
+    """Fitted means and variances that map to the reference, if there is one."""
+    if (target := in_memory.checked_reference(reference, method, dims)) is None:
+        return moments
+    return {name: Equalizer(own, cast(Normalizer, target)) for name, own in moments.items()}
+
+
+def fit_stream_reference(
+    stream: FeatureStream, method: str, **options: Unpack[FitOptions]
+) -> Reference | Normalizer | None:
+    """What the method maps to, from all speakers pooled."""
     if not METHODS[method].fit_reference:
-        return None
+        return fit_stream(stream, method, per="global", **options)[EVERYONE]
     frames = stream.sample()
     return _in_strips(in_memory.fit_reference, {stream.name: frames}, method, len(frames))
 

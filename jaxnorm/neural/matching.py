@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,13 +13,12 @@ from jaxnorm.errors import InputError
 from jaxnorm.neural.model import Features
 from jaxnorm.neural.steps import of_frames, transformed, with_mask
 from jaxnorm.normalize.fitted import Normalizer
-from jaxnorm.normalize.methods import find_method
+from jaxnorm.normalize.methods import find_method, fit_toward
 from jaxnorm.normalize.moments import Standardizer, fit_mvn
 from jaxnorm.normalize.transport import Gaussian
 
 Target = Normalizer | Gaussian
 Map = Callable[[Features], Features]
-_Fitter = Callable[..., Any]
 
 # How much of the way to go. The whole way would also remove what tells the sounds apart.
 SHARE = 0.5
@@ -28,8 +26,8 @@ SHARE = 0.5
 
 def fit_target(method: str | OwnFunction, frames: Features) -> Target:
     """What the method has to know of the calibration speech."""
-    fit, fit_reference = _fitters(method)
-    if describe := fit_reference or fit:
+    form = None if callable(method) else find_method(method)
+    if form and (describe := form.fit_reference or form.fit):
         return jax.device_get(describe(*with_mask(frames)))
     # With no inverse to use, its output is given the mean and the deviation of the frames.
     wanted, found = (fit_mvn(*with_mask(x)) for x in (frames, _normalized(method, frames)))
@@ -39,27 +37,11 @@ def fit_target(method: str | OwnFunction, frames: Features) -> Target:
 
 def fit_map(method: str | OwnFunction, target: Target, frames: Features, share: float) -> Map:
     """The map for the speaker of these frames, which goes that share of the way to the target."""
-    fit, fit_reference = _fitters(method)
-    if fit is None:
+    if callable(method) or not find_method(method).fit:
         matched: Map = partial(_matched_after, method, target, frames)
-    elif fit_reference:
-        matched = partial(transformed, fit(*with_mask(frames), reference=target))
     else:
-        matched = partial(of_frames, _there_and_back, (fit(*with_mask(frames)), target))
+        matched = partial(transformed, fit_toward(target, method, *with_mask(frames)))
     return lambda x: x + np.float32(share) * (matched(x) - x)
-
-
-def _fitters(method: str | OwnFunction) -> tuple[_Fitter | None, _Fitter | None]:
-    """What gives the method's fitted form and its reference, as far as it has them."""
-    if callable(method):
-        return None, None
-    form = find_method(method)
-    return form.fit, form.fit_reference
-
-
-def _there_and_back(pair: tuple[Normalizer, Normalizer], x: Array) -> Array:
-    speaker, target = pair
-    return target.invert(speaker.apply(x))
 
 
 def _invert(target: Normalizer, y: Array) -> Array:

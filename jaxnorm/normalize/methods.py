@@ -1,9 +1,9 @@
 """The normalizers by name."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxnorm.errors import InputError, suggest_or_list
 from jaxnorm.normalize.fitted import Normalizer
@@ -60,6 +60,23 @@ def options_of(method: str | Callable[..., object], **given: Value) -> dict[str,
     """Those of the options that the method takes. A user's function takes none."""
     taken = () if callable(method) else find_method(method).options
     return {name: value for name, value in given.items() if name in taken}
+
+
+def fit_toward(
+    reference: Reference | Normalizer | None,
+    method: str,
+    x: ArrayLike,
+    mask: ArrayLike,
+    **options: object,
+) -> Normalizer:
+    """The method's fitted form. It maps to the reference if there is one, of whatever method."""
+    fit = METHODS[method].fit
+    if fit is None:
+        raise InputError(f"{method} has no fitted form; use mvn, or normalize the data directly")
+    fitted = fit(x, mask, **options_of(method, reference=reference, **options))
+    if reference is None or METHODS[method].fit_reference:
+        return fitted
+    return Equalizer(fitted, cast(Normalizer, reference))
 
 
 def find_method(name: str) -> Method:

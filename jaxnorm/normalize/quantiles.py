@@ -207,11 +207,12 @@ class Equalizer(NamedTuple):
     """y = C_reference^-1(C_source(x)), eq. 2 of Liu et al., by way of normal scores.
 
     Attributes:
-        source: takes the frames that it was fitted on to the standard normal.
+        source: any fitted normalizer, which takes the frames that it was fitted on to the standard
+            normal.
         reference: does the same for the target distribution.
     """
 
-    source: QuantileMap
+    source: Normalizer
     reference: _Reference
 
     @checked

@@ -158,6 +158,30 @@ def test_a_reference_from_features_or_saved():
     assert_allclose(means, 100 + pooled(FEATURES).mean(axis=0), rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mvn", "gaussianize"])
+def test_any_fitted_method_takes_a_reference(method):
+    target = {key: 100 + 3 * x for key, x in FEATURES.items()}
+    write_features("ref.npz", target)
+    flags = f"--method {method} --per global"
+    run(f"normalize in.ark a.ark {flags} --reference ref.npz --save-reference ref")
+    run(f"normalize in.ark b.ark {flags} --reference ref --save fit")
+    run("normalize in.ark c.ark --load fit")
+    run(f"normalize in.ark d.ark {flags} --save-reference own")
+    for name, wanted in ("a", target), ("b", target), ("c", target), ("d", FEATURES):
+        assert_allclose(pooled(read_features(f"{name}.ark")), pooled(wanted), atol=0.01)
+
+
+def test_stored_statistics_map_to_a_reference():
+    write_features("ref.npz", {key: 100 + 3 * x for key, x in FEATURES.items()})
+    flags = "--method mvn --per global"
+    run(f"normalize in.ark a.ark {flags} --save-cmvn stats")
+    run(f"normalize in.ark b.ark {flags} --load-cmvn stats --reference ref.npz")
+    assert_allclose(pooled(read_features("b.ark")), 100 + 3 * pooled(FEATURES), atol=1e-3)
+    for refused in "--method sliding-mvn", "--load fit":
+        assert main(f"normalize in.ark c.ark {refused} --reference ref.npz".split()) == 1
+
+
 def test_cmvn_statistics_are_kaldis(parity):
     flags = f"--method cmn --utt2spk {parity}/utt2spk --load-cmvn {parity}/cmvn.ark"
     run(f"normalize {parity}/mfcc.ark out.ark {flags} --save-cmvn ours.ark")

@@ -84,6 +84,13 @@ def test_speakers_move_to_the_reference_which_is_by_default_their_pool(method):
     assert np.abs(apply_normalizer(fitted, features)[0] - y[0]).mean() < 0.01
 
 
+def test_fitted_mvn_maps_to_the_moments_of_a_reference():
+    x, other = matrices(50, 80)
+    fitted = fit_normalizer([x], "mvn", reference=fit_normalizer([other], "mvn"))
+    wanted = (x - x.mean(0)) / x.std(0) * other.std(0) + other.mean(0)
+    assert_allclose(apply_normalizer(fitted, [x])[0], wanted, atol=1e-4)
+
+
 def test_a_fitted_normalizer_applies_to_utterances_of_any_length():
     seen, *new = matrices(50, 3, 9000, 20)
     for x, y in zip(new, apply_normalizer(fit_normalizer([seen], "mvn"), new), strict=True):
