@@ -84,10 +84,14 @@ class Corpus:
 
 
 class Reading(NamedTuple):
-    """What a recipe says of its corpus: which `input` to use, and the shift of its frames."""
+    """What a recipe says of its corpus: which `input` to use, and the shift of its frames.
+
+    Systems that spell their own words have no use for a `vocabulary`, and so lack no word.
+    """
 
     input: Literal["audio", "features"] | None = None
     frame_shift_ms: float | None = None
+    vocabulary: bool = True
 
     def uses_features(self, sets: Mapping[str, tuple[bool, bool]], names: tuple[str, str]) -> bool:
         """Whether to read the features, and not the audio.
@@ -164,7 +168,14 @@ def load_corpus(
             "LibriSpeech's subsets, such as train-clean-100/ and test-clean/"
         )
     lexicon, model = word_files(root)
-    corpus = assemble(root.resolve().name, sets, lexicon=lexicon, model=model, frame_shift_ms=shift)
+    corpus = assemble(
+        root.resolve().name,
+        sets,
+        lexicon=lexicon,
+        model=model,
+        frame_shift_ms=shift,
+        vocabulary=reading.vocabulary,
+    )
     return replace(corpus, noises={path.stem: path for path in _noise_files(root)})
 
 
@@ -195,9 +206,12 @@ def assemble(
     lexicon: Path | Lexicon | None,
     model: Path | None,
     frame_shift_ms: float | None,
+    vocabulary: bool = True,
 ) -> Corpus:
     """The corpus, checked. It is of features if they have a frame shift, and else of audio."""
     words = ngrams = given = None
+    if not vocabulary:
+        lexicon = model = None
     sets = {part: without_ignored(sets[part], f"left out of {part}") for part in sets}
     with survivable():
         ngrams = read_ngrams(model) if model else None
@@ -205,7 +219,7 @@ def assemble(
         words = read_lexicon(lexicon) if isinstance(lexicon, Path) else lexicon
     if words and ngrams:
         ngrams = _respelled(ngrams, words)
-    if words or lexicon is None:
+    if vocabulary and (words or lexicon is None):
         places = str(lexicon) if isinstance(lexicon, Path) else "the lexicon", str(model)
         sets = _checked_words(sets, words, ngrams, places)
     everyone = {f"{part}/{one.key}": one for part in sets for one in sets[part]}

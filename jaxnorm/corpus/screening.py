@@ -65,7 +65,7 @@ def _faults(utterances: Sequence[Utterance], rate: int) -> Mapping[str, str]:
     if narrow := {key: hertz for key, hertz in rates.items() if hertz < rate}:
         warn(
             f"{some(narrow)}: audio at {min(narrow.values())} Hz lacks the upper band of the "
-            f"{rate} Hz that is modelled, which causes errors; train at the lower rate"
+            f"{rate} Hz that is modelled, which causes errors; use a model of the lower rate"
         )
     return {key: outcome for key, outcome in by_key.items() if isinstance(outcome, str)}
 

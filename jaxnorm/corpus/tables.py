@@ -118,6 +118,7 @@ def corpus_from_tables(data: Mapping[str, Any], reading: Reading) -> Corpus:
         lexicon=_lexicon(lexicon) if isinstance(lexicon, Mapping) else lexicon and Path(lexicon),
         model=model and Path(model),
         frame_shift_ms=reading.frame_shift(shifts) if features else None,
+        vocabulary=reading.vocabulary,
     )
 
 

@@ -43,7 +43,11 @@ def inputs_for(recipe: Recipe, data: Data, *, allow_commands: bool) -> tuple[Rec
 
 def _read(recipe: Recipe, data: Data, allow_commands: bool) -> Corpus:
     shift = recipe.features.frame_shift_ms
-    reading = Reading(recipe.input, None if shift == FeatureConfig().frame_shift_ms else shift)
+    reading = Reading(
+        recipe.input,
+        None if shift == FeatureConfig().frame_shift_ms else shift,
+        vocabulary=not all(variant.neural for variant in variants(recipe)),
+    )
     if data is None:
         reading.uses_features({"synthetic speech": (True, False)}, ("audio", "features"))
         return synthetic_corpus()

@@ -25,6 +25,7 @@ from jaxnorm.experiments.table import Json
 from jaxnorm.io.formats.audio import MemoryAudio
 from jaxnorm.neural.calibration import calibrated
 from jaxnorm.neural.model import OpenModel
+from jaxnorm.neural.pretrained import Precision
 from jaxnorm.neural.recognition import recognized
 from jaxnorm.neural.system import NeuralSystem, model_for, open_model
 from jaxnorm.progress import task
@@ -51,6 +52,7 @@ class NeuralExperiment:
         self.bench, self.recipe, self.split = bench, bench.recipe, split
         self._allow_imports = allow_imports
         self._open_model = lru_cache(maxsize=1)(open_model)
+        self._load = lru_cache(maxsize=1)(self._loaded)
 
     @cached_property
     def _shares(self) -> dict[Condition, list[str]]:
@@ -63,7 +65,10 @@ class NeuralExperiment:
 
     def run(self, variant: Variant, settings: Neural) -> NeuralOutcome:
         bench, every = self.bench, points(self._shares, variant.sweep)
-        ready = self._loaded(settings) if settings.system else self._calibrated(settings)
+        if settings.system:
+            ready = self._load(Path(settings.system), settings.model, settings.precision)
+        else:
+            ready = self._calibrated(settings)
 
         def compute() -> np.ndarray:
             bench.tell("  recognizing the test speakers")
@@ -85,12 +90,11 @@ class NeuralExperiment:
             variant.system.name, variant.values, self.split.test.speakers, self.recipe.seed
         )
 
-    def _loaded(self, settings: Neural) -> _Ready:
-        path = Path(str(settings.system))
+    def _loaded(self, path: Path, moved_model: str | None, precision: Precision) -> _Ready:
         system = load_any_system(path, allow_imports=self._allow_imports)
         if not isinstance(system, NeuralSystem):
             raise InputError(f"{path} is a system from a run; give one from `jaxnorm calibrate`")
-        model = model_for(system, settings.model, settings.precision)
+        model = model_for(system, moved_model, precision)
         return _Ready(system, model, Key.of(digest(path.read_bytes()), system.method))
 
     def _calibrated(self, settings: Neural) -> _Ready:

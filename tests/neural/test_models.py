@@ -5,6 +5,7 @@ import csv
 import json
 import shutil
 import sys
+import warnings
 
 import jax
 import kaldialign
@@ -299,6 +300,19 @@ def test_a_recipe_sweeps_neural_systems_and_repeats_what_transcribe_finds(
     assert not [line for line in told if line.startswith(" ")]
     recipe["systems"] = [{"name": "adapted", "neural": {"system": str(saved)}}]
     assert jaxnorm.run_recipe(recipe, data=small_corpus)["rows"][1]["errors"] == rows[5]["errors"]
+
+
+def test_a_neural_recipe_misses_no_word_that_the_lexicon_lacks(folder, small_corpus, tmp_path):
+    corpus = shutil.copytree(small_corpus, tmp_path / "corpus")
+    text = corpus / "test" / "text"
+    text.write_text(text.read_text().replace("\n", " unheard\n"))
+    system = {"name": "plain", "neural": {"model": str(folder), "copies": 0}, "adapt_to": "none"}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jaxnorm.run_recipe({"systems": [system]}, data=corpus)
+        assert not [one for one in caught if "unheard" in str(one.message)]
+    with pytest.warns(jaxnorm.DataWarning, match="unheard"):
+        jaxnorm.read_corpus(corpus)
 
 
 @pytest.mark.parametrize(
