@@ -1,6 +1,6 @@
 """Adapt a calibrated model to a speaker, with no transcript."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from jaxnorm.transforms.layer import RATE, Descent
 
 # The speech that is learned from at once, and the part of it on which the closed form is judged.
 _POOL_SECONDS, _TRIAL_SECONDS = 60, 30
+# The steps that `RATE` suits. Fewer are taken at a higher rate, and more at a lower one.
+_USUAL_STEPS = 12
 
 NOT_ADAPTED = "not adapted"
 _FAMILIAR = "not adapted, as it is like the calibration speech"
@@ -37,8 +39,11 @@ class Adapter:
         self._pool: dict[Piece, Heard] = {}
         self._scores: dict[Piece, Scores] = {}  # those that are known under the present choice
         self._matching: Map | None = None
-        self._gain = 0.0  # how much surer the closed form has made the model so far
-        self._descent, self._refined = Descent.start(system.units, full=False), False
+        # Of the pooled pieces that were tried: the model's doubt, and the closed form's gain on it.
+        self._doubts: dict[Piece, float] = {}
+        self._gains: dict[Piece, float] = {}
+        self._descent, self._steps = Descent.start(system.units, full=False), 0
+        self._refined = False
 
     def learn(self, pieces: Sequence[Piece]) -> None:
         """Take in more of the speaker's speech, and choose again."""
@@ -47,10 +52,13 @@ class Adapter:
             return
         system, frames = self.system, np.concatenate([h.sounding() for h in self._pool.values()])
         self._scores, self._matching, self._refined = {}, None, False
-        if mismatch_of(system.units, frames) <= system.usual_mismatch:
+        self._scores = {piece: self.scores(piece) for piece in sample_of(new, _TRIAL_SECONDS)}
+        self._doubts |= {piece: doubt(self.model, x) for piece, x in self._scores.items()}
+        is_near = mismatch_of(system.units, frames) <= system.usual_mismatch
+        if is_near and _mean_over_time(self._doubts) <= system.usual_doubt:
             self.choice = _FAMILIAR
             return
-        self._try(fit_map(system.method, system.target, frames, system.share), new)
+        self._try(fit_map(system.method, system.target, frames, system.share))
         if self.epochs:
             self._refine(new)
         self.choice = _CHOICES[self._matching is not None, self._refined]
@@ -74,26 +82,32 @@ class Adapter:
         new = {piece: heard for piece in pieces if (heard := self._heard(piece)).samples.any()}
         self._pool |= new
         while len(self._pool) > len(new) and sum(p.seconds for p in self._pool) > _POOL_SECONDS:
-            del self._pool[next(iter(self._pool))]
+            oldest = next(iter(self._pool))
+            for known in self._pool, self._doubts, self._gains:
+                known.pop(oldest, None)
         return list(new)
 
     def _closed_form(self, x: Features) -> Features:
         return transformed(self.system.correction, self._matching(x)) if self._matching else x
 
-    def _try(self, matching: Map, pieces: Sequence[Piece]) -> None:
-        """Keep the closed form if it makes the model surer."""
-        trial = sample_of(pieces, _TRIAL_SECONDS)
-        without = {piece: self.scores(piece) for piece in trial}
-        self._matching = matching
-        with_it = {piece: self.scores(piece) for piece in trial}
-        for piece in trial:
-            before, after = (doubt(self.model, scores[piece]) for scores in (without, with_it))
-            self._gain += piece.seconds * (before - after)
-        self._matching, self._scores = (matching, with_it) if self._gain > 0 else (None, without)
+    def _try(self, matching: Map) -> None:
+        """Keep the closed form if it makes the model surer of the pieces that it has scored."""
+        without, self._scores, self._matching = self._scores, {}, matching
+        self._scores = {piece: self.scores(piece) for piece in without}
+        for piece, scores in self._scores.items():
+            self._gains[piece] = self._doubts[piece] - doubt(self.model, scores)
+        if _mean_over_time(self._gains) <= 0:
+            self._scores, self._matching = without, None
 
     def _refine(self, pieces: Sequence[Piece]) -> None:
         pooled = [self._pool[piece] for piece in pieces]
         prepared = [Heard(samples, self._closed_form(x)) for samples, x in pooled]
+        self._steps += len(prepared) * self.epochs
+        rate = RATE * (_USUAL_STEPS / self._steps) ** 0.5
         for heard in tracked(prepared * self.epochs, "adapting"):
-            self._descent = stepped(self.model, self._descent, self.system.units, heard, RATE)
+            self._descent = stepped(self.model, self._descent, self.system.units, heard, rate)
         self._scores, self._refined = {}, True
+
+
+def _mean_over_time(values: Mapping[Piece, float]) -> float:
+    return float(np.average(list(values.values()), weights=[piece.seconds for piece in values]))

@@ -17,10 +17,10 @@ from jaxnorm.drivers.own_normalizer import OwnFunction
 from jaxnorm.errors import InputError, warn
 from jaxnorm.io.files.streams import PathLike
 from jaxnorm.neural.matching import SHARE, Target, fit_map, fit_target
-from jaxnorm.neural.model import CtcModel, OpenModel, Samples
+from jaxnorm.neural.model import CtcModel, OpenModel, Samples, Scores
 from jaxnorm.neural.pieces import pieces_of, sample_of
 from jaxnorm.neural.pretrained import Precision
-from jaxnorm.neural.steps import Heard, mismatch_of, stepped, transform_of, with_mask
+from jaxnorm.neural.steps import Heard, doubt, mismatch_of, stepped, transform_of, with_mask
 from jaxnorm.neural.system import NeuralSystem, open_model
 from jaxnorm.normalize.methods import find_method
 from jaxnorm.normalize.moments import Standardizer, fit_mvn
@@ -28,11 +28,10 @@ from jaxnorm.progress import tracked
 from jaxnorm.transforms.affine import Affine
 from jaxnorm.transforms.layer import Descent
 
-SECONDS, COPIES = 300, 3
+SECONDS, COPIES, FIRST_RATE = 300, 3, 0.01
 
 _PIECE_SECONDS, _ADVISED_SECONDS = 7, 60
 _USUAL_PERCENTILE = 95
-_FIRST_RATE = 0.01
 # The levels, in decibels, at which each noise hurts without drowning the speech.
 _SNRS = {"white": (0, 12), "pink": (0, 12), "car": (-8, 4), "street": (0, 12), "babble": (3, 15)}
 _RECORDED_SNRS = (0, 12)
@@ -116,11 +115,12 @@ def calibrated(
 ) -> NeuralSystem:
     listed = [one for name in settings.noise_files for one in load_utterances(name)]
     noises = [one.audio.read(model.rate) for one in listed]
-    clean = _listen(model, readable(utterances, model.rate), settings.seconds)
+    waves = short_pieces(readable(utterances, model.rate), model.rate, settings.seconds)
+    clean = [Heard.by(model, samples) for samples in tracked(waves, "measuring the layer")]
     sounding = [heard.sounding() for heard in clean]
     frames = np.concatenate(sounding)
     units, target = jax.device_get(fit_mvn(*with_mask(frames))), fit_target(settings.method, frames)
-    usual = np.percentile([mismatch_of(units, x) for x in sounding], _USUAL_PERCENTILE)
+    teachers = [model.scores(*heard) for heard in tracked(clean, "recognizing the clean speech")]
     return NeuralSystem(
         model=model.name,
         revision=model.revision,
@@ -130,27 +130,33 @@ def calibrated(
         target=target,
         share=SHARE,
         units=units,
-        usual_mismatch=float(usual),
-        correction=_correction(model, clean, noises, units, target, settings),
+        usual_mismatch=_usual([mismatch_of(units, x) for x in sounding]),
+        correction=_correction(model, clean, teachers, noises, units, target, settings),
+        usual_doubt=_usual([doubt(model, scores) for scores in teachers]),
     )
 
 
-def _listen(model: OpenModel, utterances: Sequence[Utterance], seconds: float) -> list[Heard]:
+def _usual(values: Sequence[float]) -> float:
+    return float(np.percentile(values, _USUAL_PERCENTILE))
+
+
+def short_pieces(utterances: Sequence[Utterance], rate: int, seconds: float) -> list[Samples]:
     """Short pieces from all over the speech, so that there are many steps and many speakers."""
     cut = {"whole": _PIECE_SECONDS + 1, "stride": _PIECE_SECONDS, "overlap": 1}
     pieces = [piece for one in utterances for piece in pieces_of(one.audio, **cut)]
-    waves = [piece.audio.read(model.rate) for piece in sample_of(pieces, seconds)]
+    waves = [piece.audio.read(rate) for piece in sample_of(pieces, seconds)]
     waves = [samples for samples in waves if samples.any()]
     if not waves:
         raise InputError("the speech to calibrate on is empty, or all digital silence")
-    if (heard := sum(map(len, waves)) / model.rate) < _ADVISED_SECONDS:
+    if (heard := sum(map(len, waves)) / rate) < _ADVISED_SECONDS:
         warn(f"calibrating on only {heard:.1f} s of speech; a few minutes are better")
-    return [Heard.by(model, samples) for samples in tracked(waves, "measuring the layer")]
+    return waves
 
 
 def _correction(
     model: OpenModel,
     clean: Sequence[Heard],
+    teachers: Sequence[Scores],
     noises: Sequence[Samples],
     units: Standardizer,
     target: Target,
@@ -158,20 +164,18 @@ def _correction(
 ) -> Affine:
     """The transform under which the model hears noisy, matched speech most as it hears it clean."""
     descent, steps = Descent.start(units, full=True), settings.copies * len(clean)
-    listening = tracked(clean if steps else (), "recognizing the clean speech")
-    teachers = [model.scores(*heard) for heard in listening]
     order = generator(settings.seed, "calibration").permutation(steps) % len(clean)
     for step, place in enumerate(tracked(order.tolist(), "learning from noisy copies")):
         others = [heard.samples for at, heard in enumerate(clean) if at != place]
-        samples = _noisy(clean[place].samples, model.rate, others, noises, step, settings.seed)
+        samples = noisy_copy(clean[place].samples, model.rate, others, noises, step, settings.seed)
         x = model.features(samples)
         matched = Heard(samples, fit_map(settings.method, target, x, SHARE)(x))
-        rate = _FIRST_RATE * (1 - step / steps)
+        rate = FIRST_RATE * (1 - step / steps)
         descent = stepped(model, descent, units, matched, rate, teachers[place])
     return jax.device_get(transform_of(descent, units))
 
 
-def _noisy(
+def noisy_copy(
     samples: Samples,
     rate: int,
     talkers: Sequence[Samples],

@@ -1,5 +1,6 @@
 """What calibration learns of a neural recognizer. It has none of the model's weights."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,8 +29,9 @@ class NeuralSystem:
         target: what it knows of that speech.
         share: how much of the way a speaker is moved.
         units: the layer's mean and deviation on that speech.
-        usual_mismatch: speech that is no further than this from `units` is left as it is.
+        usual_mismatch: how far from `units` that speech usually is, at most.
         correction: follows the matching. It was learned from that speech with noise added.
+        usual_doubt: the same bound on its `suta_loss`. Speech within both is left as it is.
     """
 
     model: str | None
@@ -42,6 +44,7 @@ class NeuralSystem:
     units: Standardizer
     usual_mismatch: float
     correction: Affine
+    usual_doubt: float = math.inf
 
     @property
     def given(self) -> None:
