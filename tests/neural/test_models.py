@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import dataclasses
 import json
 import shutil
 import sys
@@ -179,6 +180,31 @@ def test_familiar_speech_is_left_alone(system):
     found, plain = heard(system, HISS), heard(system, HISS, adapt_to="none")
     assert [one.words for one in found.values()] == [one.words for one in plain.values()]
     assert "like the calibration speech" in found["u0"].adaptation
+
+
+def test_speech_of_the_usual_moments_is_adapted_only_if_the_model_is_unsure_of_it(system):
+    def choice(**bounds):
+        return heard(dataclasses.replace(system, **bounds), HISS)["u0"].adaptation
+
+    assert "gradient steps" in choice(usual_mismatch=np.inf, usual_doubt=system.usual_doubt / 2)
+    assert "gradient steps" in choice(usual_mismatch=-1, usual_doubt=np.inf)
+    assert "not adapted" in choice(usual_mismatch=np.inf, usual_doubt=np.inf)
+
+
+def test_a_long_past_is_forgotten_and_its_steps_shrink(system, monkeypatch):
+    rates = []
+
+    def recorded(model, descent, units, heard, rate):
+        rates.append(rate)
+        return stepped(model, descent, units, heard, rate)
+
+    monkeypatch.setattr(adaptation, "stepped", recorded)
+    monkeypatch.setattr(adaptation, "_POOL_SECONDS", 3)
+    audio = {f"a{n}": x for n, x in enumerate([*HUM.values(), *HISS.values()])}
+    found = heard(dataclasses.replace(system, usual_doubt=np.inf), audio, adapt_to="past", epochs=1)
+    assert "gradient steps" in found["a3"].adaptation
+    assert "like the calibration speech" in found["a5"].adaptation
+    assert_allclose(np.divide(rates[0], rates[:4]) ** 2, [1, 2, 3, 4])
 
 
 def test_a_scope_learns_from_nothing_beyond_it(system):
