@@ -1,6 +1,6 @@
 """Transcribe a data directory in each way of adapting, and print the errors and the times.
 
-python scripts/neural/measure.py SYSTEM DATA OUT [--ways NAME...] [--suta CLONE]
+python scripts/neural/measure.py SYSTEM DATA OUT [--ways NAME...] [--suta CLONE] [--noises NAME...]
 
 A way whose hypotheses are in OUT is not run again. A time is that of the whole command, with
 loading and compilation.
@@ -10,7 +10,7 @@ import argparse
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import jaxnorm
@@ -69,12 +69,14 @@ def line(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|")
 
 
-def report(data: Path, out: Path) -> None:
+def report(data: Path, out: Path, wanted: Collection[str] = ()) -> None:
     paths = (out / f"{way}.txt" for way in (*WAYS, "suta"))
     heard = {path.stem: table(path) for path in paths if path.exists()}
     if "unadapted" not in heard:
         return
-    keys, rivals = list(heard["unadapted"]), [way for way in ("unadapted", "suta") if way in heard]
+    noises = table(data / "utt2noise") if wanted or (data / "utt2noise").exists() else {}
+    keys = [key for key in heard["unadapted"] if not wanted or noises[key] in wanted]
+    rivals = [way for way in ("unadapted", "suta") if way in heard]
     line(
         "way", "errors", "words", "WER", "change", *(f"against {way}" for way in rivals), "seconds"
     )
@@ -86,8 +88,7 @@ def report(data: Path, out: Path) -> None:
         seconds = (out / f"{way}.seconds").read_text(encoding="utf-8")
         line(way, *figures, relative_change(before["wer"], row["wer"]), *differences, seconds)
 
-    if (data / "utt2noise").exists():
-        noises = table(data / "utt2noise")
+    if noises and not wanted:
         print()
         line("noise", "words", *heard)
         for noise in sorted(set(noises.values())):
@@ -102,12 +103,13 @@ def main() -> None:
         parser.add_argument(name, type=Path)
     parser.add_argument("--ways", nargs="*", choices=WAYS, default=list(WAYS))
     parser.add_argument("--suta", type=Path, metavar="CLONE", help="also run SUTA; see suta.py")
+    parser.add_argument("--noises", nargs="+", default=(), help="score only the speech in these")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     for way, command in commands(args):
         if not (words := args.out / f"{way}.txt").exists():
             run(command, words)
-    report(args.data, args.out)
+    report(args.data, args.out, args.noises)
 
 
 if __name__ == "__main__":
