@@ -53,12 +53,12 @@ def _brackets(interval: Sequence[float] | None, form: str) -> str:
     return f"[{interval[0]:{form}}, {interval[1]:{form}}]" if interval else ""
 
 
-def _difference(comparison: Json) -> str:
+def difference_text(comparison: Json) -> str:
     return f"{comparison['difference']:+.2f} {_brackets(comparison['interval'], '+.1f')}".strip()
 
 
 def _versus(row: Row) -> str:
-    return _difference(row["versus"]) + ("*" if verdict(row) else " ")
+    return difference_text(row["versus"]) + ("*" if verdict(row) else " ")
 
 
 # The heading of each column, the key that a row needs for it, and its text.
@@ -110,7 +110,7 @@ def claims_table(claims: Sequence[Json]) -> list[list[str]]:
                 at_point(claim["condition"], claim["sweep"]),
                 f"{claim['baseline_wer']:.2f}",
                 f"{claim['wer']:.2f}",
-                _difference(claim),
+                difference_text(claim),
                 relative_change(claim["baseline_wer"], claim["wer"]),
                 relative_change(paper["baseline_wer"], paper["wer"]) if paper else "",
                 verdict_text(claim),

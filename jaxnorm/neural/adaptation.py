@@ -51,8 +51,8 @@ class Adapter:
         if not new:
             return
         system, frames = self.system, np.concatenate([h.sounding() for h in self._pool.values()])
-        self._scores, self._matching, self._refined = {}, None, False
-        self._scores = {piece: self.scores(piece) for piece in sample_of(new, _TRIAL_SECONDS)}
+        self._matching, self._refined = None, False
+        self._scores = {piece: self._scored(piece) for piece in sample_of(new, _TRIAL_SECONDS)}
         self._doubts |= {piece: doubt(self.model, x) for piece, x in self._scores.items()}
         is_near = mismatch_of(system.units, frames) <= system.usual_mismatch
         if is_near and _mean_over_time(self._doubts) <= system.usual_doubt:
@@ -64,8 +64,9 @@ class Adapter:
         self.choice = _CHOICES[self._matching is not None, self._refined]
 
     def scores(self, piece: Piece) -> Scores:
-        if piece in self._scores:
-            return self._scores[piece]
+        return self._scores[piece] if piece in self._scores else self._scored(piece)
+
+    def _scored(self, piece: Piece) -> Scores:
         if piece not in self._pool and not (self._matching or self._refined):
             return self.model.scores(piece.audio.read(self.model.rate))
         samples, x = self._pool.get(piece) or self._heard(piece)
@@ -92,12 +93,14 @@ class Adapter:
 
     def _try(self, matching: Map) -> None:
         """Keep the closed form if it makes the model surer of the pieces that it has scored."""
-        without, self._scores, self._matching = self._scores, {}, matching
-        self._scores = {piece: self.scores(piece) for piece in without}
-        for piece, scores in self._scores.items():
+        self._matching = matching
+        with_it = {piece: self._scored(piece) for piece in self._scores}
+        for piece, scores in with_it.items():
             self._gains[piece] = self._doubts[piece] - doubt(self.model, scores)
         if _mean_over_time(self._gains) <= 0:
-            self._scores, self._matching = without, None
+            self._matching = None
+        else:
+            self._scores = with_it
 
     def _refine(self, pieces: Sequence[Piece]) -> None:
         pooled = [self._pool[piece] for piece in pieces]

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import jaxnorm
-from jaxnorm.experiments.table import Json, relative_change
+from jaxnorm.experiments.table import Json, difference_text, relative_change
 from jaxnorm.io.files.text import read_table
 
 WAYS = {
@@ -59,12 +59,6 @@ def scored(data: Path, keys: list[str], *hypotheses: Table) -> list[Json]:
     return jaxnorm.score(*texts, speakers=speakers, ignore_case=True)
 
 
-def difference(row: Json) -> str:
-    versus = row["versus"]
-    interval = " [{:+.1f}, {:+.1f}]".format(*versus["interval"]) if versus["interval"] else ""
-    return f"{versus['difference']:+.2f}{interval}"
-
-
 def line(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|")
 
@@ -84,7 +78,7 @@ def report(data: Path, out: Path, wanted: Collection[str] = ()) -> None:
         pairs = [scored(data, keys, heard[rival], texts) for rival in rivals]
         before, row = pairs[0]
         figures = row["errors"], row["words"], f"{row['wer']:.2f}"
-        differences = (difference(after) for _, after in pairs)
+        differences = (difference_text(after["versus"]) for _, after in pairs)
         seconds = (out / f"{way}.seconds").read_text(encoding="utf-8")
         line(way, *figures, relative_change(before["wer"], row["wer"]), *differences, seconds)
 
@@ -93,7 +87,7 @@ def report(data: Path, out: Path, wanted: Collection[str] = ()) -> None:
         line("noise", "words", *heard)
         for noise in sorted(set(noises.values())):
             rows = scored(data, [key for key in keys if noises[key] == noise], *heard.values())
-            cells = [f"{row['wer']:.1f}: {difference(row)}" for row in rows[1:]]
+            cells = [f"{row['wer']:.1f}: {difference_text(row['versus'])}" for row in rows[1:]]
             line(noise, rows[0]["words"], f"{rows[0]['wer']:.1f}", *cells)
 
 

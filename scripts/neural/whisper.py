@@ -128,12 +128,15 @@ def refined(
 
 
 def steps_alone(
-    whisper: Whisper, units: Standardizer, _clean: list[Samples], speakers: list[list[Samples]]
+    whisper: Whisper,
+    units: Standardizer,
+    speakers: list[list[Samples]],
+    unadapted: list[list[list[int]]],
 ) -> Sentences:
+    """`unadapted` has each speaker's sentences, which are the same for every layer."""
     found: Sentences = {"steps-alone": []}
-    for waves in speakers:
-        xs, sentences = list(map(whisper.features, waves)), list(map(whisper.tokens, waves))
-        ys = refined(whisper, units, waves, xs, sentences)
+    for waves, sentences in zip(speakers, unadapted, strict=True):
+        ys = refined(whisper, units, waves, list(map(whisper.features, waves)), sentences)
         found["steps-alone"] += map(whisper.tokens, waves, ys)
     return found
 
@@ -179,13 +182,15 @@ def main() -> None:
         (args.out / f"{name}.txt").write_text(lines, encoding="utf-8")
 
     write("reference", [" ".join(one.words or ()) for one in utterances])
-    unadapted = [whisper.tokens(samples) for waves in speakers for samples in waves]
-    write("unadapted", tokenizer.batch_decode(unadapted))
+    unadapted = [list(map(whisper.tokens, waves)) for waves in speakers]
+    write("unadapted", tokenizer.batch_decode([tokens for own in unadapted for tokens in own]))
     for whisper.layer in args.layers:
         units = jax.device_get(jaxnorm.fit_mvn(np.concatenate(list(map(whisper.features, clean)))))
-        for trial in [steps_alone] if args.steps_alone else [steps_alone, all_three]:
-            for step, sentences in trial(whisper, units, clean, speakers).items():
-                write(f"{whisper.layer}-{step}", tokenizer.batch_decode(sentences))
+        found = steps_alone(whisper, units, speakers, unadapted)
+        if not args.steps_alone:
+            found |= all_three(whisper, units, clean, speakers)
+        for step, sentences in found.items():
+            write(f"{whisper.layer}-{step}", tokenizer.batch_decode(sentences))
 
 
 if __name__ == "__main__":
